@@ -1,0 +1,174 @@
+//! The agent's file: where it connects, what it may probe, and what each probe name runs.
+
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use indexmap::IndexMap;
+use serde::Deserialize;
+use toml::{Spanned, Table};
+
+use super::allow::Allowed;
+use super::kinds::{self, Job, Kind, Outcome};
+use crate::client::{Credentials, DEFAULT_SERVER};
+use crate::model::{Value, check_name};
+use crate::store::Subject;
+use crate::{paths, text, tls};
+
+/// For a probe that is run by hand, where no daemon gives a timeout.
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    name: Option<String>,
+    server: Option<Servers>,
+    token_file: Option<PathBuf>,
+    ca_file: Option<PathBuf>,
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    #[serde(default)]
+    targets: Vec<String>,
+    max_in_flight: Option<NonZero<u16>>,
+    probes: Vec<Spanned<Table>>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a URL or a list of URLs")]
+enum Servers {
+    One(String),
+    Many(Vec<String>),
+}
+
+pub struct AgentFile {
+    pub name: String,
+    pub servers: Vec<String>,
+    pub credentials: Credentials,
+    pub allowed: Allowed,
+    pub max_in_flight: usize,
+    pub probes: IndexMap<String, Arc<dyn Kind>>,
+}
+
+impl AgentFile {
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::parse(path, &text::read(path, 16 << 20)?)
+    }
+
+    /// Reports every bad probe at once.
+    pub fn parse(path: &Path, source: &str) -> Result<Self> {
+        let written: Written = toml::from_str(source).with_context(|| path.display().to_string())?;
+        let allowed = Allowed::new(written.targets);
+        let (mut probes, mut problems) = (IndexMap::new(), Vec::new());
+        for entry in written.probes {
+            let line = source[..entry.span().start].matches('\n').count() + 1;
+            if let Err(problem) = add_probes(&mut probes, entry.into_inner(), path, &allowed) {
+                problems.push(format!(
+                    "{}:{line}: error: {}",
+                    path.display(),
+                    format!("{problem:#}").trim().replace('\n', " ")
+                ));
+            }
+        }
+        ensure!(problems.is_empty(), problems.join("\n"));
+        ensure!(!probes.is_empty(), "{}: there are no [[probes]]", path.display());
+
+        let name = written.name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
+        check_name(&name).map_err(|why| anyhow!("{}: the name {why}", path.display()))?;
+        let beside = |file: Option<PathBuf>| file.map(|file| path.parent().unwrap_or(Path::new("")).join(file));
+        let tls = tls::ClientFiles {
+            ca_file: beside(written.ca_file),
+            cert_file: beside(written.cert_file),
+            key_file: beside(written.key_file),
+        };
+        Ok(Self {
+            name,
+            servers: match written.server {
+                Some(Servers::One(server)) => vec![server],
+                Some(Servers::Many(servers)) if !servers.is_empty() => servers,
+                _ => vec![DEFAULT_SERVER.to_owned()],
+            },
+            credentials: Credentials { token_file: beside(written.token_file), tls },
+            allowed,
+            max_in_flight: written.max_in_flight.map_or(16, |limit| limit.get().into()),
+            probes,
+        })
+    }
+
+    /// Runs one probe. Dropping the future stops it.
+    pub async fn run(&self, probe: &str, incident: &str, subject: &Subject, timeout: Option<Duration>) -> Outcome {
+        let Some(kind) = self.probes.get(probe) else {
+            return Err(format!(
+                "this agent has no probe `{}`; {}",
+                text::clip(probe, 200),
+                text::suggest(probe, self.probes.keys().map(String::as_str))
+            ));
+        };
+        // The daemon routes by the same list, but the agent does not rely on that.
+        if !self.allowed.admits(&subject.target) {
+            return Err(format!(
+                "the target `{}` is not among this agent's `targets`",
+                text::clip(&subject.target, 200)
+            ));
+        }
+        let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
+        match tokio::time::timeout(job.timeout, kind.run(&job)).await {
+            Ok(outcome) => outcome,
+            Err(_) if job.has_reached_target() => Ok(Value::TimedOut),
+            Err(_) => Err("the time ran out on the agent's side, which says nothing about the target".to_owned()),
+        }
+    }
+}
+
+fn add_probes(
+    probes: &mut IndexMap<String, Arc<dyn Kind>>,
+    mut table: Table,
+    path: &Path,
+    allowed: &Allowed,
+) -> Result<()> {
+    paths::rebase(&mut table, path, &|key, _| key == "model" || key.ends_with("_file"));
+    let mut take =
+        |key| table.remove(key).map(|value| value.try_into::<String>().with_context(|| format!("`{key}`"))).transpose();
+    let (name, kind, _) = (take("name")?, take("kind")?, take("description")?);
+    let label = name.as_ref().map_or("probe".to_owned(), |name| format!("probe `{name}`"));
+    let kind = kinds::build(&kind.with_context(|| format!("{label} has no `kind`"))?, table).context(label.clone())?;
+    if kind.follows_input() && allowed.globs().is_empty() {
+        bail!(
+            "{label} has placeholders, so the file needs `targets`: the globs that may be probed, or [\"*\"] for all"
+        );
+    }
+    let names = name.map_or_else(|| kind.names(), |name| vec![name]);
+    ensure!(!names.is_empty(), "a probe has no `name`");
+    for name in names {
+        check_name(&name).map_err(|why| anyhow!("the name {why}"))?;
+        ensure!(probes.insert(name.clone(), kind.clone()).is_none(), "duplicate probe `{name}`");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_bad_probe_gets_its_line_and_message() {
+        for (probe, expected) in [
+            ("kind = 'htp'", "did you mean `http`?"),
+            ("kind = 'http'\nurl = 'http://a/'\nraed = 'seconds'", "unknown field `raed`"),
+            ("kind = 'http'\nurl = 'ftp://a/'", "must start with http://"),
+            ("kind = 'http'\nurl = 'http://a/'\nread = 'match'", "needs `pattern`"),
+            ("kind = 'tcp'\naddress = '{{target}}'", "needs `targets`"),
+            ("kind = 'exec'\ncommand = 'ls -l'", "expected a sequence"),
+            ("kind = 'exec'\ncommand = ['{{target}}']", "program cannot"),
+            ("kind = 'exec'\ncommand = ['/bin/sh', '-ec', 'ping {{host}}']", "\"$1\""),
+            ("kind = 'exec'\ncommand = ['sudo', 'bash', '-c', '{{host}}']", "\"$1\""),
+            ("kind = 'plugin'\ncommand = ['check_load']\nread = 'value'", "needs `label`"),
+            ("kind = 'promql'\nurl = 'http://a'\nquery = 'up{job={{labels.job}}}'", "between quotes"),
+        ] {
+            let source = format!("name = 'a'\n[[probes]]\nname = 'p'\n{probe}");
+            let error = AgentFile::parse(Path::new("a.toml"), &source).err().expect(probe).to_string();
+            assert!(error.starts_with("a.toml:2: error: probe `p`") && error.contains(expected), "{error}");
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! `simulated`: readings drawn from a model under a chosen cause, for demos and drills.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+use serde::Deserialize;
+
+use super::{Job, Kind, Outcome, Yield};
+use crate::model::{MAX_FILE_BYTES, Model, Reading};
+use crate::template::Template;
+use crate::text;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Keys {
+    model: PathBuf,
+    cause: Template,
+    /// Seconds of delay per unit of cost.
+    time_scale: Option<f64>,
+    seed: Option<u64>,
+}
+
+pub struct Simulated {
+    model: Model,
+    cause: Template,
+    time_scale: f64,
+    rng: Mutex<Xoshiro256PlusPlus>,
+}
+
+impl Simulated {
+    pub fn new(keys: Keys) -> Result<Self> {
+        let (model, _) = Model::parse(&keys.model.display().to_string(), &text::read(&keys.model, MAX_FILE_BYTES)?)?;
+        let time_scale = keys.time_scale.unwrap_or(1.0);
+        ensure!((0.0..=1e9).contains(&time_scale), "`time_scale` must be a number of at least 0");
+        let rng = Mutex::new(Xoshiro256PlusPlus::seed_from_u64(keys.seed.unwrap_or_else(rand::random)));
+        let simulated = Self { model, cause: keys.cause, time_scale, rng };
+        simulated.cause.literal().map(|cause| simulated.truth(cause)).transpose().map_err(|why| anyhow!(why))?;
+        Ok(simulated)
+    }
+
+    fn truth(&self, cause: &str) -> Result<usize, String> {
+        let unknown = || {
+            format!(
+                "unknown cause `{}`; {}",
+                text::clip(cause, 200),
+                text::suggest(cause, self.model.hypothesis_names())
+            )
+        };
+        self.model.hypothesis(cause).ok_or_else(unknown)
+    }
+}
+
+#[async_trait]
+impl Kind for Simulated {
+    async fn run(&self, job: &Job<'_>) -> Outcome {
+        let truth = self.truth(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
+        let probe = &self.model.probes[self.model.probe(job.probe).ok_or("the simulated model has no such probe")?];
+        let reading = probe.likelihoods.sample(truth, &mut *self.rng.lock());
+        let seconds = match probe.timeout {
+            Some(timeout) if reading == Reading::TimedOut && self.model.costs_are_seconds() => timeout.as_secs_f64(),
+            _ => probe.cost,
+        };
+        // Only the draw decides whether this times out, so the delay stays within the timeout.
+        let delay = (seconds * self.time_scale).min(0.9 * job.timeout.as_secs_f64());
+        if delay > 0.0 {
+            tokio::time::sleep(Duration::from_secs_f64(delay)).await;
+        }
+        Ok(probe.likelihoods.value(reading))
+    }
+
+    fn yields(&self, probe: &str) -> Yield {
+        self.model
+            .probe(probe)
+            .map_or(Yield::Number, |index| Yield::Family(self.model.probes[index].likelihoods.family().clone()))
+    }
+
+    fn follows_input(&self) -> bool {
+        false
+    }
+
+    fn names(&self) -> Vec<String> {
+        self.model.probes.iter().map(|probe| probe.name.to_string()).collect()
+    }
+}

@@ -1,0 +1,17 @@
+//! The agent: it serves the probes of its own file to one or more daemons.
+
+mod agree;
+mod allow;
+mod escape;
+mod file;
+mod kinds;
+mod net;
+mod perfdata;
+mod process;
+mod reaper;
+mod stream;
+
+pub use agree::disagreements;
+pub use file::AgentFile;
+pub use reaper::{adopt_orphans, probes_stopped, sweep_until_clear};
+pub use stream::serve;

@@ -1,0 +1,202 @@
+//! Between the engine's types and the protocol's.
+
+use std::sync::Arc;
+
+use tonic::{Code, Status};
+
+use crate::engine::{AgentStatus, EngineError, Explained, Loaded};
+use crate::incident::Reason;
+use crate::model::{Promise, Value};
+use crate::proto::{self, Calibration, IncidentState, InconclusiveReason, reading};
+use crate::store::{Filter, Record, State, StoreError, Timestamp};
+
+impl From<EngineError> for Status {
+    fn from(error: EngineError) -> Self {
+        let code = match error {
+            EngineError::Invalid(_) => Code::InvalidArgument,
+            EngineError::UnknownModel { .. } | EngineError::UnknownIncident(_) => Code::NotFound,
+            EngineError::KeyTaken(_) => Code::AlreadyExists,
+            EngineError::StillRunning => Code::FailedPrecondition,
+            EngineError::Overloaded { .. } => Code::ResourceExhausted,
+            EngineError::Store(StoreError::Damaged(_)) => Code::DataLoss,
+            EngineError::Stopping | EngineError::Store(_) => Code::Unavailable,
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<Timestamp> for prost_types::Timestamp {
+    fn from(Timestamp(micros): Timestamp) -> Self {
+        Self { seconds: micros.div_euclid(1_000_000), nanos: micros.rem_euclid(1_000_000) as i32 * 1_000 }
+    }
+}
+
+impl From<prost_types::Timestamp> for Timestamp {
+    fn from(time: prost_types::Timestamp) -> Self {
+        Self(time.seconds.saturating_mul(1_000_000).saturating_add((time.nanos / 1_000).into()))
+    }
+}
+
+impl From<State> for IncidentState {
+    fn from(state: State) -> Self {
+        match state {
+            State::Running => Self::Running,
+            State::Decided => Self::Decided,
+            State::Inconclusive => Self::Inconclusive,
+            State::Cancelled => Self::Cancelled,
+        }
+    }
+}
+
+impl From<Reason> for InconclusiveReason {
+    fn from(reason: Reason) -> Self {
+        match reason {
+            Reason::Budget => Self::Budget,
+            Reason::Deadline => Self::Deadline,
+            Reason::ProbesUsedUp => Self::ProbesUsedUp,
+            Reason::NoAgent => Self::NoAgent,
+            Reason::NoFit => Self::NoFit,
+            Reason::ProbeLimit => Self::ProbeLimit,
+            Reason::OutOfReach => Self::OutOfReach,
+        }
+    }
+}
+
+impl From<Promise> for Calibration {
+    fn from(promise: Promise) -> Self {
+        match promise {
+            Promise::Model => Self::None,
+            Promise::Calibrated => Self::Calibrated,
+            Promise::Uncalibrated => Self::Uncalibrated,
+        }
+    }
+}
+
+pub fn incident(record: &Record) -> proto::Incident {
+    let verdict = record.verdict.as_ref();
+    let failure = |failure: &crate::store::Failure| proto::ProbeFailure {
+        probe: failure.probe.to_string(),
+        count: failure.count,
+        last_error: failure.last_error.to_string(),
+    };
+    proto::Incident {
+        id: record.id.to_string(),
+        model: record.model.to_string(),
+        target: record.subject.target.clone(),
+        labels: record.subject.labels.clone(),
+        key: record.key.as_deref().unwrap_or("").to_owned(),
+        state: IncidentState::from(record.state).into(),
+        cause: record.cause().unwrap_or("").to_owned(),
+        confidence: 1.0 - record.doubt,
+        doubt: record.doubt,
+        ranking: ranks(&record.ranking),
+        paid_cost: record.paid_cost,
+        cost_unit: record.cost_unit.to_string(),
+        probes_sent: record.probes_sent,
+        opened_at: Some(record.opened_at.into()),
+        ended_at: record.ended_at.map(Into::into),
+        deadline: Some(record.opened_at.plus(record.terms.deadline).into()),
+        reason: record.reason.map_or(InconclusiveReason::Unspecified, Into::into).into(),
+        detail: record.detail.clone(),
+        delta: record.terms.delta,
+        budget: record.terms.budget,
+        policy: record.terms.policy.name().to_owned(),
+        seed: record.terms.seed,
+        calibration: Calibration::from(record.promise).into(),
+        description: verdict.map_or("", |verdict| &verdict.description).to_owned(),
+        runbook: verdict.map_or("", |verdict| &verdict.runbook).to_owned(),
+        confirmed_cause: record.confirmed.as_deref().unwrap_or("").to_owned(),
+        failures: record.failures.iter().map(failure).collect(),
+    }
+}
+
+pub fn explained(explained: &Explained) -> proto::GetIncidentResponse {
+    let readings = explained.readings().map(|(stored, moved)| proto::Reading {
+        probe: stored.probe.to_string(),
+        value: Some(match &stored.value {
+            Value::Number(x) => reading::Value::Number(*x),
+            Value::Category(name) => reading::Value::Category(name.to_string()),
+            Value::TimedOut => reading::Value::TimedOut(true),
+        }),
+        counted_at: Some(explained.record.opened_at.plus(stored.at).into()),
+        paid_cost: stored.paid,
+        ranking: ranks(&moved.ranking),
+        ruled_out: moved.ruled_out.iter().map(|name| name.to_string()).collect(),
+    });
+    proto::GetIncidentResponse {
+        incident: Some(incident(&explained.record)),
+        readings: readings.collect(),
+        prior: ranks(&explained.prior),
+    }
+}
+
+fn ranks(ranking: &[(Arc<str>, f64)]) -> Vec<proto::Rank> {
+    ranking
+        .iter()
+        .map(|(name, probability)| proto::Rank { hypothesis: name.to_string(), probability: *probability })
+        .collect()
+}
+
+pub fn filter(filter: proto::IncidentFilter) -> Result<Filter, Status> {
+    let state = State::ALL.into_iter().find(|&state| i32::from(IncidentState::from(state)) == filter.state);
+    if state.is_none() && filter.state != 0 {
+        return Err(Status::invalid_argument(format!("unknown state {}", filter.state)));
+    }
+    Ok(Filter {
+        model: filled(filter.model),
+        target: filled(filter.target),
+        state,
+        cause: filled(filter.cause),
+        key: filled(filter.key),
+        active_since: filter.active_since.map(Into::into),
+        confirmed: filter.confirmed,
+    })
+}
+
+/// In proto3 and in forms, empty text means "not set".
+pub fn filled(text: String) -> Option<String> {
+    (!text.is_empty()).then_some(text)
+}
+
+pub fn model(loaded: &Loaded) -> proto::Model {
+    let model = loaded.model();
+    let hypotheses = model.hypotheses.iter().map(|hypothesis| proto::Hypothesis {
+        name: hypothesis.name.to_string(),
+        prior: hypothesis.prior,
+        description: hypothesis.description.to_string(),
+        runbook: hypothesis.runbook.to_string(),
+    });
+    let probes = model.probes.iter().map(|probe| proto::Probe {
+        name: probe.name.to_string(),
+        cost: probe.cost,
+        family: probe.likelihoods.family().name().to_owned(),
+        categories: probe.likelihoods.family().categories().iter().map(|name| name.to_string()).collect(),
+    });
+    proto::Model {
+        name: model.name.to_string(),
+        fingerprint: loaded.fingerprint.to_string(),
+        delta: model.delta,
+        cost_unit: model.cost_unit.to_string(),
+        policy: model.policy.name().to_owned(),
+        max_parallel: model.max_parallel as u32,
+        hypotheses: hypotheses.collect(),
+        probes: probes.collect(),
+    }
+}
+
+pub fn agent(status: &AgentStatus) -> proto::Agent {
+    let info = &status.info;
+    proto::Agent {
+        connection_id: status.id,
+        name: info.name.clone(),
+        probes: info.probes.iter().cloned().collect(),
+        targets: info.targets.iter().cloned().collect(),
+        max_in_flight: info.max_in_flight as u32,
+        in_flight: status.in_flight as u32,
+        connected_at: Some(info.connected_at.into()),
+        address: info.address.clone(),
+        identity: info.identity.clone(),
+        readings: status.readings,
+        failures: status.failures,
+    }
+}

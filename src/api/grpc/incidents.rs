@@ -1,0 +1,114 @@
+//! `IncidentService`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{FutureExt, Stream, StreamExt, stream};
+use tonic::{Request, Response, Status};
+use uuid::Uuid;
+
+use super::{Replies, Service, page};
+use crate::api::Api;
+use crate::api::convert::{self, filled};
+use crate::api::gate::Caller;
+use crate::engine::{EngineError, OpenRequest};
+use crate::proto::incident_service_server::IncidentService;
+use crate::proto::watch_incidents_request::Selector;
+use crate::proto::*;
+use crate::store::{Record, Subject};
+use crate::text::clip;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl IncidentService for Service {
+    async fn open_incident(&self, request: Request<OpenIncidentRequest>) -> Reply<OpenIncidentResponse> {
+        let request = request.into_inner();
+        let request = OpenRequest {
+            model: request.model,
+            subject: Subject { target: request.target, labels: request.labels },
+            key: filled(request.key),
+            delta: request.delta,
+            budget: request.budget,
+            // A negative timeout gets the same message as one of zero.
+            timeout: request.timeout.map(|timeout| timeout.try_into().unwrap_or(Duration::ZERO)),
+            policy: filled(request.policy).map(|name| name.parse()).transpose().map_err(Status::invalid_argument)?,
+            seed: request.seed,
+        };
+        let (record, created) = self.0.engine.open(request).await?;
+        Ok(Response::new(OpenIncidentResponse { incident: Some(convert::incident(&record)), created }))
+    }
+
+    async fn get_incident(&self, request: Request<GetIncidentRequest>) -> Reply<GetIncidentResponse> {
+        let record = self.0.engine.get(id(&request.get_ref().id)?).await?;
+        Ok(Response::new(convert::explained(&self.0.engine.explain(record).await?)))
+    }
+
+    async fn list_incidents(&self, request: Request<ListIncidentsRequest>) -> Reply<ListIncidentsResponse> {
+        let request = request.into_inner();
+        let size = if request.page_size == 0 { 100 } else { request.page_size.min(1_000) as usize };
+        let before = filled(request.page_token).map(|token| token.parse()).transpose();
+        let before = before.map_err(|_| Status::invalid_argument("the page token is not one that was given out"))?;
+        let records =
+            self.0.engine.list(&convert::filter(request.filter.unwrap_or_default())?, before, size + 1).await?;
+        let (incidents, more) = page(records.iter().map(|record| convert::incident(record)), size);
+        let next_page_token = incidents.last().filter(|_| more).map(|last| last.id.clone()).unwrap_or_default();
+        Ok(Response::new(ListIncidentsResponse { incidents, next_page_token }))
+    }
+
+    type WatchIncidentsStream = Replies<WatchIncidentsResponse>;
+
+    async fn watch_incidents(&self, request: Request<WatchIncidentsRequest>) -> Reply<Self::WatchIncidentsStream> {
+        let (api, caller) = (self.0.clone(), Caller::of(&request)?);
+        let filter = match request.into_inner().selector {
+            Some(Selector::Id(text)) => {
+                let watch = api.engine.watch_incident(id(&text)?).await?;
+                let records = stream::unfold(watch, async |mut watch| Some((Ok(watch.next().await?), watch)));
+                return Ok(Response::new(until_dismissed(records, api, caller)));
+            }
+            Some(Selector::Filter(filter)) => filter,
+            None => IncidentFilter::default(),
+        };
+        let watch = api.engine.watch_filter(convert::filter(filter)?)?;
+        let records = stream::unfold(watch, async |mut watch| Some((watch.next().await, watch)));
+        Ok(Response::new(until_dismissed(records, api, caller)))
+    }
+
+    async fn cancel_incident(&self, request: Request<CancelIncidentRequest>) -> Reply<CancelIncidentResponse> {
+        let record = self.0.engine.cancel(id(&request.get_ref().id)?, "cancelled on request").await?;
+        Ok(Response::new(CancelIncidentResponse { incident: Some(convert::incident(&record)) }))
+    }
+
+    async fn confirm_incident(&self, request: Request<ConfirmIncidentRequest>) -> Reply<ConfirmIncidentResponse> {
+        let request = request.into_inner();
+        let record = self.0.engine.confirm(id(&request.id)?, &request.cause, request.new_cause).await?;
+        Ok(Response::new(ConfirmIncidentResponse { incident: Some(convert::incident(&record)) }))
+    }
+}
+
+/// Ids are opaque to clients, so one that is malformed is simply not found.
+fn id(text: &str) -> Result<Uuid, Status> {
+    text.parse().map_err(|_| Status::not_found(format!("no incident has the id `{}`", clip(text, 64))))
+}
+
+/// Ends `records` with the reason for which the caller is dismissed, once what is ready has gone out.
+fn until_dismissed(
+    records: impl Stream<Item = Result<Arc<Record>, EngineError>> + Send + 'static,
+    api: Arc<Api>,
+    caller: Caller,
+) -> Replies<WatchIncidentsResponse> {
+    let dismissed = async move { caller.dismissed(&api).await }.boxed();
+    let replies = stream::unfold(Some((records.boxed(), dismissed)), async |state| {
+        let (mut records, mut dismissed) = state?;
+        tokio::select! {
+            biased;
+            record = records.next() => Some((reply(record?), Some((records, dismissed)))),
+            status = &mut dismissed => Some((Err(status), None)),
+        }
+    });
+    replies.boxed()
+}
+
+fn reply(record: Result<Arc<Record>, EngineError>) -> Result<WatchIncidentsResponse, Status> {
+    Ok(WatchIncidentsResponse { incident: Some(convert::incident(&*record?)) })
+}

@@ -1,0 +1,81 @@
+//! The gRPC port: our three services, health and reflection.
+
+mod agents;
+mod incidents;
+mod inventory;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use futures_util::stream::BoxStream;
+use prost::Message;
+use tonic::Status;
+use tonic::server::NamedService;
+use tonic::service::Routes;
+use tonic_health::ServingStatus;
+
+use super::{Api, gate};
+use crate::proto::DESCRIPTORS;
+use crate::proto::agent_service_server::AgentServiceServer;
+use crate::proto::incident_service_server::IncidentServiceServer;
+use crate::proto::inventory_service_server::InventoryServiceServer;
+
+/// Pages stop growing here, which keeps them under the 4 MiB that gRPC clients accept by default.
+const PAGE_BYTES: usize = 2 << 20;
+
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+struct Service(Arc<Api>);
+
+/// The routes, and a task that keeps the health service up to date.
+pub fn router(api: &Arc<Api>) -> (Router, impl Future<Output = ()> + use<>) {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let (service, limit) = (Arc::new(Service(api.clone())), api.max_message_bytes);
+    let routes = Routes::new(health)
+        .add_service(reflection().build_v1().expect("the descriptors were made by the build"))
+        .add_service(reflection().build_v1alpha().expect("the descriptors were made by the build"))
+        .add_service(AgentServiceServer::from_arc(service.clone()).max_decoding_message_size(limit))
+        .add_service(IncidentServiceServer::from_arc(service.clone()).max_decoding_message_size(limit))
+        .add_service(InventoryServiceServer::from_arc(service).max_decoding_message_size(limit));
+    let router = routes.into_axum_router().layer(axum::middleware::from_fn_with_state(api.clone(), gate::check));
+
+    let engine = api.engine.clone();
+    let report = async move {
+        let names = [
+            "",
+            AgentServiceServer::<Service>::NAME,
+            IncidentServiceServer::<Service>::NAME,
+            InventoryServiceServer::<Service>::NAME,
+        ];
+        let mut reported = None;
+        loop {
+            let status = if engine.readiness().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
+            if reported.replace(status) != Some(status) {
+                for name in names {
+                    reporter.set_service_status(name, status).await;
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    };
+    (router.with_state(()), report)
+}
+
+/// The first `size` of `items`, or fewer if they are large, and whether any were left out.
+fn page<T: Message>(items: impl ExactSizeIterator<Item = T>, size: usize) -> (Vec<T>, bool) {
+    let (offered, mut bytes) = (items.len(), 0);
+    let fits = |item: &T| {
+        let before = bytes;
+        bytes += item.encoded_len();
+        before < PAGE_BYTES
+    };
+    let page: Vec<T> = items.take(size).take_while(fits).collect();
+    let more = page.len() < offered;
+    (page, more)
+}

@@ -1,0 +1,138 @@
+//! Read-only pages, rendered here. Links are relative, so a proxy may serve them under any path.
+
+mod plot;
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::Router;
+use axum::extract::{Path, Query, State};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::get;
+use http::{StatusCode, header};
+use serde::Deserialize;
+
+use super::convert::{self, filled};
+use super::{Api, view};
+use crate::engine::EngineError;
+use crate::proto::{Calibration, Incident, IncidentState, Reading};
+use crate::store::{self, Filter, Timestamp};
+use crate::text::{number, percent};
+use plot::Plot;
+
+const PAGE: usize = 50;
+
+pub fn router() -> Router<Arc<Api>> {
+    let file = |kind: &'static str, text: &'static str| get(async move || ([(header::CONTENT_TYPE, kind)], text));
+    Router::new()
+        .route("/", get(list))
+        .route("/incidents/{id}", get(incident))
+        .route("/static/style.css", file("text/css", include_str!("style.css")))
+        .route("/static/refresh.js", file("text/javascript", include_str!("refresh.js")))
+        .route("/static/icon.svg", file("image/svg+xml", include_str!("icon.svg")))
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+struct Form {
+    model: String,
+    target: String,
+    state: String,
+    cause: String,
+    before: String,
+}
+
+#[derive(Template)]
+#[template(path = "list.html", config = "src/api/pages/askama.toml")]
+struct ListPage {
+    root: &'static str,
+    form: Form,
+    models: Vec<String>,
+    incidents: Vec<Incident>,
+    /// The id at which the next page starts.
+    older: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "incident.html", config = "src/api/pages/askama.toml")]
+struct IncidentPage {
+    root: &'static str,
+    incident: Incident,
+    readings: Vec<Reading>,
+    plot: Plot,
+}
+
+#[derive(Template)]
+#[template(path = "problem.html", config = "src/api/pages/askama.toml")]
+struct ProblemPage {
+    root: &'static str,
+    message: String,
+}
+
+async fn list(State(api): State<Arc<Api>>, Query(form): Query<Form>) -> Response {
+    let page = async {
+        let Form { model, target, state, cause, before } = form.clone();
+        let known = store::State::ALL.into_iter().find(|known| known.name() == state);
+        if known.is_none() && !state.is_empty() {
+            return Err(EngineError::Invalid(format!("unknown state `{state}`")));
+        }
+        let filter = Filter {
+            model: filled(model),
+            target: filled(target),
+            state: known,
+            cause: filled(cause),
+            ..Filter::default()
+        };
+        let records = api.engine.list(&filter, before.parse().ok(), PAGE + 1).await?;
+        Ok(ListPage {
+            root: "./",
+            form,
+            models: api.engine.models().keys().map(|name| name.to_string()).collect(),
+            incidents: records.iter().take(PAGE).map(|record| convert::incident(record)).collect(),
+            older: (records.len() > PAGE).then(|| records[PAGE - 1].id.to_string()),
+        })
+    };
+    respond("./", page.await)
+}
+
+async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Response {
+    let page = async {
+        let record = api.engine.get(id.parse().unwrap_or_default()).await?;
+        let explained = api.engine.explain(record).await?;
+        let report = view::report(&explained);
+        Ok(IncidentPage {
+            root: "../",
+            incident: report.incident.unwrap_or_default(),
+            readings: report.readings,
+            plot: Plot::new(&explained),
+        })
+    };
+    respond("../", page.await)
+}
+
+fn respond(root: &'static str, page: Result<impl Template, EngineError>) -> Response {
+    let problem = |status, message| (status, ProblemPage { root, message }.render());
+    let (status, html) = match page {
+        Ok(page) => (StatusCode::OK, page.render()),
+        Err(EngineError::UnknownIncident(_)) => problem(
+            StatusCode::NOT_FOUND,
+            "There is no such incident. It may be older than the store's retention.".to_owned(),
+        ),
+        Err(EngineError::Invalid(why)) => problem(StatusCode::BAD_REQUEST, why),
+        Err(error) => problem(StatusCode::SERVICE_UNAVAILABLE, error.to_string()),
+    };
+    html.map_or(StatusCode::INTERNAL_SERVER_ERROR.into_response(), |html| (status, Html(html)).into_response())
+}
+
+fn opened(incident: &Incident) -> String {
+    format!("{:#}", Timestamp::from(incident.opened_at.unwrap_or_default())).replace('T', " ").replace('Z', " UTC")
+}
+
+fn took(incident: &Incident) -> String {
+    view::age_at(incident, incident.ended_at).map(|seconds| format!("{} s", number(seconds))).unwrap_or_default()
+}
+
+/// Anything else, such as `javascript:`, is shown as text.
+fn is_link(runbook: &str) -> bool {
+    runbook.starts_with("https://") || runbook.starts_with("http://")
+}

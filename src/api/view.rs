@@ -1,0 +1,147 @@
+//! An incident as JSON and in words, for the command line, the pages and notifications alike.
+
+use serde_json::{Value as Json, json};
+
+use super::convert;
+use crate::engine::Explained;
+use crate::model::Value;
+use crate::proto::{self, Calibration, IncidentState, InconclusiveReason, reading};
+use crate::store::Timestamp;
+use crate::text;
+
+/// Marks the alerts that we post, so that they never open an incident.
+pub const OWN_ALERT_LABEL: &str = "probewise_incident";
+
+pub fn report(explained: &Explained) -> proto::GetIncidentResponse {
+    convert::explained(explained)
+}
+
+/// `INCIDENT_STATE_RUNNING` as `running`.
+fn word(name: &str, prefix: &str) -> String {
+    name.trim_start_matches(prefix).to_lowercase()
+}
+
+pub fn state(incident: &proto::Incident) -> String {
+    word(incident.state().as_str_name(), "INCIDENT_STATE_")
+}
+
+pub fn reason(incident: &proto::Incident) -> Option<String> {
+    let reason = Some(incident.reason()).filter(|&reason| reason != InconclusiveReason::Unspecified)?;
+    Some(word(reason.as_str_name(), "INCONCLUSIVE_REASON_"))
+}
+
+pub fn value(reading: &proto::Reading) -> Value {
+    match &reading.value {
+        Some(reading::Value::Number(x)) => Value::Number(*x),
+        Some(reading::Value::Category(name)) => Value::Category(name.as_str().into()),
+        _ => Value::TimedOut,
+    }
+}
+
+/// Seconds from the opening of an incident to `time`.
+pub fn age_at(incident: &proto::Incident, time: Option<prost_types::Timestamp>) -> Option<f64> {
+    Some(Timestamp::from(time?).since(incident.opened_at?.into()))
+}
+
+/// One line on where an incident stands. Only a verdict is worded as one.
+pub fn headline(incident: &proto::Incident) -> String {
+    let leader = incident.ranking.first().map_or("", |rank| &rank.hypothesis);
+    let confidence = text::percent(incident.confidence);
+    match incident.state() {
+        IncidentState::Decided if incident.calibration() == Calibration::Uncalibrated => {
+            format!("{leader} ({confidence}, not calibrated for these terms)")
+        }
+        IncidentState::Decided => format!("{leader} ({confidence})"),
+        IncidentState::Running => format!("no verdict yet; {leader} leads at {confidence}"),
+        _ => format!("no verdict: {}", incident.detail),
+    }
+}
+
+/// The likeliest hypotheses, as long as they are worth naming.
+pub fn shortlist(ranking: &[proto::Rank], most: usize) -> String {
+    let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-4);
+    listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
+}
+
+/// Up to `most` of `names`, and a count of the others.
+pub fn some_of(names: &[String], most: usize) -> String {
+    match names.split_at_checked(most).filter(|(_, rest)| !rest.is_empty()) {
+        Some((first, rest)) => format!("{} and {} more", first.join(", "), rest.len()),
+        None => names.join(", "),
+    }
+}
+
+/// The few readings that ruled out most, in the order in which they came.
+pub fn key_evidence(readings: &[proto::Reading]) -> Vec<&proto::Reading> {
+    let mut telling: Vec<_> =
+        readings.iter().enumerate().filter(|(_, reading)| !reading.ruled_out.is_empty()).collect();
+    telling.sort_by_key(|(_, reading)| std::cmp::Reverse(reading.ruled_out.len()));
+    telling.truncate(5);
+    telling.sort_by_key(|(index, _)| *index);
+    telling.into_iter().map(|(_, reading)| reading).collect()
+}
+
+pub fn time_json(time: Option<prost_types::Timestamp>) -> Json {
+    json!(time.map(|time| Timestamp::from(time).to_string()))
+}
+
+pub fn incident_json(incident: &proto::Incident) -> Json {
+    let filled = |text: &String| json!((!text.is_empty()).then_some(text));
+    let failures =
+        incident.failures.iter().map(|f| json!({ "probe": f.probe, "count": f.count, "last_error": f.last_error }));
+    json!({
+        "id": incident.id,
+        "model": incident.model,
+        "target": incident.target,
+        "labels": incident.labels,
+        "key": filled(&incident.key),
+        "state": state(incident),
+        "cause": filled(&incident.cause),
+        "description": filled(&incident.description),
+        "runbook": filled(&incident.runbook),
+        "reason": reason(incident),
+        "detail": filled(&incident.detail),
+        "confidence": incident.confidence,
+        "doubt": incident.doubt,
+        "ranking": ranking_json(&incident.ranking),
+        "calibration": word(incident.calibration().as_str_name(), "CALIBRATION_"),
+        "confirmed_cause": filled(&incident.confirmed_cause),
+        "paid_cost": incident.paid_cost,
+        "cost_unit": incident.cost_unit,
+        "probes_sent": incident.probes_sent,
+        "failures": failures.collect::<Json>(),
+        "opened_at": time_json(incident.opened_at),
+        "ended_at": time_json(incident.ended_at),
+        "deadline": time_json(incident.deadline),
+        "latency_seconds": age_at(incident, incident.ended_at),
+        "delta": incident.delta,
+        "budget": incident.budget,
+        "policy": incident.policy,
+        "seed": incident.seed,
+    })
+}
+
+/// A value under the name that the protocol gives its kind.
+pub fn value_json(value: &Value) -> (&'static str, Json) {
+    match value {
+        Value::Number(x) => ("number", json!(x)),
+        Value::Category(name) => ("category", json!(name)),
+        Value::TimedOut => ("timed_out", json!(true)),
+    }
+}
+
+pub fn reading_json(reading: &proto::Reading) -> Json {
+    let (key, value) = value_json(&value(reading));
+    json!({
+        "probe": reading.probe,
+        key: value,
+        "counted_at": time_json(reading.counted_at),
+        "paid_cost": reading.paid_cost,
+        "ranking": ranking_json(&reading.ranking),
+        "ruled_out": reading.ruled_out,
+    })
+}
+
+pub fn ranking_json(ranking: &[proto::Rank]) -> Json {
+    ranking.iter().map(|rank| json!({ "hypothesis": rank.hypothesis, "probability": rank.probability })).collect()
+}

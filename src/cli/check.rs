@@ -1,0 +1,122 @@
+//! `probewise check`
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use serde_json::json;
+use toml::de::DeTable;
+
+use super::output::{self, Format};
+use crate::agent::{AgentFile, disagreements};
+use crate::daemon::{Setup, Sources, toml_files};
+use crate::model::{Diagnostic, MAX_FILE_BYTES, Model, Rejected, Severity};
+use crate::text;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Files or directories. Models and agent files that are given together are compared
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Default)]
+struct Report {
+    valid: Vec<(String, String)>,
+    errors: Vec<String>,
+    warnings: Vec<String>,
+    models: Vec<Model>,
+    agents: Vec<AgentFile>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let mut report = Report::default();
+    for given in &args.files {
+        for path in toml_files(given)? {
+            match report.check(&path) {
+                Ok(summary) => report.valid.extend(summary.map(|summary| (path.display().to_string(), summary))),
+                Err(error) => report.errors.push(format!("{error:#}")),
+            }
+        }
+    }
+    let found = disagreements(&report.models, &report.agents);
+    report.errors.extend(found.errors.iter().map(|error| format!("error: {error}")));
+    report.warnings.extend(found.warnings.iter().map(|warning| format!("warning: {warning}")));
+
+    let Report { valid, errors, warnings, .. } = report;
+    if args.format.json {
+        let valid: Vec<_> = valid.iter().map(|(file, summary)| json!({ "file": file, "summary": summary })).collect();
+        output::json(&json!({ "ok": errors.is_empty(), "valid": valid, "errors": errors, "warnings": warnings }))?;
+    } else {
+        valid.iter().try_for_each(|(file, summary)| output::line(&format!("{file}: ok: {summary}")))?;
+        warnings.iter().chain(&errors).for_each(|finding| output::note(finding));
+    }
+    if !errors.is_empty() {
+        bail!("the check failed");
+    }
+    Ok(())
+}
+
+impl Report {
+    /// Returns what a valid file holds.
+    fn check(&mut self, path: &Path) -> Result<Option<String>> {
+        let source = text::read(path, MAX_FILE_BYTES)?;
+        // The kind is told from the keys. What cannot be told is taken for a model.
+        let (root, _) = DeTable::parse_recoverable(&source);
+        let has = |keys: &[&str]| keys.iter().any(|key| root.get_ref().contains_key(*key));
+        let mut probes =
+            root.get_ref().get("probes").and_then(|probes| probes.get_ref().as_array()).into_iter().flatten();
+        let is_model = has(&["hypotheses", "delta"]);
+        if !is_model
+            && (has(&["server", "targets", "max_in_flight"])
+                || probes.any(|probe| probe.get_ref().get("kind").is_some()))
+        {
+            let agent = AgentFile::parse(path, &source)?;
+            agent.servers.iter().try_for_each(|server| agent.credentials.prepare(server).map(drop))?;
+            let summary = format!("agent `{}` with {} probes", agent.name, agent.probes.len());
+            self.agents.push(agent);
+            return Ok(Some(summary));
+        }
+        if !is_model && !has(&["probes", "name"]) && !root.get_ref().is_empty() {
+            return self.check_daemon(path).map(Some);
+        }
+        drop(root);
+        Ok(match Model::parse(&path.display().to_string(), &source) {
+            Ok((model, warnings)) => {
+                self.add(warnings);
+                let summary = format!(
+                    "model `{}` with {} hypotheses and {} probes",
+                    model.name,
+                    model.hypotheses.len(),
+                    model.probes.len()
+                );
+                self.models.push(model);
+                Some(summary)
+            }
+            Err(Rejected(findings)) => {
+                self.add(findings);
+                None
+            }
+        })
+    }
+
+    fn check_daemon(&mut self, path: &Path) -> Result<String> {
+        let settings = Sources { file: Some(path.to_owned()), flags: Vec::new() }.read()?;
+        let setup = Setup::load(&settings).map_err(|error| error.context(path.display().to_string()))?;
+        self.add(setup.warnings);
+        Ok(format!(
+            "daemon configuration with {} models, {} routes and {} sinks",
+            setup.models.len(),
+            settings.routes.len(),
+            setup.sinks.len()
+        ))
+    }
+
+    fn add(&mut self, findings: Vec<Diagnostic>) {
+        for finding in findings {
+            if finding.severity == Severity::Error { &mut self.errors } else { &mut self.warnings }
+                .push(finding.to_string());
+        }
+    }
+}

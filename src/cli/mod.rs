@@ -1,0 +1,121 @@
+//! The command line, one file per command.
+
+mod agent;
+mod agents;
+mod cancel;
+mod check;
+mod confirm;
+mod copy_store;
+mod demo;
+mod files;
+mod generate;
+mod list;
+mod open;
+mod output;
+mod plan;
+mod remote;
+mod serve;
+mod show;
+mod simulate;
+mod watch;
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+/// Finds the cause of an incident with the least probing.
+#[derive(Parser)]
+#[command(name = "probewise", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon
+    Serve(serve::Args),
+    /// Run probes for a daemon
+    Agent(agent::Args),
+    /// Run a daemon, simulated agents and a few incidents
+    Demo(demo::Args),
+
+    /// Open an incident
+    Open(open::Args),
+    /// List incidents, newest first
+    List(list::Args),
+    /// Show an incident, and which readings ruled out which causes
+    Show(show::Args),
+    /// Follow one incident, or all that match a filter
+    Watch(watch::Args),
+    /// End a running incident
+    Cancel(cancel::Args),
+    /// Record the cause that an incident turned out to have
+    Confirm(confirm::Args),
+    /// List the connected agents
+    Agents(agents::Args),
+
+    /// Validate models, agent files and daemon configurations, and compare them
+    Check(check::Args),
+    /// Show the mix of probes that confirms each hypothesis
+    Plan(plan::Args),
+    /// Measure policies on incidents drawn from a model
+    Simulate(simulate::Args),
+
+    /// Copy a stopped daemon's store into another, such as SQLite into PostgreSQL
+    CopyStore(copy_store::Args),
+    /// Write shell completions or manual pages
+    Generate(generate::Args),
+}
+
+/// An error that has an exit code of its own, and needs no further words.
+#[derive(Debug, thiserror::Error)]
+#[error("the incident ended without a verdict")]
+struct NoVerdict;
+
+/// Runs the command line with the process's arguments.
+///
+/// The exit code is 0 for success, 1 for an error, 2 for bad usage, and 3 when `open --wait` ends
+/// without a verdict.
+pub fn run() -> ExitCode {
+    let Err(error) = dispatch(Cli::parse().command) else { return ExitCode::SUCCESS };
+    if error.is::<NoVerdict>() {
+        return ExitCode::from(3);
+    }
+    // As in `probewise list | head`.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    output::note(&format!("error: {error:#}"));
+    ExitCode::FAILURE
+}
+
+fn dispatch(command: Command) -> Result<()> {
+    match command {
+        Command::Serve(args) => block_on(serve::run(args)),
+        Command::Agent(args) => block_on(agent::run(args)),
+        Command::Demo(args) => block_on(demo::run(args)),
+        Command::Open(args) => block_on(open::run(args)),
+        Command::List(args) => block_on(list::run(args)),
+        Command::Show(args) => block_on(show::run(args)),
+        Command::Watch(args) => block_on(watch::run(args)),
+        Command::Cancel(args) => block_on(cancel::run(args)),
+        Command::Confirm(args) => block_on(confirm::run(args)),
+        Command::Agents(args) => block_on(agents::run(args)),
+        Command::Check(args) => check::run(&args),
+        Command::Plan(args) => plan::run(&args),
+        Command::Simulate(args) => simulate::run(&args),
+        Command::CopyStore(args) => block_on(copy_store::run(args)),
+        Command::Generate(args) => generate::run(&args),
+    }
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(work);
+    // An LP or a name lookup that is still running must not hold up the exit.
+    runtime.shutdown_timeout(std::time::Duration::from_millis(500));
+    result
+}

@@ -1,0 +1,61 @@
+//! `probewise plan`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::{Map, Value, json};
+
+use super::files;
+use super::output::{self, Format, line};
+use crate::model::Policy;
+use crate::policy::{Bounds, Guide};
+use crate::text::number;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The model file
+    model: PathBuf,
+    /// adaptive, cost-aware, classic or bit-per-buck [default: the model's]
+    #[arg(long)]
+    policy: Option<Policy>,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let planner = files::planner(&args.model)?;
+    let model = planner.model();
+    let policy = args.policy.unwrap_or(model.policy);
+    files::solve_guides(&planner, policy);
+    files::solve_guides(&planner, Policy::CostAware);
+    let guides = model.hypothesis_names().enumerate().map(|(leader, name)| (name, planner.guide(policy, leader)));
+    let lower_bound = Bounds::of(&planner).lower(model.delta);
+    let rival = |guide: &Guide| model.hypotheses[guide.hardest].name.to_string();
+
+    if args.format.json {
+        let guides = guides.map(|(name, guide)| {
+            let mix: Map<_, _> =
+                guide.mix.iter().map(|&(probe, share)| (model.probes[probe].name.to_string(), share.into())).collect();
+            json!({ "hypothesis": name, "mix": mix, "rate": guide.rate, "hardest_rival": rival(guide) })
+        });
+        let guides: Value = guides.collect();
+        return Ok(output::json(
+            &json!({ "model": model.name, "policy": policy, "lower_bound": lower_bound, "guides": guides }),
+        )?);
+    }
+    let rows = guides.map(|(name, guide)| {
+        let mix: Vec<_> = guide
+            .mix
+            .iter()
+            .map(|&(probe, share)| format!("{} {:.1}%", model.probes[probe].name, 100.0 * share))
+            .collect();
+        [name.to_owned(), number(guide.rate), rival(guide), mix.join(", ")]
+    });
+    output::table(["HYPOTHESIS", ">RATE", "HARDEST RIVAL", "MIX OF PROBES"], rows)?;
+    line("")?;
+    line(&format!("The rate is in nats per unit of cost ({}). The policy is {policy}.", model.cost_unit))?;
+    if policy == Policy::Adaptive {
+        line("It follows these mixes in the long run, and departs from them to open and to finish.")?;
+    }
+    Ok(line(&format!("The lower bound on mean cost at δ = {} is about {}.", number(model.delta), number(lower_bound)))?)
+}

@@ -1,0 +1,154 @@
+//! `probewise simulate`
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use serde_json::{Map, Value, json};
+
+use super::files;
+use super::output::{self, Format};
+use crate::incident::Terms;
+use crate::model::{MAX_PARALLEL, Model, Policy};
+use crate::policy::Bounds;
+use crate::study::plot::{self, Curve, Point};
+use crate::study::simulate::{Tally, simulate};
+use crate::study::stats::share_interval;
+use crate::text::number;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The model file
+    model: PathBuf,
+    /// A policy to run; may be repeated [default: the model's, or all four with --plot]
+    #[arg(long, value_delimiter = ',')]
+    policy: Vec<Policy>,
+    /// An error share to run at; may be repeated [default: the model's, or 1e-1 to 1e-10 with --plot]
+    #[arg(long, value_delimiter = ',', value_parser = files::delta)]
+    delta: Vec<f64>,
+    /// Incidents for each policy and delta
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000_000_000))]
+    trials: u64,
+    /// The same seed gives the same results, on any number of cores
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Probes in flight per incident [default: the model's]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u8).range(1..=MAX_PARALLEL as i64))]
+    max_parallel: Option<u8>,
+    /// The ε of the paper's upper bound
+    #[arg(long, default_value_t = 3.0)]
+    epsilon: f64,
+    /// Draw cost against delta
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+    #[command(flatten)]
+    format: Format,
+}
+
+struct Run {
+    terms: Terms,
+    tally: Tally,
+    seconds: f64,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    ensure!(args.epsilon > 0.0 && args.epsilon < 1e9, "--epsilon must be above 0");
+    let planner = files::planner(&args.model)?;
+    let model = planner.model();
+    let (policies, deltas) = match args.plot {
+        Some(_) => (Policy::ALL.to_vec(), vec![1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10]),
+        None => (vec![model.policy], vec![model.delta]),
+    };
+    let policies = if args.policy.is_empty() { &policies } else { &args.policy };
+    let deltas = if args.delta.is_empty() { &deltas } else { &args.delta };
+    policies.iter().chain([&Policy::CostAware]).for_each(|&policy| files::solve_guides(&planner, policy));
+    let bounds = Bounds::of(&planner);
+
+    let max_parallel = args.max_parallel.map_or(model.max_parallel, Into::into);
+    let bar = output::progress("simulating", args.trials.saturating_mul((policies.len() * deltas.len()) as u64));
+    let mut runs = Vec::new();
+    for &policy in policies {
+        for &delta in deltas {
+            let (terms, started) =
+                (Terms { policy, delta, max_parallel, seed: args.seed, ..Terms::offline(model) }, Instant::now());
+            let tally = simulate(&planner, terms, args.trials, |done| bar.inc(done));
+            runs.push(Run { terms, tally, seconds: started.elapsed().as_secs_f64() });
+        }
+    }
+    drop(bar);
+
+    if args.format.json {
+        let results: Value = runs.iter().map(|run| to_json(run, args, bounds)).collect();
+        output::json(
+            &json!({ "model": model.name, "cost_unit": model.cost_unit, "seed": args.seed, "results": results }),
+        )?;
+    } else {
+        let headers =
+            ["POLICY", ">DELTA", ">DECIDED", ">WRONG", ">MEAN COST", ">±95%", ">PROBES", ">LATENCY", ">LOWER BOUND"];
+        output::table(headers, runs.iter().map(|run| row(run, args, bounds)))?;
+        let rates: Vec<String> = runs.iter().map(|run| number((args.trials as f64 / run.seconds).round())).collect();
+        output::note(&format!("Incidents simulated per second: {}.", rates.join(", ")));
+    }
+    args.plot.as_ref().map_or(Ok(()), |path| files::write(path, figure(model, &runs, args, bounds)?))
+}
+
+fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 9] {
+    [
+        terms.policy.to_string(),
+        number(terms.delta),
+        format!("{}/{}", tally.decided, args.trials),
+        tally.wrong.to_string(),
+        number(tally.cost.value()),
+        number(tally.cost.interval()[1] - tally.cost.value()),
+        number(tally.probes.value()),
+        number(tally.latency.value()),
+        number(bounds.lower(terms.delta)),
+    ]
+}
+
+fn to_json(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> Value {
+    let inconclusive: Map<_, _> =
+        tally.inconclusive.iter().map(|(reason, &count)| (reason.name().to_owned(), count.into())).collect();
+    json!({
+        "policy": terms.policy,
+        "delta": terms.delta,
+        "max_parallel": terms.max_parallel,
+        "trials": args.trials,
+        "decided": tally.decided,
+        "wrong": tally.wrong,
+        "error_interval": share_interval(tally.wrong, tally.decided),
+        "inconclusive": inconclusive,
+        "mean_cost": tally.cost.value(),
+        "mean_cost_interval": tally.cost.interval(),
+        "mean_probes": tally.probes.value(),
+        "mean_latency": tally.latency.value(),
+        "mean_latency_interval": tally.latency.interval(),
+        "lower_bound": bounds.lower(terms.delta),
+        "upper_bound": bounds.upper(terms.delta, args.epsilon),
+    })
+}
+
+fn figure(model: &Model, runs: &[Run], args: &Args, bounds: Bounds) -> Result<String> {
+    let mut runs: Vec<&Run> = runs.iter().collect();
+    runs.sort_by(|a, b| b.terms.delta.total_cmp(&a.terms.delta));
+    let measured = |policy: Policy| {
+        let point = |run: &&Run| Point {
+            delta: run.terms.delta,
+            cost: run.tally.cost.value(),
+            interval: run.tally.cost.interval(),
+        };
+        let points = runs.iter().filter(|run| run.terms.policy == policy).map(point).collect();
+        Curve { label: policy.to_string(), points, colour: Some(policy as usize) }
+    };
+    let bound = |label: String, cost: &dyn Fn(f64) -> f64| {
+        let point = |run: &&Run| Point { delta: run.terms.delta, cost: cost(run.terms.delta), interval: [0.0; 2] };
+        let mut points: Vec<Point> = runs.iter().map(point).collect();
+        points.dedup_by_key(|point| point.delta);
+        Curve { label, points, colour: None }
+    };
+    let mut curves: Vec<Curve> =
+        Policy::ALL.into_iter().map(measured).filter(|curve| !curve.points.is_empty()).collect();
+    curves.push(bound("lower bound".to_owned(), &|delta| bounds.lower(delta)));
+    curves.push(bound(format!("upper bound, ε = {}", args.epsilon), &|delta| bounds.upper(delta, args.epsilon)));
+    plot::cost_against_delta(&format!("{}: {} incidents per point", model.name, args.trials), &model.cost_unit, &curves)
+}

@@ -1,0 +1,171 @@
+//! One running incident as the engine holds it, and its translation to and from a [`Record`].
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use uuid::Uuid;
+
+use super::{Micros, RequestId, Slot};
+use crate::engine::explain;
+use crate::incident::{Ending, Incident, Reason, Seconds};
+use crate::model::ProbeSet;
+use crate::policy::Planner;
+use crate::store::{Failure, Record, State, StoredReading, Subject, Verdict};
+use crate::text;
+
+/// Probes whose failures an incident keeps, and names listed in one message.
+const LISTED: usize = 16;
+
+pub struct Case {
+    pub incident: Incident,
+    pub lane: usize,
+    pub site: usize,
+    pub requests: SmallVec<[RequestId; 2]>,
+    /// Whether it is in its lane's queue.
+    pub ready: bool,
+    pub wake_at: Option<Micros>,
+    pub checkpoint_at: Option<Micros>,
+    pub slot: Slot,
+    /// The record that it started from, for the fields that never change.
+    base: Arc<Record>,
+    failures: Vec<Failure>,
+    opened_at: Micros,
+}
+
+impl Case {
+    pub fn new(
+        base: Arc<Record>,
+        planner: Arc<Planner>,
+        now: Micros,
+        age: Seconds,
+        lane: usize,
+        site: usize,
+        slot: Slot,
+    ) -> Self {
+        let steps = explain::steps(planner.model(), &base);
+        // A wall clock that was set back must not put stored readings in the future.
+        let age = steps.last().map_or(0.0, |step| step.at).max(age);
+        Self {
+            incident: Incident::resume(planner, base.terms, &steps, base.paid_cost, base.probes_sent),
+            lane,
+            site,
+            requests: SmallVec::new(),
+            ready: false,
+            wake_at: None,
+            checkpoint_at: None,
+            slot,
+            failures: base.failures.clone(),
+            opened_at: now - (age * 1e6) as Micros,
+            base,
+        }
+    }
+
+    pub fn id(&self) -> Uuid {
+        self.base.id
+    }
+
+    pub fn epoch(&self) -> i64 {
+        self.base.epoch
+    }
+
+    pub fn subject(&self) -> &Arc<Subject> {
+        &self.base.subject
+    }
+
+    pub fn age(&self, now: Micros) -> Seconds {
+        (now - self.opened_at) as f64 / 1e6
+    }
+
+    /// A time at which [`age`](Self::age) has surely reached `age`.
+    pub fn time_at(&self, age: Seconds) -> Micros {
+        self.opened_at.saturating_add((age * 1e6) as Micros).saturating_add(1)
+    }
+
+    pub fn note_failure(&mut self, probe: &Arc<str>, error: &Arc<str>) {
+        if let Some(failure) = self.failures.iter_mut().find(|failure| failure.probe == *probe) {
+            failure.count += 1;
+            failure.last_error = error.clone();
+        } else if self.failures.len() < LISTED {
+            self.failures.push(Failure { probe: probe.clone(), count: 1, last_error: error.clone() });
+        }
+    }
+
+    pub fn record(&self) -> Record {
+        let (incident, model) = (&self.incident, self.incident.model());
+        let readings = incident.steps().iter().map(|step| {
+            let probe = &model.probes[step.probe];
+            StoredReading {
+                probe: probe.name.clone(),
+                value: probe.likelihoods.value(step.reading),
+                at: step.at,
+                paid: step.paid,
+            }
+        });
+        Record {
+            doubt: incident.posterior().doubt(),
+            ranking: explain::ranking(model, incident.posterior(), explain::RANKED),
+            paid_cost: incident.paid(),
+            probes_sent: incident.sent(),
+            readings: readings.collect(),
+            failures: self.failures.clone(),
+            ..Record::clone(&self.base)
+        }
+    }
+
+    pub fn final_record(&self, now: Micros, ending: Ending, detail: String) -> Record {
+        let leader = &self.incident.model().hypotheses[self.incident.posterior().leader()];
+        let verdict = || Verdict {
+            cause: leader.name.clone(),
+            description: leader.description.clone(),
+            runbook: leader.runbook.clone(),
+        };
+        let (state, verdict, reason) = match ending {
+            Ending::Decided => (State::Decided, Some(verdict()), None),
+            Ending::Inconclusive(reason) => (State::Inconclusive, None, Some(reason)),
+            Ending::Cancelled => (State::Cancelled, None, None),
+        };
+        Record {
+            state,
+            verdict,
+            reason,
+            detail,
+            ended_at: Some(self.base.opened_at.plus(self.age(now))),
+            ..self.record()
+        }
+    }
+
+    /// Says why there is no verdict.
+    pub fn explain_ending(&self, ending: Ending, offered: &ProbeSet) -> String {
+        let Ending::Inconclusive(reason) = ending else { return String::new() };
+        let (terms, model) = (self.incident.terms(), self.incident.model());
+        let mut parts = vec![match reason {
+            Reason::Budget => format!(
+                "what is left of the budget of {} {} buys no probe that would help",
+                text::number(terms.budget.unwrap_or(0.0)),
+                model.cost_unit
+            ),
+            Reason::Deadline => {
+                format!("no verdict was in reach within the timeout of {} s", text::number(terms.deadline))
+            }
+            Reason::ProbesUsedUp => "the probe uses that are left cannot reach a verdict".to_owned(),
+            Reason::NoAgent => "no probe that would help can be run".to_owned(),
+            Reason::NoFit => "the readings fit no hypothesis of the model, so the ranking may mislead".to_owned(),
+            Reason::OutOfReach => "in the model's history, incidents like this one gave no reliable verdict".to_owned(),
+            Reason::ProbeLimit => format!("the limit of {} probes per incident was reached", terms.max_probes),
+        }];
+        if matches!(reason, Reason::NoAgent | Reason::Deadline) {
+            let has_failed = |name: &str| self.failures.iter().any(|failure| *failure.probe == *name);
+            let missing = self.incident.planner().informative().iter().filter(|&probe| !offered.contains(probe));
+            let (failing, unserved): (Vec<&str>, Vec<&str>) =
+                missing.map(|probe| &*model.probes[probe].name).partition(|name| has_failed(name));
+            for (label, names) in [("no agent serves", unserved), ("these failed:", failing)] {
+                let more =
+                    if names.len() > LISTED { format!(" and {} more", names.len() - LISTED) } else { String::new() };
+                if !names.is_empty() {
+                    parts.push(format!("{label} {}{more}", names[..names.len().min(LISTED)].join(", ")));
+                }
+            }
+        }
+        parts.join("; ")
+    }
+}

@@ -1,0 +1,121 @@
+//! The engine's per-model metrics. Labels come from model files and never from clients.
+
+use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
+
+use crate::incident::Reason;
+use crate::model::Model;
+use crate::store::{Record, State};
+
+/// Handles are looked up once, since a lookup costs more than the rest of a probe's bookkeeping.
+/// That also exports every counter from 0, so `increase()` sees the first event.
+pub struct ModelMetrics {
+    pub open: Gauge,
+    pub probes: Vec<ProbeMetrics>,
+    ended: [Counter; 3],
+    reasons: [Counter; Reason::ALL.len()],
+    causes: Vec<Counter>,
+    /// Right, wrong, and without a verdict.
+    confirmed: [Counter; 3],
+    paid_cost: Histogram,
+    latency: Histogram,
+}
+
+pub struct ProbeMetrics {
+    /// A gauge only because the facade's counters cannot add fractions. It is exported as a counter.
+    pub paid_cost: Gauge,
+    pub sent: Counter,
+    pub shared: Counter,
+    pub latency: Histogram,
+    failures: [Counter; 4],
+}
+
+/// Why a probe that was sent gave no reading.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum FailureKind {
+    /// The agent reported that it could not run the probe.
+    Error,
+    /// The agent reported something that the model cannot take as a reading.
+    Unusable,
+    /// The agent said nothing in time.
+    Silence,
+    AgentLost,
+}
+
+impl ModelMetrics {
+    pub fn new(model: &Model) -> Self {
+        let name = || model.name.clone();
+        let by = |metric: &'static str, label: &'static str, value: &'static str| counter!(metric, "model" => name(), label => value);
+        let probes = model.probes.iter().map(|probe| {
+            let labels = [("model", name()), ("probe", probe.name.clone())];
+            let failures = |kind| counter!("probewise_probe_failures_total", "model" => name(), "probe" => probe.name.clone(), "kind" => kind);
+            ProbeMetrics {
+                paid_cost: gauge!("probewise_paid_cost_total", &labels),
+                sent: counter!("probewise_probes_sent_total", &labels),
+                shared: counter!("probewise_probes_shared_total", &labels),
+                latency: histogram!("probewise_probe_latency_seconds", &labels),
+                failures: ["error", "unusable", "silence", "agent_lost"].map(failures),
+            }
+        });
+        let causes = model
+            .hypotheses
+            .iter()
+            .map(|h| counter!("probewise_verdicts_total", "model" => name(), "cause" => h.name.clone()));
+        Self {
+            open: gauge!("probewise_open_incidents", "model" => name()),
+            probes: probes.collect(),
+            ended: [State::Decided, State::Inconclusive, State::Cancelled]
+                .map(|state| by("probewise_incidents_total", "state", state.name())),
+            reasons: Reason::ALL.map(|reason| by("probewise_inconclusive_total", "reason", reason.name())),
+            causes: causes.collect(),
+            confirmed: ["right", "wrong", "undecided"]
+                .map(|verdict| by("probewise_confirmed_total", "verdict", verdict)),
+            paid_cost: histogram!("probewise_incident_paid_cost", "model" => name()),
+            latency: histogram!("probewise_decision_latency_seconds", "model" => name()),
+        }
+    }
+
+    /// Exports what the model file declares. Only for current models.
+    pub fn declare(model: &Model) {
+        gauge!("probewise_model_delta", "model" => model.name.clone()).set(model.delta);
+        for probe in &model.probes {
+            gauge!("probewise_probe_declared_cost", "model" => model.name.clone(), "probe" => probe.name.clone())
+                .set(probe.cost);
+        }
+    }
+
+    pub fn learned(model: &Model, costs: &[f64]) {
+        for (probe, &cost) in model.probes.iter().zip(costs) {
+            gauge!("probewise_probe_learned_cost", "model" => model.name.clone(), "probe" => probe.name.clone())
+                .set(cost);
+        }
+    }
+
+    pub fn ended(&self, model: &Model, record: &Record) {
+        let state = match record.state {
+            State::Running => return,
+            State::Decided => 0,
+            State::Inconclusive => 1,
+            State::Cancelled => 2,
+        };
+        self.ended[state].increment(1);
+        self.paid_cost.record(record.paid_cost);
+        self.latency.record(record.latency().unwrap_or(0.0));
+        if let Some(reason) = record.reason {
+            self.reasons[reason as usize].increment(1);
+        }
+        if let Some(cause) = record.cause().and_then(|name| model.hypothesis(name)) {
+            self.causes[cause].increment(1);
+        }
+    }
+
+    pub fn confirmed(&self, record: &Record) {
+        let verdict = record.cause().map_or(2, |cause| usize::from(Some(cause) != record.confirmed.as_deref()));
+        self.confirmed[verdict].increment(1);
+    }
+}
+
+impl ProbeMetrics {
+    pub fn failed(&self, kind: FailureKind) {
+        self.failures[kind as usize].increment(1);
+    }
+}

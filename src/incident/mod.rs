@@ -1,0 +1,303 @@
+//! One incident as a state machine: events in, commands out. Pure.
+//!
+//! This is the only decision loop. The daemon, the simulator and the backtest each feed it
+//! [`Event`]s and call [`Incident::poll`] until it says to wait or to end.
+//!
+//! Readings are counted in an order that is fixed when their probes are asked, not in the order in
+//! which they arrive. A probe's speed often depends on what it finds, so counting the fastest first
+//! would favour the causes that answer quickly and break the error promise.
+
+mod next_probe;
+mod posterior;
+mod terms;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+use smallvec::SmallVec;
+
+pub use posterior::Posterior;
+pub use terms::{Ending, Reason, Seconds, Terms};
+
+use crate::model::{Model, ProbeSet, Reading};
+use crate::policy::{GuideKey, Planner};
+use next_probe::Next;
+
+#[derive(Debug)]
+pub struct Incident {
+    planner: Arc<Planner>,
+    terms: Terms,
+    rng: Xoshiro256PlusPlus,
+    posterior: Posterior,
+    steps: Vec<Step>,
+    paid: f64,
+    sent: u32,
+    ending: Option<Ending>,
+
+    /// In the order in which they will be counted.
+    pending: SmallVec<[Pending; 2]>,
+    next_ticket: Ticket,
+    /// When the last counted reading was due, had every probe taken exactly its cost.
+    nominal_time: f64,
+
+    usage: Vec<Usage>,
+    /// Informative probes that have uses left.
+    left: ProbeSet,
+    /// Probes with a counted reading.
+    read: ProbeSet,
+    /// A probe that was picked and must first sit out its `min_interval`.
+    cooling: Option<usize>,
+    /// When helpful probes first went off offer since the last reading.
+    starved_since: Option<Seconds>,
+}
+
+/// Identifies one [`Command::Ask`] within its incident.
+pub type Ticket = u32;
+
+/// Something that happened. Events about a ticket that is no longer out are ignored.
+#[derive(Debug, Clone, Copy)]
+pub enum Event {
+    /// The probe went to an agent, and is now paid for.
+    Sent(Ticket),
+    Answered(Ticket, Reading),
+    /// There will be no reading. The probe may be asked again while it is on offer.
+    Failed(Ticket),
+    /// There will be no reading from this probe, now or later.
+    RanDry(Ticket),
+    Cancelled,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Command {
+    Ask {
+        ticket: Ticket,
+        probe: usize,
+    },
+    /// Call [`Planner::solve`], then poll again.
+    Solve(GuideKey),
+    /// Poll again after the next event, or at `until`. If `starved`, also when the offer grows.
+    Wait {
+        until: Seconds,
+        starved: bool,
+    },
+    /// Whatever is still out is no longer wanted.
+    End(Ending),
+}
+
+/// A reading that was counted.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Step {
+    pub probe: usize,
+    pub reading: Reading,
+    pub at: Seconds,
+    /// The incident's paid cost at that time.
+    pub paid: f64,
+}
+
+#[derive(Debug)]
+struct Pending {
+    ticket: Ticket,
+    probe: usize,
+    due: f64,
+    sent: bool,
+    reading: Option<Reading>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Usage {
+    /// Readings counted or still to come.
+    taken: u32,
+    ready_at: Seconds,
+}
+
+impl Incident {
+    pub fn new(planner: Arc<Planner>, terms: Terms) -> Self {
+        let probes = planner.model().probes.len();
+        Self {
+            terms,
+            rng: Xoshiro256PlusPlus::seed_from_u64(terms.seed),
+            posterior: Posterior::prior(planner.model()),
+            steps: Vec::new(),
+            paid: 0.0,
+            sent: 0,
+            ending: None,
+            pending: SmallVec::new(),
+            next_ticket: 0,
+            nominal_time: 0.0,
+            usage: vec![Usage::default(); probes],
+            left: planner.informative().clone(),
+            read: ProbeSet::none(probes),
+            cooling: None,
+            starved_since: None,
+            planner,
+        }
+    }
+
+    /// Carries on from stored readings. Probes that were in flight stay paid for and are forgotten.
+    pub fn resume(planner: Arc<Planner>, terms: Terms, steps: &[Step], paid: f64, sent: u32) -> Self {
+        let mut incident = Self { paid, sent, ..Self::new(planner, terms) };
+        for &step in steps {
+            incident.take(step.probe);
+            incident.count(step);
+        }
+        incident
+    }
+
+    pub fn handle(&mut self, event: Event) {
+        if self.ending.is_some() {
+            return;
+        }
+        let find = |ticket| self.pending.iter().position(|p| p.ticket == ticket && p.reading.is_none());
+        match event {
+            Event::Cancelled => self.ending = Some(Ending::Cancelled),
+            Event::Sent(ticket) => {
+                if let Some(index) = find(ticket).filter(|&index| !self.pending[index].sent) {
+                    self.pending[index].sent = true;
+                    self.paid += self.model().probes[self.pending[index].probe].cost;
+                    self.sent += 1;
+                }
+            }
+            Event::Answered(ticket, reading) => {
+                if let Some(index) = find(ticket).filter(|&index| self.pending[index].sent) {
+                    self.pending[index].reading = Some(reading);
+                }
+            }
+            Event::Failed(ticket) | Event::RanDry(ticket) => {
+                if let Some(index) = find(ticket) {
+                    let probe = self.pending.remove(index).probe;
+                    self.usage[probe] = Usage { taken: self.usage[probe].taken - 1, ready_at: 0.0 };
+                    match event {
+                        Event::Failed(_) => self.left.insert(probe),
+                        _ => self.left.remove(probe),
+                    }
+                }
+            }
+        }
+    }
+
+    /// The next thing to do, given the probes that could be sent now.
+    pub fn poll(&mut self, now: Seconds, offered: &ProbeSet) -> Command {
+        loop {
+            if let Some(ending) = self.ending.or_else(|| self.conclusion()) {
+                self.ending = Some(ending);
+                return Command::End(ending);
+            }
+            // A slot is refilled before the next reading is counted, even if that one is here
+            // already. So no choice depends on how soon a reading came.
+            let next =
+                if self.pending.len() < self.terms.max_parallel { self.next_probe(now, offered) } else { Next::Hold };
+            match next {
+                Next::Ask(probe) if now < self.terms.deadline => return self.ask(probe),
+                Next::Solve(key) if now < self.terms.deadline => return Command::Solve(key),
+                _ => {}
+            }
+            if let Some(&Pending { probe, due, reading: Some(reading), .. }) = self.pending.first() {
+                self.pending.remove(0);
+                self.nominal_time = due;
+                self.count(Step { probe, reading, at: now, paid: self.paid });
+                continue;
+            }
+            let idle = self.pending.is_empty();
+            let (until, reason) = match next {
+                Next::Blocked(Reason::NoAgent) if idle => {
+                    (*self.starved_since.get_or_insert(now) + self.terms.patience, Reason::NoAgent)
+                }
+                Next::Blocked(reason) if idle => (now, reason),
+                Next::Cool(until) => (until, Reason::Deadline),
+                _ => (self.terms.deadline, Reason::Deadline),
+            };
+            let until = until.min(self.terms.deadline);
+            if now < until {
+                return Command::Wait { until, starved: matches!(next, Next::Blocked(Reason::NoAgent)) };
+            }
+            self.ending = Some(Ending::Inconclusive(reason));
+        }
+    }
+
+    /// Plans with other costs from now on. `planner` must be for the same model.
+    pub fn replan(&mut self, planner: Arc<Planner>) {
+        debug_assert!(Arc::ptr_eq(planner.model(), self.planner.model()));
+        self.planner = planner;
+    }
+
+    pub fn planner(&self) -> &Arc<Planner> {
+        &self.planner
+    }
+
+    pub fn model(&self) -> &Model {
+        self.planner.model()
+    }
+
+    pub fn terms(&self) -> &Terms {
+        &self.terms
+    }
+
+    pub fn posterior(&self) -> &Posterior {
+        &self.posterior
+    }
+
+    pub fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
+    pub fn paid(&self) -> f64 {
+        self.paid
+    }
+
+    pub fn sent(&self) -> u32 {
+        self.sent
+    }
+
+    /// The ending that the evidence alone calls for, if any.
+    fn conclusion(&self) -> Option<Ending> {
+        if self.posterior.fits_nothing() {
+            Some(Ending::Inconclusive(Reason::NoFit))
+        } else if self.is_sure() && self.is_cross_checked() {
+            Some(Ending::Decided)
+        } else {
+            None
+        }
+    }
+
+    fn is_sure(&self) -> bool {
+        self.posterior.doubt() < self.terms.allowed_doubt(self.model(), self.posterior.leader())
+    }
+
+    fn is_cross_checked(&self) -> bool {
+        self.read.len() >= self.model().cross_checks.min(self.planner.informative().len())
+    }
+
+    fn ask(&mut self, probe: usize) -> Command {
+        let ticket = self.next_ticket;
+        self.next_ticket = ticket.wrapping_add(1);
+        self.take(probe);
+        let due = self.nominal_time + self.planner.costs()[probe];
+        let place = self.pending.partition_point(|other| other.due <= due);
+        self.pending.insert(place, Pending { ticket, probe, due, sent: false, reading: None });
+        Command::Ask { ticket, probe }
+    }
+
+    fn take(&mut self, probe: usize) {
+        let (limits, usage) = (&self.planner.model().probes[probe], &mut self.usage[probe]);
+        usage.taken += 1;
+        if limits.max_uses.is_some_and(|most| usage.taken >= most) {
+            self.left.remove(probe);
+        }
+        if !limits.min_interval.is_zero() {
+            // The interval starts with the reading, which is still to come.
+            usage.ready_at = f64::INFINITY;
+        }
+    }
+
+    fn count(&mut self, step: Step) {
+        let model = self.planner.model();
+        self.posterior.update(model, step.probe, step.reading);
+        self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
+        self.read.insert(step.probe);
+        self.steps.push(step);
+        (self.cooling, self.starved_since) = (None, None);
+    }
+}

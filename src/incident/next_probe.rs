@@ -1,0 +1,115 @@
+//! Which probes an incident may use now, and what stands in the way when none would help.
+
+use smallvec::SmallVec;
+
+use super::{Incident, Reason, Seconds};
+use crate::model::ProbeSet;
+use crate::policy::{Choice, GuideKey, Situation};
+
+/// Lets a budget of 0.3 buy three probes of 0.1.
+const ROUNDING: f64 = 1.0 + 1e-9;
+
+pub(super) enum Next {
+    Ask(usize),
+    Solve(GuideKey),
+    /// The probe of choice may not run before this time.
+    Cool(Seconds),
+    /// Nothing more is wanted until a reading comes.
+    Hold,
+    Blocked(Reason),
+}
+
+impl Incident {
+    pub(super) fn next_probe(&mut self, now: Seconds, offered: &ProbeSet) -> Next {
+        let usable = match self.usable(offered) {
+            Ok(usable) => usable,
+            Err(reason) => return Next::Blocked(reason),
+        };
+        let probe = match self.cooling.take().filter(|&probe| usable.contains(probe)) {
+            Some(probe) => probe,
+            None => match self.pick(now, &usable) {
+                Choice::Probe(probe) => probe,
+                Choice::Hold => return Next::Hold,
+                Choice::Unsolved(key) => return Next::Solve(key),
+            },
+        };
+        match self.usage[probe].ready_at {
+            ready_at if ready_at <= now => Next::Ask(probe),
+            ready_at => {
+                self.cooling = Some(probe);
+                Next::Cool(ready_at)
+            }
+        }
+    }
+
+    /// Narrows the probes by one limit after another. The first limit that leaves nothing helpful
+    /// is the reason, so the lasting ones come first.
+    fn usable(&self, offered: &ProbeSet) -> Result<ProbeSet, Reason> {
+        let probes = &self.model().probes;
+        let unsent = || self.pending.iter().filter(|pending| !pending.sent);
+        if self.sent as usize + unsent().count() >= self.terms.max_probes as usize {
+            return Err(Reason::ProbeLimit);
+        }
+        let mut usable = self.left.clone();
+        let mut narrowed_to = self.planner.informative().len();
+        let mut check = |usable: &ProbeSet, reason| {
+            let narrowed = std::mem::replace(&mut narrowed_to, usable.len()) > usable.len();
+            if narrowed && !self.would_help(usable) { Err(reason) } else { Ok(()) }
+        };
+        check(&usable, Reason::ProbesUsedUp)?;
+        if let Some(budget) = self.terms.budget {
+            let committed = self.paid + unsent().map(|pending| probes[pending.probe].cost).sum::<f64>();
+            usable.retain(|probe| committed + probes[probe].cost <= budget * ROUNDING);
+            check(&usable, Reason::Budget)?;
+        }
+        if self.planner.has_intervals() {
+            usable.retain(|probe| !(self.terms.deadline..f64::INFINITY).contains(&self.usage[probe].ready_at));
+            check(&usable, Reason::Deadline)?;
+        }
+        usable.keep_only(offered);
+        check(&usable, Reason::NoAgent)?;
+        Ok(usable)
+    }
+
+    /// Whether `probes` can bring the verdict nearer. They cannot once the doubt that is left lies
+    /// with rivals that none of them separates from the leader.
+    fn would_help(&self, probes: &ProbeSet) -> bool {
+        if self.is_sure() {
+            return probes.iter().any(|probe| !self.read.contains(probe));
+        }
+        let (model, leader) = (self.model(), self.posterior.leader());
+        let (mut within_reach, mut beyond_reach) = (0.0, 0.0);
+        for rival in (0..model.hypotheses.len()).filter(|&rival| rival != leader) {
+            let separable = probes.iter().any(|probe| model.probes[probe].likelihoods.separates(leader, rival));
+            *if separable { &mut within_reach } else { &mut beyond_reach } += self.posterior.probability(rival);
+        }
+        let allowed = self.terms.allowed_doubt(model, leader);
+        within_reach > 0.0 && (within_reach >= allowed || beyond_reach < allowed)
+    }
+
+    fn pick(&mut self, now: Seconds, usable: &ProbeSet) -> Choice {
+        let pending: SmallVec<[usize; 8]> = self.pending.iter().map(|pending| pending.probe).collect();
+        if self.is_sure() {
+            // Only the cross-checks are missing, and any probe will do for those.
+            let costs = self.planner.costs();
+            let unread = usable.iter().filter(|probe| !self.read.contains(*probe) && !pending.contains(probe));
+            return unread.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map_or(Choice::Hold, Choice::Probe);
+        }
+        let probes = &self.model().probes;
+        let situation = Situation {
+            log_weights: self.posterior.log_weights(),
+            leader: self.posterior.leader(),
+            threshold: &|hypothesis| self.terms.threshold(self.model(), hypothesis),
+            usable,
+            uses_left: &|probe| {
+                probes[probe].max_uses.map_or(f64::INFINITY, |most| f64::from(most - self.usage[probe].taken))
+            },
+            wait: &|probe| (self.usage[probe].ready_at - now).clamp(0.0, probes[probe].min_interval.as_secs_f64()),
+            pending: &pending,
+        };
+        let mut rng = self.rng.clone();
+        let choice = self.planner.choose(self.terms.policy, &situation, &mut rng);
+        self.rng = rng;
+        choice
+    }
+}

@@ -1,0 +1,102 @@
+//! What the readings so far say about the hypotheses, and about the model itself.
+
+use crate::model::{Model, Reading};
+
+/// The most that a correct model is called a misfit. Ville's inequality makes it a bound.
+const FALSE_ALARMS: f64 = 2e-4;
+/// The share of its wealth that the test for a misfit stakes on each reading.
+const STAKE: f64 = 0.1;
+/// Weights this many nats below the runner-up's do not change a sum of doubles.
+const INVISIBLE: f64 = 40.0;
+
+#[derive(Debug, Clone)]
+pub struct Posterior {
+    /// Shifted so that the leader's entry is 0.
+    log_weights: Vec<f64>,
+    leader: usize,
+    /// The weight of all the others. Summing it directly keeps it exact far below 1e-16.
+    rest: f64,
+    /// The wealth of a gambler who starts with 1 and keeps betting that the next reading comes from
+    /// the background rather than from the model. If the model is right, the game is fair.
+    suspicion: f64,
+}
+
+impl Posterior {
+    pub fn prior(model: &Model) -> Self {
+        let log_weights = model.hypotheses.iter().map(|h| h.log_prior).collect();
+        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0 };
+        prior.normalise();
+        prior
+    }
+
+    pub fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
+        let background = model.probes[probe].likelihoods.weigh(reading, &mut self.log_weights);
+        let total_before = 1.0 + self.rest;
+        let shift = self.normalise();
+        let surprise = (background - shift).exp() * total_before / (1.0 + self.rest);
+        self.suspicion *= 1.0 - STAKE + STAKE * surprise;
+    }
+
+    /// The likeliest hypothesis; among equals, the one listed first.
+    pub fn leader(&self) -> usize {
+        self.leader
+    }
+
+    /// The probability that the leader is wrong.
+    pub fn doubt(&self) -> f64 {
+        self.rest / (1.0 + self.rest)
+    }
+
+    pub fn log_weights(&self) -> &[f64] {
+        &self.log_weights
+    }
+
+    pub fn probability(&self, hypothesis: usize) -> f64 {
+        self.log_weights[hypothesis].exp() / (1.0 + self.rest)
+    }
+
+    /// ln(p / (1 − p)), which stays exact where the probability itself would round to 0 or 1.
+    pub fn log_odds(&self, hypothesis: usize) -> f64 {
+        let weight = self.log_weights[hypothesis];
+        let others = if hypothesis == self.leader { self.rest } else { 1.0 + (self.rest - weight.exp()).max(0.0) };
+        weight - others.max(f64::MIN_POSITIVE).ln()
+    }
+
+    /// The `count` likeliest hypotheses with their probabilities, likeliest first.
+    pub fn ranking(&self, count: usize) -> Vec<(usize, f64)> {
+        let by_rank = |a: &usize, b: &usize| self.log_weights[*b].total_cmp(&self.log_weights[*a]).then(a.cmp(b));
+        let mut order: Vec<usize> = (0..self.log_weights.len()).collect();
+        if count < order.len() {
+            order.select_nth_unstable_by(count, by_rank);
+            order.truncate(count);
+        }
+        order.sort_unstable_by(by_rank);
+        order.iter().map(|&h| (h, self.probability(h))).collect()
+    }
+
+    /// Whether the readings are too unlikely under every hypothesis for the model to be believed.
+    pub fn fits_nothing(&self) -> bool {
+        self.suspicion >= 1.0 / FALSE_ALARMS
+    }
+
+    /// Finds the leader and returns the log weight that it had.
+    fn normalise(&mut self) -> f64 {
+        let (mut first, mut second) = (f64::NEG_INFINITY, f64::NEG_INFINITY);
+        for (index, &weight) in self.log_weights.iter().enumerate() {
+            if weight > first {
+                (self.leader, second, first) = (index, first, weight);
+            } else if weight > second {
+                second = weight;
+            }
+        }
+        let visible = second - first - INVISIBLE;
+        self.rest = 0.0;
+        for (index, weight) in self.log_weights.iter_mut().enumerate() {
+            *weight -= first;
+            if *weight > visible && index != self.leader {
+                self.rest += weight.exp();
+            }
+        }
+        first
+    }
+}

@@ -1,0 +1,49 @@
+//! Probewise finds the cause of an incident with the least probing.
+//!
+//! The product is the `probewise` binary and its gRPC protocol. This library holds the binary's
+//! code, and makes public only [`run`] and the generated [`proto`] types, for clients in Rust.
+//! `docs/architecture.md` is the map of the rest.
+
+#![forbid(unsafe_code)]
+
+// Each module uses only those above it.
+mod paths;
+mod secret;
+mod systemd;
+mod template;
+mod text;
+mod tls;
+
+mod model;
+
+mod policy;
+
+mod incident;
+
+mod study;
+
+mod store;
+
+mod engine;
+
+pub mod proto;
+
+mod api;
+mod client;
+
+mod agent;
+mod notify;
+
+mod daemon;
+
+mod cli;
+
+pub use cli::run;
+
+/// Seeded, so that a failure repeats. `PROPTEST_CASES` and `PROPTEST_RNG_SEED` make a longer run.
+#[cfg(test)]
+fn property_tests() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let config = Config { failure_persistence: None, ..Config::default() };
+    Config { rng_seed: if config.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { config.rng_seed }, ..config }
+}

@@ -1,0 +1,101 @@
+//! The `[calibration]` table: stopping thresholds that `fit` checked on held-out history.
+
+use ring::digest::{Context, SHA256};
+use serde::{Deserialize, Serialize};
+use toml::de::{DeTable, DeValue};
+
+use super::Policy;
+use super::diagnostic::Findings;
+use super::fields::{Bounds, Field, Fields, POSITIVE};
+use super::parse::{self, Places};
+use crate::text::{clip, suggest};
+
+/// Keys that can be edited without changing which verdicts are reached.
+const HARMLESS: [&str; 6] = ["description", "runbook", "timeout", "min_interval", "cost_unit", "checksum"];
+
+#[derive(Debug)]
+pub struct Calibration {
+    pub delta: f64,
+    pub policy: Policy,
+    /// The log odds that each hypothesis needs. Infinite for one that is never the verdict.
+    pub thresholds: Vec<f64>,
+    /// What an incident may pay before it gives up.
+    pub max_cost: Option<f64>,
+    /// The checksum of the file as it is. It matches the written one unless the model was edited.
+    pub checksum: String,
+    holds: bool,
+}
+
+/// What an incident's error promise rests on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Promise {
+    /// The model's likelihoods being right.
+    #[serde(rename = "none")]
+    Model,
+    Calibrated,
+    /// The model has a calibration, which does not cover this incident's terms.
+    Uncalibrated,
+}
+
+impl Calibration {
+    /// A larger δ is covered because it leaves the thresholds as they are.
+    pub fn covers(&self, delta: f64, policy: Policy) -> bool {
+        self.holds && delta >= self.delta && policy == self.policy
+    }
+}
+
+pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findings) -> Option<Calibration> {
+    let fields = field.fields(&["delta", "policy", "max_cost", "checksum", "thresholds"], out)?;
+    let (delta, policy) = (parse::delta(&fields, out), parse::policy(&fields, out));
+    let max_cost = fields.get("max_cost").and_then(|f| f.number(POSITIVE, out));
+    let mut thresholds = vec![f64::INFINITY; places.len()];
+    for (key, node) in fields.need("thresholds", "{ cache_down = 5.2 }", out)?.table(out)? {
+        let name: &str = key.get_ref();
+        let nats = Field { key: name, node }.number(Bounds(-700.0, 700.0, "log odds in nats, at most 700"), out);
+        match places.get_index_of(name) {
+            Some(index) => thresholds[index] = nats?,
+            None => out.error(
+                &key.span(),
+                format!("unknown hypothesis `{}`", clip(name, 200)),
+                suggest(name, places.keys().copied()),
+            ),
+        }
+    }
+
+    let mut hash = Context::new(&SHA256);
+    add_table(&mut hash, root.table, &["name", "delta", "policy"]);
+    let checksum: String = hash.finish().as_ref()[..8].iter().map(|byte| format!("{byte:02x}")).collect();
+    let holds = fields.get("checksum").and_then(|f| f.text(out)) == Some(&checksum);
+    if !holds {
+        let hint = "its verdicts are marked uncalibrated; run `probewise fit` again";
+        out.warn(&fields.span, "the model has been edited since it was calibrated", hint);
+    }
+    Some(Calibration { delta: delta?, policy, thresholds, max_cost, checksum, holds })
+}
+
+/// Hashes values rather than text, so that comments, spacing and the order of keys are free.
+fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str]) {
+    let mut fields: Vec<Field> = table.iter().map(|(key, node)| Field { key: key.get_ref(), node }).collect();
+    fields.retain(|f| {
+        !skipped.contains(&f.key)
+            && (!HARMLESS.contains(&f.key) || f.as_number().is_some() || f.node.get_ref().is_table())
+    });
+    fields.sort_by_key(|field| field.key);
+    for field in fields {
+        hash.update(field.key.as_bytes());
+        add_value(hash, field);
+    }
+}
+
+fn add_value(hash: &mut Context, field: Field) {
+    hash.update(b"(");
+    match field.node.get_ref() {
+        DeValue::Table(table) => add_table(hash, table, &[]),
+        DeValue::Array(items) => items.iter().for_each(|node| add_value(hash, Field { node, ..field })),
+        DeValue::String(text) => hash.update(text.as_bytes()),
+        DeValue::Boolean(flag) => hash.update(&[u8::from(*flag)]),
+        _ => hash.update(&field.as_number().unwrap_or(0.0).to_le_bytes()),
+    }
+    hash.update(b")");
+}

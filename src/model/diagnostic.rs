@@ -1,0 +1,90 @@
+//! Findings about a model file, each with its place and a hint.
+
+use std::fmt;
+use std::ops::Range;
+
+use serde::Serialize;
+
+use crate::text::printable;
+
+/// More findings than this help nobody, and a generated file could hold millions.
+const MOST: usize = 200;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Diagnostic {
+    pub severity: Severity,
+    pub file: String,
+    pub line: usize,
+    pub message: String,
+    pub hint: String,
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let severity = match self.severity {
+            Severity::Error => "error",
+            Severity::Warning => "warning",
+        };
+        let (message, hint) = (printable(&self.message), printable(&self.hint));
+        write!(f, "{}:{}: {severity}: {message}\n  hint: {hint}", self.file, self.line)
+    }
+}
+
+/// Everything found in a file that has at least one error.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.iter().map(Diagnostic::to_string).collect::<Vec<_>>().join("\n"))]
+pub struct Rejected(pub Vec<Diagnostic>);
+
+/// Collects findings while a file is read.
+pub(super) struct Findings<'a> {
+    file: &'a str,
+    text: &'a str,
+    found: Vec<Diagnostic>,
+    errors: usize,
+}
+
+impl<'a> Findings<'a> {
+    pub fn new(file: &'a str, text: &'a str) -> Self {
+        Self { file, text, found: Vec::new(), errors: 0 }
+    }
+
+    pub fn error(&mut self, at: &Range<usize>, message: impl Into<String>, hint: impl Into<String>) {
+        self.errors += 1;
+        if self.errors <= MOST {
+            self.push(Severity::Error, at, message.into(), hint.into());
+        }
+    }
+
+    pub fn warn(&mut self, at: &Range<usize>, message: impl Into<String>, hint: impl Into<String>) {
+        if self.found.len() < MOST {
+            self.push(Severity::Warning, at, message.into(), hint.into());
+        }
+    }
+
+    /// Whether further errors would be dropped, so that their hints need not be worked out.
+    pub fn is_full(&self) -> bool {
+        self.errors >= MOST
+    }
+
+    /// The value with the warnings, or everything if there was an error.
+    pub fn finish<T>(mut self, value: Option<T>) -> Result<(T, Vec<Diagnostic>), Rejected> {
+        self.found.sort_by_key(|finding| finding.line);
+        match value {
+            Some(value) if self.errors == 0 => Ok((value, self.found)),
+            _ => Err(Rejected(self.found)),
+        }
+    }
+
+    fn push(&mut self, severity: Severity, at: &Range<usize>, message: String, hint: String) {
+        let before = &self.text.as_bytes()[..at.start.min(self.text.len())];
+        let line = before.iter().filter(|&&byte| byte == b'\n').count() + 1;
+        self.found.push(Diagnostic { severity, file: self.file.to_owned(), line, message, hint });
+    }
+}

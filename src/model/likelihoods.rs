@@ -1,0 +1,219 @@
+//! How one probe's readings are distributed under each hypothesis.
+//!
+//! A reading is a timeout with the hypothesis's `timeout_rate`. Otherwise it is an outlier with the
+//! probe's `outlier_rate`, and otherwise it follows the hypothesis's shape.
+
+use rand::{Rng, RngExt};
+use rustc_hash::FxHashMap;
+
+use super::background::Background;
+use super::reading::{Family, Reading, Unusable, Value};
+use super::shape::{FLOOR, Shape, excess, root_gap};
+
+/// Points beyond this count as this, so that densities stay finite. Parameters end at 1e30.
+const FARTHEST: f64 = 1e100;
+
+/// A hypothesis's entry for a probe, as written.
+#[derive(Debug, Clone)]
+pub(super) struct Entry {
+    pub shape: Shape,
+    pub timeout_rate: Option<f64>,
+}
+
+/// Hypotheses with equal entries share a class.
+#[derive(Debug)]
+struct Class {
+    shape: Shape,
+    timeout_rate: f64,
+    /// ln P(no timeout).
+    ln_answer: f64,
+}
+
+#[derive(Debug)]
+pub struct Likelihoods {
+    family: Family,
+    classes: Vec<Class>,
+    class_of: Vec<u16>,
+    times_out: bool,
+    outlier_rate: f64,
+    background: Background,
+}
+
+impl Likelihoods {
+    /// Takes one entry per hypothesis.
+    pub(super) fn new(family: Family, entries: &[&Entry], outlier_rate: f64) -> Self {
+        let times_out = entries.iter().any(|entry| entry.timeout_rate.is_some());
+        let mut classes = Vec::new();
+        let mut seen = FxHashMap::default();
+        let classify = |entry: &&Entry| {
+            let written = entry.timeout_rate.unwrap_or(0.0);
+            let timeout_rate = if times_out { written.clamp(FLOOR, 1.0 - FLOOR) } else { 0.0 };
+            let numbers = entry.shape.parameters().into_iter().chain([timeout_rate]);
+            // Adding zero turns −0 into 0.
+            let key: Vec<u64> = numbers.map(|x| (x + 0.0).to_bits()).collect();
+            *seen.entry(key).or_insert_with(|| {
+                classes.push(Class { shape: entry.shape.clone(), timeout_rate, ln_answer: (-timeout_rate).ln_1p() });
+                (classes.len() - 1) as u16
+            })
+        };
+        let class_of = entries.iter().map(classify).collect();
+        let background = Background::spanning(classes.iter().map(|class| &class.shape));
+        Self { family, classes, class_of, times_out, outlier_rate, background }
+    }
+
+    pub fn family(&self) -> &Family {
+        &self.family
+    }
+
+    /// Whether a timeout of the target is evidence.
+    pub fn times_out(&self) -> bool {
+        self.times_out
+    }
+
+    /// Equal for two hypotheses exactly when this probe cannot tell them apart.
+    pub fn class(&self, hypothesis: usize) -> u16 {
+        self.class_of[hypothesis]
+    }
+
+    pub fn separates(&self, i: usize, j: usize) -> bool {
+        self.class_of[i] != self.class_of[j]
+    }
+
+    pub fn separates_any(&self) -> bool {
+        self.classes.len() > 1
+    }
+
+    /// The only way from a report to evidence.
+    pub fn accept(&self, value: &Value) -> Result<Reading, Unusable> {
+        match value {
+            Value::TimedOut if !self.times_out => Err(Unusable::UnmodelledTimeout),
+            _ => self.family.accept(value),
+        }
+    }
+
+    /// The inverse of [`accept`](Self::accept).
+    pub fn value(&self, reading: Reading) -> Value {
+        match reading {
+            Reading::Number(x) => Value::Number(x),
+            Reading::Category(index) => Value::Category(self.family.categories()[usize::from(index)].clone()),
+            Reading::TimedOut => Value::TimedOut,
+        }
+    }
+
+    /// Adds each hypothesis's log-likelihood of `reading` to its entry of `log_weights`, and returns
+    /// the log-likelihood under the background.
+    pub fn weigh(&self, reading: Reading, log_weights: &mut [f64]) -> f64 {
+        let classes = self.class_of.iter().map(|&class| &self.classes[usize::from(class)]);
+        let rows = log_weights.iter_mut().zip(classes);
+        // The background times out half of the time, where timeouts are readings at all.
+        let ln_half = if self.times_out { -std::f64::consts::LN_2 } else { 0.0 };
+        let x = match reading {
+            Reading::Number(x) => self.family.to_axis(x).clamp(-FARTHEST, FARTHEST),
+            Reading::Category(index) => f64::from(index),
+            Reading::TimedOut => {
+                rows.for_each(|(weight, class)| *weight += class.timeout_rate.ln());
+                return ln_half;
+            }
+        };
+        let base = self.classes[0].shape.ln_base(x);
+        if self.outlier_rate > 0.0 {
+            let mix = self.mixer(x);
+            rows.for_each(|(weight, class)| *weight += class.ln_answer + mix(&class.shape));
+        } else {
+            rows.for_each(|(weight, class)| *weight += class.ln_answer + class.shape.ln_kernel(x) + base);
+        }
+        ln_half + self.background.ln_density(x)
+    }
+
+    /// Draws a reading as if `hypothesis` were true.
+    pub fn sample(&self, hypothesis: usize, rng: &mut impl Rng) -> Reading {
+        let class = self.of(hypothesis);
+        if self.times_out && rng.random_bool(class.timeout_rate) {
+            return Reading::TimedOut;
+        }
+        let wild = self.outlier_rate > 0.0 && rng.random_bool(self.outlier_rate);
+        self.family.reading_at(if wild { self.background.sample(rng) } else { class.shape.sample(rng) })
+    }
+
+    /// The evidence for `i` over `j` that one reading gives on average when `i` is true, in nats.
+    pub fn divergence(&self, i: usize, j: usize) -> f64 {
+        if !self.separates(i, j) {
+            return 0.0;
+        }
+        let (a, b) = (self.of(i), self.of(j));
+        let answered = if self.outlier_rate > 0.0 {
+            self.divergence_with_outliers(&a.shape, &b.shape)
+        } else {
+            a.shape.divergence(&b.shape)
+        };
+        let (p, q) = (a.timeout_rate, b.timeout_rate);
+        let timing = if p == q { 0.0 } else { p * excess(q / p) + (1.0 - p) * excess((1.0 - q) / (1.0 - p)) };
+        // The range keeps ratios of divergences finite, and a separating probe's above zero.
+        (timing + (1.0 - p) * answered).clamp(1e-30, 1e30)
+    }
+
+    /// One minus the Bhattacharyya coefficient of `i` and `j`. With outliers it is an upper bound,
+    /// which does for ranking probes.
+    pub fn contrast(&self, i: usize, j: usize) -> f64 {
+        if !self.separates(i, j) {
+            return 0.0;
+        }
+        let (a, b) = (self.of(i), self.of(j));
+        let answered = (1.0 - self.outlier_rate) * a.shape.contrast(&b.shape);
+        let (p, q) = (a.timeout_rate, b.timeout_rate);
+        if !self.times_out {
+            return answered.max(1e-30);
+        }
+        let timing = 0.5 * (root_gap(p, q) + root_gap(1.0 - p, 1.0 - q));
+        (timing + ((1.0 - p) * (1.0 - q)).sqrt() * answered).max(1e-30)
+    }
+
+    fn of(&self, hypothesis: usize) -> &Class {
+        &self.classes[usize::from(self.class_of[hypothesis])]
+    }
+
+    /// The log density at `x` of any of this probe's shapes, with outliers mixed in.
+    fn mixer(&self, x: f64) -> impl Fn(&Shape) -> f64 {
+        let tame = (-self.outlier_rate).ln_1p() + self.classes[0].shape.ln_base(x);
+        let wild = self.outlier_rate.ln() + self.background.ln_density(x);
+        move |shape| {
+            let tame = tame + shape.ln_kernel(x);
+            tame.max(wild) + (-(tame - wild).abs()).exp().ln_1p()
+        }
+    }
+
+    /// Mixtures have no closed form, so this integrates over `a` and over the background. The
+    /// result steers the choice of probes and never enters a posterior.
+    fn divergence_with_outliers(&self, a: &Shape, b: &Shape) -> f64 {
+        const NODES: usize = 48;
+        let log_ratio = |x: f64| {
+            let mix = self.mixer(x);
+            mix(a) - mix(b)
+        };
+        let (mean, sd) = a.moments();
+        let steps = (0..NODES).map(|k| (k as f64 + 0.5) / NODES as f64);
+        let (points, wild_points): (Vec<f64>, Vec<f64>) = match a {
+            Shape::Table(cells) => (0..cells.len()).map(|cell| (cell as f64, cell as f64)).unzip(),
+            _ => steps
+                .map(|u| {
+                    let x = match a {
+                        Shape::Gaussian { .. } => mean + sd * 12.0 * (u - 0.5),
+                        Shape::Exponential { .. } => mean * 12.0 * u,
+                        _ => (mean - 6.0 * sd).max(0.0).floor() + (u * NODES as f64).floor() * (sd / 4.0).ceil(),
+                    };
+                    (x, self.background.quantile(u))
+                })
+                .unzip(),
+        };
+        let (sum, mass) = points.iter().fold((0.0, 0.0), |(sum, mass), &x| {
+            let density = (a.ln_kernel(x) + a.ln_base(x)).exp();
+            (sum + density * log_ratio(x), mass + density)
+        });
+        let wild = wild_points.iter().map(|&x| log_ratio(x)).sum::<f64>() / wild_points.len() as f64;
+        let integral = (1.0 - self.outlier_rate) * sum / mass + self.outlier_rate * wild;
+        // Mixing never adds evidence. Where the shapes all but coincide, the nodes miss the
+        // difference and that bound is the better figure.
+        let bound = (1.0 - self.outlier_rate) * a.divergence(b);
+        if bound < 0.01 || integral.is_nan() || integral <= 0.0 { bound } else { integral.min(bound) }
+    }
+}

@@ -1,0 +1,141 @@
+//! Reads a model file: its settings, its hypotheses, and the checks that span the whole.
+
+use std::ops::Range;
+
+use indexmap::IndexMap;
+use rustc_hash::{FxHashMap, FxHashSet};
+use toml::de::DeTable;
+
+use super::diagnostic::{Diagnostic, Findings, Rejected};
+use super::fields::{ANY, Field, Fields, POSITIVE};
+use super::{
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, Policy, Probe, calibration, check_delta, parse_probe,
+};
+
+const KEYS: &[&str] = &[
+    "name",
+    "delta",
+    "cost_unit",
+    "policy",
+    "max_parallel",
+    "learn_costs",
+    "cross_checks",
+    "hypotheses",
+    "probes",
+    "calibration",
+];
+
+/// Where each hypothesis is declared, in the model's order.
+pub(super) type Places<'a> = IndexMap<&'a str, Range<usize>>;
+
+pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
+    let mut out = Findings::new(file, text);
+    let model = match DeTable::parse(text) {
+        Ok(root) => read(&Fields::new(root.get_ref(), 0..0, KEYS, &mut out), &mut out),
+        Err(error) => {
+            let hint = "this is not valid TOML: text needs straight quotes, and decimals a point";
+            out.error(&error.span().unwrap_or(0..0), error.message(), hint);
+            None
+        }
+    };
+    out.finish(model)
+}
+
+fn read(root: &Fields, out: &mut Findings) -> Option<Model> {
+    let name = root.need("name", "\"checkout\"", out).and_then(|f| f.name(out));
+    let delta = delta(root, out);
+    let cost_unit = root.get("cost_unit").and_then(|f| f.name(out)).unwrap_or("seconds");
+    let policy = policy(root, out);
+    let max_parallel = root.get("max_parallel").and_then(|f| f.count(1, MAX_PARALLEL as u32, out));
+    let cross_checks = root.get("cross_checks").and_then(|f| f.count(0, MAX_PROBES as u32, out));
+    let learn_costs = root.get("learn_costs").is_some_and(|field| {
+        let learn = field.flag(out) == Some(true);
+        if learn && cost_unit != "seconds" {
+            out.error(&field.span(), "`learn_costs` needs costs in seconds", "remove it, or remove `cost_unit`");
+        }
+        learn
+    });
+
+    let listed = root.need("hypotheses", "[{ name = \"a\" }, { name = \"b\" }]", out);
+    let listed = listed.and_then(|f| f.list(2, MAX_HYPOTHESES, out));
+    let (hypotheses, places) = hypotheses(listed.unwrap_or_default(), out);
+    let listed = root.need("probes", "[{ name = \"ping\", … }]", out)?.list(1, MAX_PROBES, out)?;
+    let probes = probes(listed, &places, out);
+    let calibration = root.get("calibration").and_then(|field| calibration::read(field, root, &places, out));
+    let probes = probes?;
+
+    check_separation(&probes, &places, out);
+    let delta = delta?;
+    if let Some(index) = hypotheses.iter().position(|h| h.prior > 1.0 - delta && hypotheses.len() > 1) {
+        let message = format!("the prior of `{}` alone meets delta, so no probe would run", hypotheses[index].name);
+        out.warn(&places[index], message, "lower the prior or delta");
+    }
+    Some(Model {
+        name: name?.into(),
+        delta,
+        cost_unit: cost_unit.into(),
+        policy,
+        max_parallel: max_parallel.unwrap_or(1) as usize,
+        learn_costs,
+        cross_checks: cross_checks.unwrap_or(0) as usize,
+        hypotheses,
+        probes,
+        calibration,
+    })
+}
+
+pub(super) fn delta(table: &Fields, out: &mut Findings) -> Option<f64> {
+    let field = table.need("delta", "0.001", out)?;
+    let checked = check_delta(field.number(ANY, out)?);
+    checked.map_err(|why| out.error(&field.span(), why, "0.001 allows one wrong verdict in 1,000")).ok()
+}
+
+pub(super) fn policy(table: &Fields, out: &mut Findings) -> Policy {
+    let written = table.get("policy").and_then(|field| {
+        let parsed = field.text(out)?.parse();
+        parsed.map_err(|why: String| out.error(&field.span(), why, "leave it out for `adaptive`")).ok()
+    });
+    written.unwrap_or_default()
+}
+
+fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis>, Places<'a>) {
+    let mut hypotheses = Vec::new();
+    let mut places = Places::new();
+    for item in listed {
+        let Some(fields) = item.fields(&["name", "prior", "description", "runbook"], out) else { continue };
+        let prior = fields.get("prior").and_then(|f| f.number(POSITIVE, out)).unwrap_or(1.0);
+        let mut text = |key| fields.get(key).and_then(|f| f.text(out)).unwrap_or("").into();
+        let (description, runbook) = (text("description"), text("runbook"));
+        let Some(field) = fields.need("name", "\"cache_down\"", out) else { continue };
+        let Some(name) = field.name(out) else { continue };
+        if places.contains_key(name) {
+            out.error(&field.span(), format!("duplicate hypothesis `{name}`"), "rename or remove one");
+            continue;
+        }
+        places.insert(name, field.span());
+        hypotheses.push(Hypothesis { name: name.into(), prior, log_prior: prior.ln(), description, runbook });
+    }
+    let total: f64 = hypotheses.iter().map(|h| h.prior).sum();
+    hypotheses.iter_mut().for_each(|h| (h.prior, h.log_prior) = (h.prior / total, h.log_prior - total.ln()));
+    (hypotheses, places)
+}
+
+/// Reads every probe, so that all errors are found, and returns them only if all are whole.
+fn probes(listed: Vec<Field>, places: &Places, out: &mut Findings) -> Option<Vec<Probe>> {
+    let mut names = FxHashSet::default();
+    let probes: Vec<_> = listed.into_iter().map(|item| parse_probe::probe(item, places, &mut names, out)).collect();
+    probes.into_iter().collect()
+}
+
+/// The paper's A2: some probe must tell each pair of hypotheses apart.
+fn check_separation(probes: &[Probe], places: &Places, out: &mut Findings) {
+    let mut first_with = FxHashMap::default();
+    for (index, (name, place)) in places.iter().enumerate() {
+        let signature: Vec<u16> = probes.iter().map(|probe| probe.likelihoods.class(index)).collect();
+        let twin = *first_with.entry(signature).or_insert(name);
+        if twin != name {
+            let hint = "give them different likelihoods under some probe, or merge them";
+            out.error(place, format!("no probe separates `{twin}` from `{name}`"), hint);
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Reads one `[[probes]]` table.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use super::diagnostic::Findings;
+use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, WEIGHT};
+use super::likelihoods::{Entry, Likelihoods};
+use super::parse::Places;
+use super::shape::Shape;
+use super::{Family, Probe};
+use crate::text::{clip, suggest};
+
+const KEYS: &[&str] = &[
+    "name",
+    "description",
+    "cost",
+    "timeout",
+    "max_uses",
+    "min_interval",
+    "outlier_rate",
+    "family",
+    "categories",
+    "edges",
+    "default",
+    "when",
+];
+
+/// Categories or bins of one probe. Each costs 16 bytes per distinct entry.
+const MAX_CELLS: usize = 1_024;
+
+pub(super) fn probe<'a>(
+    item: Field<'a>,
+    places: &Places,
+    names: &mut FxHashSet<&'a str>,
+    out: &mut Findings,
+) -> Option<Probe> {
+    let fields = item.fields(KEYS, out)?;
+    let name = fields.need("name", "\"ping\"", out).and_then(|field| {
+        let name = field.name(out)?;
+        if !names.insert(name) {
+            out.error(&field.span(), format!("duplicate probe `{name}`"), "rename or remove one");
+        }
+        Some(name)
+    });
+    fields.get("description").and_then(|f| f.text(out));
+    let cost = fields.need("cost", "0.05", out).and_then(|f| f.number(POSITIVE, out));
+    let timeout = fields.get("timeout").and_then(|field| {
+        let timeout = field.duration(out)?;
+        if timeout.is_zero() {
+            out.error(&field.span(), "`timeout` cannot be zero", "leave it out for the daemon's default");
+        }
+        Some(timeout)
+    });
+    let max_uses = fields.get("max_uses").and_then(|f| f.count(1, 1_000_000, out));
+    let min_interval = fields.get("min_interval").and_then(|f| f.duration(out)).unwrap_or_default();
+    let share = Bounds(0.0, 0.5, "a share from 0 to 0.5");
+    let outlier_rate = fields.get("outlier_rate").and_then(|f| f.number(share, out)).unwrap_or(0.0);
+
+    let family = family(&fields, out)?;
+    let label = name.unwrap_or("?");
+    let likelihoods = likelihoods(&fields, label, family, outlier_rate, places, out)?;
+    if !likelihoods.separates_any() {
+        let hint = "it will never be run: give some hypothesis another likelihood, or remove it";
+        out.warn(&fields.span, format!("probe `{label}` separates no hypotheses"), hint);
+    }
+    Some(Probe { name: name?.into(), cost: cost?, timeout, max_uses, min_interval, likelihoods })
+}
+
+fn family(fields: &Fields, out: &mut Findings) -> Option<Family> {
+    let field = fields.need("family", "\"normal\"", out)?;
+    let name = field.text(out)?;
+    for (key, owner) in [("categories", "categorical"), ("edges", "histogram")] {
+        if let Some(stray) = fields.get(key).filter(|_| name != owner && Family::NAMES.contains(&name)) {
+            out.error(&stray.span(), format!("a {name} probe has no `{key}`"), format!("only {owner} probes do"));
+        }
+    }
+    Some(match name {
+        "normal" => Family::Normal,
+        "lognormal" => Family::LogNormal,
+        "exponential" => Family::Exponential,
+        "poisson" => Family::Poisson,
+        "bernoulli" => Family::Bernoulli,
+        "categorical" => {
+            let mut categories: Vec<Arc<str>> = Vec::new();
+            for item in fields.need("categories", "[\"ok\", \"refused\"]", out)?.list(1, MAX_CELLS, out)? {
+                let category = item.name(out)?.into();
+                if categories.contains(&category) {
+                    out.error(&item.span(), format!("duplicate category `{category}`"), "rename or remove one");
+                }
+                categories.push(category);
+            }
+            Family::Categorical(categories)
+        }
+        "histogram" => {
+            let field = fields.need("edges", "[0.1, 1.0]", out)?;
+            let edges = field.numbers(1, MAX_CELLS - 1, ANY, out)?;
+            if !edges.is_sorted_by(|a, b| a < b) {
+                out.error(&field.span(), "`edges` do not rise", "list them in increasing order, each once");
+            }
+            Family::Histogram(edges)
+        }
+        other => {
+            out.error(&field.span(), format!("unknown family `{}`", clip(other, 64)), suggest(other, Family::NAMES));
+            return None;
+        }
+    })
+}
+
+fn likelihoods(
+    fields: &Fields,
+    probe: &str,
+    family: Family,
+    outlier_rate: f64,
+    places: &Places,
+    out: &mut Findings,
+) -> Option<Likelihoods> {
+    // The outer option says whether an entry is written, the inner whether it is valid.
+    let default = fields.get("default").map(|field| entry(field, &family, out));
+    let mut written = vec![None; places.len()];
+    for (key, node) in fields.get("when").and_then(|f| f.table(out)).into_iter().flatten() {
+        let name: &str = key.get_ref();
+        if let Some(index) = places.get_index_of(name) {
+            written[index] = Some(entry(Field { key: name, node }, &family, out));
+        } else if !out.is_full() && !places.is_empty() {
+            let hint = match places.keys().find(|known| known.strip_prefix(name).is_some_and(|s| s.starts_with('.'))) {
+                Some(dotted) => format!("a name with a dot needs quotes: \"{dotted}\" = {{ … }}"),
+                None if KEYS.contains(&name) => format!("move `{name}` above the [probes.when] line"),
+                None => suggest(name, places.keys().copied()),
+            };
+            out.error(&key.span(), format!("unknown hypothesis `{}`", clip(name, 200)), hint);
+        }
+    }
+    let missing: Vec<&str> =
+        places.keys().zip(&written).filter(|(_, entry)| entry.is_none()).map(|(name, _)| *name).collect();
+    if default.is_none() && !missing.is_empty() {
+        let more = if missing.len() > 5 { format!(" and {} more", missing.len() - 5) } else { String::new() };
+        let names = missing[..missing.len().min(5)].join("`, `");
+        let message = format!("probe `{probe}` has no likelihood for `{names}`{more}");
+        out.error(&fields.span, message, "add entries under [probes.when], or a `default`");
+    }
+    let entries: Option<Vec<&Entry>> = written.iter().map(|own| own.as_ref().or(default.as_ref())?.as_ref()).collect();
+    entries.filter(|entries| !entries.is_empty()).map(|entries| Likelihoods::new(family, &entries, outlier_rate))
+}
+
+fn entry(field: Field, family: &Family, out: &mut Findings) -> Option<Entry> {
+    let known: &[&str] = match family {
+        Family::Normal => &["mean", "sd", "timeout_rate"],
+        Family::LogNormal => &["median", "sigma", "timeout_rate"],
+        Family::Exponential | Family::Poisson => &["mean", "timeout_rate"],
+        Family::Bernoulli => &["p", "timeout_rate"],
+        Family::Categorical(_) | Family::Histogram(_) => &["weights", "timeout_rate"],
+    };
+    let fields = field.fields(known, out)?;
+    let timeout_rate = fields.get("timeout_rate").and_then(|f| f.number(PROBABILITY, out));
+    let mut number = |key, bounds| fields.need(key, "0.5", out)?.number(bounds, out);
+    let shape = match family {
+        Family::Normal => {
+            let (mean, sd) = (number("mean", ANY), number("sd", POSITIVE));
+            Shape::gaussian(mean?, sd?)
+        }
+        Family::LogNormal => {
+            let sigma = Bounds(1e-30, 50.0, "a number above 0 and at most 50: it is the spread of the logarithm");
+            let (median, sigma) = (number("median", POSITIVE), number("sigma", sigma));
+            Shape::gaussian(median?.ln(), sigma?)
+        }
+        Family::Exponential => Shape::exponential(number("mean", POSITIVE)?),
+        Family::Poisson => Shape::poisson(number("mean", Bounds(0.0, 1e12, "a number from 0 to 1e12"))?),
+        Family::Bernoulli => number("p", PROBABILITY).map(|p| Shape::table(&[1.0 - p, p]))?,
+        Family::Categorical(_) | Family::Histogram(_) => {
+            let cells = family.cells()?;
+            let field = fields.need("weights", "[9, 1]", out)?;
+            let weights = field.numbers(cells, cells, WEIGHT, out)?;
+            if weights.iter().all(|&weight| weight == 0.0) {
+                out.error(&field.span(), "`weights` are all 0", "give at least one outcome a weight");
+                return None;
+            }
+            Shape::table(&weights)
+        }
+    };
+    Some(Entry { shape, timeout_rate })
+}

@@ -1,0 +1,167 @@
+//! The distributions behind the seven families, with their divergences in closed form.
+
+use rand::{Rng, RngExt};
+use rand_distr::{Distribution, Exp1, Poisson, StandardNormal};
+use statrs::function::gamma::ln_gamma;
+
+/// The least probability of any outcome. A written 0 would let one reading rule a cause out for
+/// good and make divergences infinite (the paper's A3); this caps a reading at 13.8 nats.
+pub const FLOOR: f64 = 1e-6;
+
+const LN_SQRT_TAU: f64 = 0.918_938_533_204_672_8;
+
+/// One distribution on a family's axis.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Shape {
+    /// `normal`, and `lognormal` on the logarithm.
+    Gaussian {
+        mean: f64,
+        sd: f64,
+        ln_sd: f64,
+    },
+    Exponential {
+        mean: f64,
+        ln_mean: f64,
+    },
+    Poisson {
+        mean: f64,
+        ln_mean: f64,
+    },
+    /// `bernoulli`, `categorical` and `histogram`, on the index of the outcome.
+    Table(Box<[Cell]>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Cell {
+    p: f64,
+    ln_p: f64,
+}
+
+impl Shape {
+    pub fn gaussian(mean: f64, sd: f64) -> Self {
+        Self::Gaussian { mean, sd, ln_sd: sd.ln() }
+    }
+
+    pub fn exponential(mean: f64) -> Self {
+        Self::Exponential { mean, ln_mean: mean.ln() }
+    }
+
+    pub fn poisson(mean: f64) -> Self {
+        let mean = mean.max(FLOOR);
+        Self::Poisson { mean, ln_mean: mean.ln() }
+    }
+
+    /// Normalises `weights`, which must have a positive sum, and floors them.
+    pub fn table(weights: &[f64]) -> Self {
+        let total: f64 = weights.iter().sum();
+        let floored = weights.iter().map(|w| (w / total).max(FLOOR));
+        let total: f64 = floored.clone().sum();
+        Self::Table(floored.map(|p| Cell { p: p / total, ln_p: (p / total).ln() }).collect())
+    }
+
+    /// The numbers that identify this shape among others of its kind.
+    pub fn parameters(&self) -> Vec<f64> {
+        match self {
+            Self::Gaussian { mean, sd, .. } => vec![*mean, *sd],
+            Self::Exponential { mean, .. } | Self::Poisson { mean, .. } => vec![*mean],
+            // Rounded, because weights of 0.1 : 0.3 and 1 : 3 differ only by rounding error.
+            Self::Table(cells) => cells.iter().map(|c| (c.ln_p * 1e12).round()).collect(),
+        }
+    }
+
+    /// The mean and the standard deviation. Tables have no use for them.
+    pub fn moments(&self) -> (f64, f64) {
+        match *self {
+            Self::Gaussian { mean, sd, .. } => (mean, sd),
+            Self::Exponential { mean, .. } => (mean, mean),
+            Self::Poisson { mean, .. } => (mean, mean.sqrt()),
+            Self::Table(ref cells) => (0.0, cells.len() as f64),
+        }
+    }
+
+    /// The part of the log density at `x` that is the same for every shape of this kind.
+    pub fn ln_base(&self, x: f64) -> f64 {
+        match self {
+            Self::Gaussian { .. } => -LN_SQRT_TAU,
+            Self::Poisson { .. } => -ln_gamma(x + 1.0),
+            _ => 0.0,
+        }
+    }
+
+    /// The log density at `x`, less [`ln_base`](Self::ln_base).
+    #[inline]
+    pub fn ln_kernel(&self, x: f64) -> f64 {
+        match *self {
+            Self::Gaussian { mean, sd, ln_sd } => {
+                let z = (x - mean) / sd;
+                -0.5 * z * z - ln_sd
+            }
+            Self::Exponential { mean, ln_mean } => -x / mean - ln_mean,
+            Self::Poisson { mean, ln_mean } => x * ln_mean - mean,
+            Self::Table(ref cells) => cells[x as usize].ln_p,
+        }
+    }
+
+    pub fn sample(&self, rng: &mut impl Rng) -> f64 {
+        match *self {
+            Self::Gaussian { mean, sd, .. } => mean + sd * rng.sample::<f64, _>(StandardNormal),
+            Self::Exponential { mean, .. } => mean * rng.sample::<f64, _>(Exp1),
+            Self::Poisson { mean, .. } => Poisson::new(mean).map_or(mean.round(), |d| d.sample(rng)),
+            Self::Table(ref cells) => {
+                let mut left: f64 = rng.random();
+                let hit = cells.iter().position(|cell| {
+                    left -= cell.p;
+                    left < 0.0
+                });
+                hit.unwrap_or(cells.len() - 1) as f64
+            }
+        }
+    }
+
+    /// The Kullback-Leibler divergence D(self ‖ other), in nats.
+    pub fn divergence(&self, other: &Self) -> f64 {
+        match (self, other) {
+            (&Self::Gaussian { mean, sd, .. }, &Self::Gaussian { mean: m, sd: s, .. }) => {
+                let spread = if sd == s { 0.0 } else { excess((sd / s).powi(2)) };
+                0.5 * (((mean - m) / s).powi(2) + spread)
+            }
+            (Self::Exponential { mean, .. }, Self::Exponential { mean: m, .. }) => excess(mean / m),
+            (Self::Poisson { mean, .. }, Self::Poisson { mean: m, .. }) => mean * excess(m / mean),
+            (Self::Table(a), Self::Table(b)) => a.iter().zip(b).map(|(a, b)| a.p * excess(b.p / a.p)).sum(),
+            _ => unreachable!("the shapes of one probe are of one kind"),
+        }
+    }
+
+    /// One minus the Bhattacharyya coefficient: 0 for equal shapes, 1 for disjoint ones.
+    pub fn contrast(&self, other: &Self) -> f64 {
+        let distance = match (self, other) {
+            (&Self::Gaussian { mean, sd, .. }, &Self::Gaussian { mean: m, sd: s, .. }) => {
+                let spread = if sd == s { 0.0 } else { ((sd - s).powi(2) / (2.0 * sd * s)).ln_1p() };
+                0.25 * (mean - m).powi(2) / (sd * sd + s * s) + 0.5 * spread
+            }
+            (Self::Exponential { mean, .. }, Self::Exponential { mean: m, .. }) => {
+                return root_gap(*mean, *m) / (mean + m);
+            }
+            (Self::Poisson { mean, .. }, Self::Poisson { mean: m, .. }) => 0.5 * root_gap(*mean, *m),
+            (Self::Table(a), Self::Table(b)) => {
+                return 0.5 * a.iter().zip(b).map(|(a, b)| root_gap(a.p, b.p)).sum::<f64>();
+            }
+            _ => unreachable!("the shapes of one probe are of one kind"),
+        };
+        -(-distance).exp_m1()
+    }
+}
+
+/// r − 1 − ln r, which is never negative. Every divergence here is a sum of such terms, so none
+/// loses its digits to cancellation when two shapes are close.
+pub fn excess(r: f64) -> f64 {
+    match r - 1.0 {
+        e if e.abs() < 1e-4 => e * e * (0.5 - e / 3.0 + e * e / 4.0),
+        e => e - r.ln(),
+    }
+}
+
+/// (√a − √b)².
+pub fn root_gap(a: f64, b: f64) -> f64 {
+    (a.sqrt() - b.sqrt()).powi(2)
+}

@@ -1,0 +1,162 @@
+//! Tells the world how incidents ended. Notices are stored with the ending, in one transaction, and
+//! removed once delivered, so each arrives at least once.
+
+mod message;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use metrics::counter;
+use serde::Deserialize;
+use tokio::sync::Notify;
+use url::Url;
+
+use crate::api::view;
+use crate::engine::{Engine, EngineError, Subscription};
+use crate::secret::{self, Secret};
+use crate::store::{Notice, State};
+use crate::{text, tls};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// A notice that was claimed by a daemon that then died is due again after this.
+const HOLD: Duration = Duration::from_secs(12);
+const BATCH: usize = 32;
+/// Retries start at 1 s and double up to this. With [`MAX_ATTEMPTS`] they go on for about a day.
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const MAX_ATTEMPTS: u32 = 300;
+
+/// One `[[notify]]` entry.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SinkSettings {
+    /// Stored notices refer to it. The default is the kind.
+    name: Option<String>,
+    kind: Kind,
+    url: Option<String>,
+    /// For a URL that is itself a secret, as Slack's are.
+    url_file: Option<PathBuf>,
+    token_file: Option<PathBuf>,
+    ca_file: Option<PathBuf>,
+    states: Option<Vec<State>>,
+    #[serde(default)]
+    pub models: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Webhook,
+    Slack,
+    Alertmanager,
+}
+
+pub struct Sink {
+    pub name: Arc<str>,
+    settings: SinkSettings,
+    url: Url,
+    token: Option<Secret>,
+    client: reqwest::Client,
+    wake: Arc<Notify>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("notify `{sink}`: {problem}")]
+pub struct SinkError {
+    sink: Arc<str>,
+    problem: String,
+}
+
+impl Sink {
+    pub fn new(settings: &SinkSettings) -> Result<Self, SinkError> {
+        let name: Arc<str> =
+            settings.name.clone().unwrap_or_else(|| format!("{:?}", settings.kind).to_lowercase()).into();
+        let refuse = |problem: &dyn std::fmt::Display| SinkError { sink: name.clone(), problem: problem.to_string() };
+        crate::model::check_name(&name).map_err(|why| refuse(&format!("the name {why}")))?;
+        let url = match (&settings.url, &settings.url_file) {
+            (Some(url), None) => Url::parse(url),
+            (None, Some(path)) => Url::parse(secret::read(path).map_err(|error| refuse(&error))?.expose()),
+            _ => return Err(refuse(&"give either `url` or `url_file`")),
+        };
+        let url = url.ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut url = url.ok_or_else(|| refuse(&"the URL must be a valid one that starts with http:// or https://"))?;
+        if settings.kind == Kind::Alertmanager && !url.path().ends_with("/api/v2/alerts") {
+            url.set_path(&format!("{}/api/v2/alerts", url.path().trim_end_matches('/')));
+        }
+        if settings.states.iter().flatten().any(|&state| state == State::Running) {
+            return Err(refuse(&"only endings are notified, so `states` cannot hold `running`"));
+        }
+        let trust = tls::ClientFiles { ca_file: settings.ca_file.clone(), ..Default::default() };
+        let client = trust
+            .http_client()
+            .map_err(|error| refuse(&error))?
+            .timeout(TIMEOUT)
+            .build()
+            .map_err(|error| refuse(&error))?;
+        let token = settings.token_file.as_deref().map(secret::read).transpose().map_err(|error| refuse(&error))?;
+        Ok(Self { name, settings: settings.clone(), url, token, client, wake: Arc::default() })
+    }
+
+    pub fn subscription(&self) -> Subscription {
+        Subscription {
+            sink: self.name.clone(),
+            states: self.settings.states.clone().unwrap_or(vec![State::Decided, State::Inconclusive]),
+            models: self.settings.models.clone(),
+            wake: self.wake.clone(),
+        }
+    }
+
+    /// Delivers this sink's notices for ever. Each sink has its own task, so a dead one delays no other.
+    pub async fn run(self, engine: Arc<Engine>, public_url: Url) {
+        ["delivered", "failed", "dropped"].into_iter().for_each(|outcome| self.count(outcome, 0));
+        loop {
+            let notices = engine.store().claim_notices(&self.name, BATCH, HOLD).await.unwrap_or_default();
+            join_all(notices.iter().map(|notice| self.attempt(&engine, notice, &public_url))).await;
+            if notices.len() < BATCH {
+                let _ = tokio::time::timeout(Duration::from_secs(1), self.wake.notified()).await;
+            }
+        }
+    }
+
+    async fn attempt(&self, engine: &Engine, notice: &Notice, public_url: &Url) {
+        let (outcome, retry_in) = match self.deliver(engine, notice, public_url).await {
+            Ok(()) => ("delivered", None),
+            Err(error) => {
+                let gives_up = notice.attempts >= MAX_ATTEMPTS;
+                tracing::warn!(sink = &*self.name, incident = %notice.incident, attempt = notice.attempts, gives_up, error, "a notification failed");
+                let wait = Duration::from_secs(1 << notice.attempts.saturating_sub(1).min(16)).min(LONGEST_RETRY);
+                if gives_up { ("dropped", None) } else { ("failed", Some(wait.mul_f64(rand::random_range(0.75..1.0)))) }
+            }
+        };
+        self.count(outcome, 1);
+        // If this fails, the notice comes up again when its hold ends.
+        let _ = engine.store().settle_notice(notice, retry_in).await;
+    }
+
+    async fn deliver(&self, engine: &Engine, notice: &Notice, public_url: &Url) -> Result<(), String> {
+        let explain = async { engine.explain(engine.get(notice.incident).await?).await };
+        let report = view::report(&explain.await.map_err(|error: EngineError| error.to_string())?);
+        let link = format!("{}/incidents/{}", public_url.as_str().trim_end_matches('/'), notice.incident);
+        let news =
+            message::News { incident: &report.incident.unwrap_or_default(), readings: &report.readings, link: &link };
+        let body = match self.settings.kind {
+            Kind::Webhook => news.webhook(),
+            Kind::Slack => news.slack(),
+            Kind::Alertmanager => news.alert(),
+        };
+        let mut request = self.client.post(self.url.clone()).json(&body);
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(token.expose());
+        }
+        // The URL may be a secret, so it is kept out of the error.
+        match request.send().await.map_err(|error| text::causes(&error.without_url()))?.status() {
+            status if status.is_success() => Ok(()),
+            status => Err(format!("the receiver answered {status}")),
+        }
+    }
+
+    fn count(&self, outcome: &'static str, notices: u64) {
+        counter!("probewise_notifications_total", "sink" => self.name.clone(), "outcome" => outcome).increment(notices);
+    }
+}

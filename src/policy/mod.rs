@@ -1,0 +1,138 @@
+//! The rules that pick the next probe. Pure. `docs/method.md` derives them.
+
+mod adaptive;
+mod bounds;
+mod cover;
+mod guide;
+mod lemma;
+mod pairs;
+#[cfg(test)]
+mod tests;
+
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use rand::Rng;
+use rustc_hash::FxHashMap;
+
+pub use bounds::Bounds;
+pub use guide::{Guide, GuideKey};
+
+use crate::model::{Model, Policy, ProbeSet};
+use pairs::Pairs;
+
+/// Guides kept for subsets of the probes. Each is a few hundred bytes and can be solved again.
+const MAX_PARTIAL_GUIDES: usize = 16_384;
+
+/// Picks probes for one model at one set of costs. Shared by all of that model's incidents.
+#[derive(Debug)]
+pub struct Planner {
+    model: Arc<Model>,
+    costs: Vec<f64>,
+    informative: ProbeSet,
+    has_intervals: bool,
+    pairs: Arc<Pairs>,
+    /// Guides over all informative probes, by policy and then by leader.
+    whole: [Vec<OnceLock<Guide>>; Policy::ALL.len()],
+    partial: Mutex<FxHashMap<GuideKey, Guide>>,
+}
+
+/// What an incident knows when it wants a probe.
+pub struct Situation<'a> {
+    /// The log posterior, shifted so that the leader's entry is 0.
+    pub log_weights: &'a [f64],
+    pub leader: usize,
+    /// The log odds that a hypothesis must reach to be the verdict.
+    pub threshold: &'a dyn Fn(usize) -> f64,
+    /// The probes to choose from. At least one separates the leader from a rival.
+    pub usable: &'a ProbeSet,
+    pub uses_left: &'a dyn Fn(usize) -> f64,
+    /// Seconds until a probe may be asked again.
+    pub wait: &'a dyn Fn(usize) -> f64,
+    /// Probes whose readings are still to come.
+    pub pending: &'a [usize],
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Choice {
+    Probe(usize),
+    /// What is in flight should suffice.
+    Hold,
+    /// [`Planner::solve`] this first.
+    Unsolved(GuideKey),
+}
+
+impl Planner {
+    /// A planner at the model's declared costs. Nothing is solved until it is needed.
+    pub fn new(model: Arc<Model>) -> Self {
+        let costs = model.probes.iter().map(|probe| probe.cost).collect();
+        Self::build(Arc::new(Pairs::new(model.clone())), model, costs)
+    }
+
+    /// A planner for the same model at other costs, which must be positive.
+    pub fn with_costs(&self, costs: Vec<f64>) -> Self {
+        Self::build(self.pairs.clone(), self.model.clone(), costs)
+    }
+
+    fn build(pairs: Arc<Pairs>, model: Arc<Model>, costs: Vec<f64>) -> Self {
+        let informative = ProbeSet::matching(model.probes.len(), |p| model.probes[p].likelihoods.separates_any());
+        let whole = Policy::ALL.map(|_| model.hypotheses.iter().map(|_| OnceLock::new()).collect());
+        let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
+        Self { model, costs, informative, has_intervals, pairs, whole, partial: Mutex::default() }
+    }
+
+    pub fn model(&self) -> &Arc<Model> {
+        &self.model
+    }
+
+    pub fn costs(&self) -> &[f64] {
+        &self.costs
+    }
+
+    /// The probes that separate at least one pair of hypotheses.
+    pub fn informative(&self) -> &ProbeSet {
+        &self.informative
+    }
+
+    /// Whether any probe has a `min_interval`.
+    pub fn has_intervals(&self) -> bool {
+        self.has_intervals
+    }
+
+    /// Picks the next probe. Never calls the LP solver, so it is safe on an async runtime.
+    pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
+        if policy == Policy::Adaptive {
+            return adaptive::choose(self, situation).map_or(Choice::Hold, Choice::Probe);
+        }
+        let key = || GuideKey { policy, leader: situation.leader, probes: situation.usable.clone() };
+        let drawn = if *situation.usable == self.informative {
+            self.whole[policy as usize][situation.leader].get().map(|guide| guide.draw(rng))
+        } else {
+            self.partial.lock().get(&key()).map(|guide| guide.draw(rng))
+        };
+        drawn.map_or_else(|| Choice::Unsolved(key()), Choice::Probe)
+    }
+
+    /// Solves and caches one guide. Blocks for as long as the LP takes.
+    pub fn solve(&self, key: &GuideKey) {
+        if key.probes == self.informative {
+            self.guide(key.policy, key.leader);
+            return;
+        }
+        let guide = Guide::solve(&self.model, &self.costs, key);
+        let mut partial = self.partial.lock();
+        if partial.len() >= MAX_PARTIAL_GUIDES {
+            partial.clear();
+        }
+        partial.insert(key.clone(), guide);
+    }
+
+    /// The guide for `leader` over all probes. Blocks if it must be solved. `adaptive` has the
+    /// guides of `cost-aware`, which it follows in the long run.
+    pub fn guide(&self, policy: Policy, leader: usize) -> &Guide {
+        let policy = if policy == Policy::Adaptive { Policy::CostAware } else { policy };
+        self.whole[policy as usize][leader].get_or_init(|| {
+            Guide::solve(&self.model, &self.costs, &GuideKey { policy, leader, probes: self.informative.clone() })
+        })
+    }
+}

@@ -1,0 +1,177 @@
+//! An incident as it is stored. The JSON form of [`Record`] is part of the store's format: a field
+//! may be added with a default, but none may change its name or meaning.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::incident::{Reason, Seconds, Terms};
+use crate::model::{Promise, Value};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    /// A version 7 UUID, so ids sort by the time of opening.
+    pub id: Uuid,
+    pub model: Arc<str>,
+    /// Names the model's text as it was when the incident opened.
+    pub fingerprint: Arc<str>,
+    pub cost_unit: Arc<str>,
+    pub subject: Arc<Subject>,
+    pub key: Option<Arc<str>>,
+    pub terms: Terms,
+    pub promise: Promise,
+    pub opened_at: Timestamp,
+    pub ended_at: Option<Timestamp>,
+
+    pub state: State,
+    pub verdict: Option<Verdict>,
+    pub reason: Option<Reason>,
+    pub detail: String,
+    pub confirmed: Option<Arc<str>>,
+
+    pub doubt: f64,
+    pub ranking: Vec<(Arc<str>, f64)>,
+    pub paid_cost: f64,
+    pub probes_sent: u32,
+    pub readings: Vec<StoredReading>,
+    pub failures: Vec<Failure>,
+
+    /// Rises with each change of owner and fences the writes of earlier ones. Kept in a column.
+    #[serde(skip)]
+    pub epoch: i64,
+}
+
+/// What is being probed.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Subject {
+    pub target: String,
+    pub labels: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Running,
+    Decided,
+    Inconclusive,
+    Cancelled,
+}
+
+impl State {
+    pub const ALL: [Self; 4] = [Self::Running, Self::Decided, Self::Inconclusive, Self::Cancelled];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Decided => "decided",
+            Self::Inconclusive => "inconclusive",
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    pub cause: Arc<str>,
+    pub description: Arc<str>,
+    pub runbook: Arc<str>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredReading {
+    pub probe: Arc<str>,
+    pub value: Value,
+    pub at: Seconds,
+    pub paid: f64,
+}
+
+/// The attempts at one probe that gave no reading.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub probe: Arc<str>,
+    pub count: u32,
+    pub last_error: Arc<str>,
+}
+
+impl Record {
+    pub fn is_running(&self) -> bool {
+        self.state == State::Running
+    }
+
+    pub fn cause(&self) -> Option<&str> {
+        self.verdict.as_ref().map(|verdict| &*verdict.cause)
+    }
+
+    /// The time from opening to ending.
+    pub fn latency(&self) -> Option<Seconds> {
+        self.ended_at.map(|ended_at| ended_at.since(self.opened_at))
+    }
+
+    /// Orders the versions of one incident.
+    pub fn progress(&self) -> impl Ord + use<> {
+        (!self.is_running(), self.epoch, self.readings.len(), self.probes_sent)
+    }
+}
+
+/// Microseconds since 1970.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Timestamp(pub i64);
+
+impl Timestamp {
+    pub fn now() -> Self {
+        Self(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_micros() as i64))
+    }
+
+    pub fn plus(self, seconds: Seconds) -> Self {
+        Self(self.0.saturating_add((seconds * 1e6) as i64))
+    }
+
+    pub fn since(self, earlier: Self) -> Seconds {
+        self.0.saturating_sub(earlier.0) as f64 / 1e6
+    }
+
+    /// The lowest id that an incident opened at this time can have.
+    pub(super) fn first_id(self) -> Uuid {
+        Uuid::from_u128((self.0.max(0) as u128 / 1_000) << 80)
+    }
+}
+
+/// RFC 3339 in UTC, to the millisecond or, with `{:#}`, to the second.
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const YEAR_9999: i64 = 253_402_300_799_000_000;
+        let time = UNIX_EPOCH + Duration::from_micros(self.0.clamp(0, YEAR_9999) as u64);
+        let format = if f.alternate() { humantime::format_rfc3339_seconds } else { humantime::format_rfc3339_millis };
+        format(time).fmt(f)
+    }
+}
+
+/// Selects incidents. Whatever is set must match.
+#[derive(Debug, Clone, Default)]
+pub struct Filter {
+    pub model: Option<String>,
+    pub target: Option<String>,
+    pub state: Option<State>,
+    pub cause: Option<String>,
+    pub key: Option<String>,
+    /// Running, or ended at or after this time.
+    pub active_since: Option<Timestamp>,
+    pub confirmed: bool,
+}
+
+impl Filter {
+    pub fn matches(&self, record: &Record) -> bool {
+        let is = |wanted: &Option<String>, actual: Option<&str>| wanted.is_none() || wanted.as_deref() == actual;
+        is(&self.model, Some(&record.model))
+            && is(&self.target, Some(&record.subject.target))
+            && is(&self.cause, record.cause())
+            && is(&self.key, record.key.as_deref())
+            && self.state.is_none_or(|state| state == record.state)
+            && record.ended_at.is_none_or(|ended_at| Some(ended_at) >= self.active_since)
+            && (!self.confirmed || record.confirmed.is_some())
+    }
+}

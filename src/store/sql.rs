@@ -1,0 +1,92 @@
+//! The SQL and the row format that SQLite and PostgreSQL have in common.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{Filter, Notice, PRUNE_BATCH, Record, StoreError, Timestamp};
+
+pub const GET: &str = "SELECT body, epoch FROM incidents WHERE id = $1";
+pub const MODEL: &str = "SELECT source FROM models WHERE fingerprint = $1";
+
+/// A record as the columns that queries need, and the whole of it as JSON.
+pub struct Row<'a> {
+    pub id: String,
+    pub record: &'a Record,
+    pub body: String,
+}
+
+impl<'a> Row<'a> {
+    pub fn new(record: &'a Record) -> Self {
+        let body = serde_json::to_string(record).expect("a record has no map with keys that are not text");
+        Self { id: record.id.to_string(), record, body }
+    }
+}
+
+pub fn decode(body: &str, epoch: i64) -> Result<Arc<Record>, StoreError> {
+    let record = serde_json::from_str(body).map_err(|error| StoreError::Damaged(format!("an incident: {error}")))?;
+    Ok(Arc::new(Record { epoch, ..record }))
+}
+
+pub fn notice(incident: &str, sink: &str, attempts: i64) -> Result<Notice, StoreError> {
+    let incident = incident.parse().map_err(|error| StoreError::Damaged(format!("a notice: {error}")))?;
+    Ok(Notice { incident, sink: sink.into(), attempts: attempts as u32 })
+}
+
+/// A query for `body, epoch` and its parameters. Only ids, states and numbers are written into it.
+pub fn list(filter: &Filter, before: Option<Uuid>, limit: usize) -> (String, Vec<String>) {
+    let mut query = format!("SELECT body, epoch FROM incidents WHERE id < '{}'", before.unwrap_or(Uuid::max()));
+    let mut parameters = Vec::new();
+    let Filter { model, target, state, cause, key, active_since, confirmed } = filter;
+    for (column, value) in [("model", model), ("target", target), ("cause", cause), ("key", key)] {
+        if let Some(value) = value {
+            parameters.push(value.clone());
+            let _ = write!(query, " AND {column} = ${}", parameters.len());
+        }
+    }
+    query.extend(state.map(|state| format!(" AND state = '{}'", state.name())));
+    query.extend(active_since.map(|since| format!(" AND (ended_at IS NULL OR ended_at >= {})", since.0)));
+    query.extend(confirmed.then_some(" AND confirmed IS NOT NULL"));
+    (format!("{query} ORDER BY id DESC LIMIT {limit}"), parameters)
+}
+
+/// A query for `incident, sink, attempts`.
+pub fn notices(incidents: &[Uuid]) -> String {
+    let ids: String = incidents.iter().map(|id| format!(", '{id}'")).collect();
+    format!("SELECT incident, sink, attempts FROM notices WHERE incident IN (''{ids})")
+}
+
+/// Finds the boundary of `keep` on the index of ids alone. That takes the running incidents to be
+/// among the newest; where they are not, as many more ended ones stay for now.
+pub fn prune(opened_before: Timestamp, keep: usize) -> String {
+    let (too_old, keep) = (opened_before.first_id(), keep.min(i32::MAX as usize));
+    format!(
+        "DELETE FROM incidents WHERE id IN (
+            SELECT id FROM incidents WHERE state <> 'running' AND id <= (
+                SELECT max(id) FROM (
+                    SELECT '{too_old}' AS id
+                    UNION ALL
+                    SELECT id FROM (
+                        SELECT id FROM incidents ORDER BY id DESC LIMIT 1
+                        OFFSET {keep} + (SELECT count(*) FROM incidents WHERE state = 'running')
+                    ) AS surplus
+                ) AS boundaries
+            ) ORDER BY id LIMIT {PRUNE_BATCH}
+        )"
+    )
+}
+
+/// Removes the texts that no daemon has wanted for a day and no incident refers to.
+pub fn forget_models(now: Timestamp) -> String {
+    format!(
+        "DELETE FROM models WHERE wanted_at < {}
+         AND NOT EXISTS (SELECT 1 FROM incidents WHERE incidents.fingerprint = models.fingerprint)",
+        now.plus(-86_400.0).0
+    )
+}
+
+/// The migrations that a store of format `found` still needs.
+pub fn migrations_after(found: i64, all: &'static [&'static str]) -> Result<&'static [&'static str], StoreError> {
+    usize::try_from(found).ok().and_then(|done| all.get(done..)).ok_or(StoreError::Newer { found, known: all.len() })
+}

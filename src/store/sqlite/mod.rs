@@ -1,0 +1,210 @@
+//! The default store: one SQLite file, used by one daemon at a time.
+
+mod file;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rusqlite::{Connection, OptionalExtension, Params, params, params_from_iter};
+use tokio::sync::Mutex;
+use uuid::Uuid;
+
+use super::sql::{self, Row};
+use super::{Filter, Notice, Outcome, Record, Store, StoreError, Timestamp, Write};
+
+pub struct Sqlite {
+    /// Reads have a connection of their own, so that a slow listing never delays a commit.
+    reader: Handle,
+    writer: Handle,
+    /// Marks this process's incidents. Running ones with another mark are left from before.
+    owner: i64,
+    _lock: File,
+}
+
+/// A connection that is only used off the async runtime.
+struct Handle(Arc<Mutex<Connection>>);
+
+impl Handle {
+    fn new(db: Connection) -> Self {
+        Self(Arc::new(Mutex::new(db)))
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let mut db = self.0.clone().lock_owned().await;
+        blocking(move || work(&mut db)).await
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
+) -> Result<T, StoreError> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| StoreError::Unavailable(error.to_string()))?
+}
+
+impl Sqlite {
+    pub async fn open(path: PathBuf) -> Result<Self, StoreError> {
+        blocking(move || {
+            // An absolute path is never taken for one of SQLite's special names, such as `:memory:`.
+            let path = std::path::absolute(path).map_err(|error| StoreError::Unavailable(error.to_string()))?;
+            let _lock = file::lock(&path)?;
+            let writer = Handle::new(file::open_writer(&path)?);
+            Ok(Self { reader: Handle::new(Connection::open(&path)?), writer, owner: rand::random(), _lock })
+        })
+        .await
+    }
+}
+
+#[async_trait]
+impl Store for Sqlite {
+    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
+        let owner = self.owner;
+        self.writer
+            .run(move |db| {
+                let transaction = db.transaction()?;
+                if writes.is_empty() {
+                    transaction.execute("INSERT INTO ballast VALUES (zeroblob(262144))", [])?;
+                }
+                let outcomes =
+                    writes.iter().map(|write| apply(&transaction, owner, write)).collect::<Result<_, _>>()?;
+                transaction.commit()?;
+                if writes.is_empty() {
+                    db.execute("DELETE FROM ballast", [])?;
+                }
+                Ok(outcomes)
+            })
+            .await
+    }
+
+    async fn get(&self, id: Uuid) -> Result<Option<Arc<Record>>, StoreError> {
+        self.reader.run(move |db| Ok(records(db, sql::GET, [id.to_string()])?.pop())).await
+    }
+
+    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
+        let (query, parameters) = sql::list(filter, before, limit);
+        self.reader.run(move |db| records(db, &query, params_from_iter(parameters))).await
+    }
+
+    async fn keep_model(&self, fingerprint: &str, source: Arc<str>) -> Result<(), StoreError> {
+        let (fingerprint, now) = (fingerprint.to_owned(), Timestamp::now());
+        self.writer
+            .run(move |db| {
+                let upsert = "INSERT INTO models VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET wanted_at = ?2";
+                db.execute(upsert, params![fingerprint, now.0, source])?;
+                Ok(db.execute_batch(&sql::forget_models(now))?)
+            })
+            .await
+    }
+
+    async fn model(&self, fingerprint: &str) -> Result<Option<String>, StoreError> {
+        let fingerprint = fingerprint.to_owned();
+        self.reader.run(move |db| Ok(db.query_row(sql::MODEL, [fingerprint], |row| row.get(0)).optional()?)).await
+    }
+
+    async fn adopt(&self, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
+        const ADOPT: &str = "
+            UPDATE incidents SET owner = ?1, epoch = epoch + 1
+            WHERE id IN (SELECT id FROM incidents WHERE state = 'running' AND owner <> ?1 LIMIT ?2)
+            RETURNING body, epoch";
+        let owner = self.owner;
+        self.writer
+            .run(move |db| {
+                let transaction = db.transaction()?;
+                let adopted = records(&transaction, ADOPT, [owner, limit as i64])?;
+                transaction.commit()?;
+                Ok(adopted)
+            })
+            .await
+    }
+
+    async fn claim_notices(&self, sink: &str, limit: usize, hold: Duration) -> Result<Vec<Notice>, StoreError> {
+        const CLAIM: &str = "
+            UPDATE notices SET attempts = attempts + 1, due_at = ?1
+            WHERE rowid IN (SELECT rowid FROM notices WHERE sink = ?2 AND due_at <= ?3 ORDER BY due_at LIMIT ?4)
+            RETURNING incident, sink, attempts";
+        let (sink, now) = (sink.to_owned(), Timestamp::now());
+        let until = now.plus(hold.as_secs_f64());
+        self.writer.run(move |db| notices(db, CLAIM, params![until.0, sink, now.0, limit as i64])).await
+    }
+
+    async fn settle_notice(&self, notice: &Notice, retry_in: Option<Duration>) -> Result<(), StoreError> {
+        let (id, sink) = (notice.incident.to_string(), notice.sink.clone());
+        self.writer
+            .run(move |db| {
+                match retry_in.map(|wait| Timestamp::now().plus(wait.as_secs_f64()).0) {
+                    Some(due) => db.execute(
+                        "UPDATE notices SET due_at = ?3 WHERE incident = ?1 AND sink = ?2",
+                        params![id, sink, due],
+                    ),
+                    None => db.execute("DELETE FROM notices WHERE incident = ?1 AND sink = ?2", params![id, sink]),
+                }?;
+                Ok(())
+            })
+            .await
+    }
+
+    async fn notices(&self, incidents: &[Uuid]) -> Result<Vec<Notice>, StoreError> {
+        let query = sql::notices(incidents);
+        self.reader.run(move |db| notices(db, &query, [])).await
+    }
+
+    async fn prune(&self, opened_before: Timestamp, keep: usize) -> Result<usize, StoreError> {
+        self.writer.run(move |db| Ok(db.execute(&sql::prune(opened_before, keep), [])?)).await
+    }
+}
+
+fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<Outcome> {
+    let Row { id, record, body } = Row::new(write.record());
+    let (state, cause, ended_at) = (record.state.name(), record.cause(), record.ended_at.map(|time| time.0));
+    let Record { key, model, fingerprint, subject, confirmed, epoch, .. } = record;
+    let changed = match write {
+        Write::Open(..) => db
+            .prepare_cached("INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING")?
+            .execute(params![
+                id,
+                key,
+                model,
+                fingerprint,
+                subject.target,
+                state,
+                cause,
+                confirmed,
+                ended_at,
+                owner,
+                epoch,
+                body
+            ]),
+        Write::Advance(..) => db
+            .prepare_cached(
+                "UPDATE incidents SET state = ?2, cause = ?3, ended_at = ?4, body = ?5
+                 WHERE id = ?1 AND epoch = ?6 AND (state = 'running' OR body = ?5)",
+            )?
+            .execute(params![id, state, cause, ended_at, body, epoch]),
+        Write::Confirm(_) => db
+            .prepare_cached("UPDATE incidents SET confirmed = ?2, body = ?3 WHERE id = ?1 AND state <> 'running'")?
+            .execute(params![id, confirmed, body]),
+    }?;
+    if changed == 0 {
+        return Ok(Outcome::Refused);
+    }
+    for sink in write.sinks() {
+        db.prepare_cached("INSERT INTO notices (incident, sink) VALUES (?, ?) ON CONFLICT DO NOTHING")?
+            .execute(params![id, sink])?;
+    }
+    Ok(Outcome::Applied)
+}
+
+fn records(db: &Connection, query: &str, parameters: impl Params) -> Result<Vec<Arc<Record>>, StoreError> {
+    let decode = |row: &rusqlite::Row| sql::decode(&row.get::<_, String>(0)?, row.get(1)?);
+    db.prepare(query)?.query_and_then(parameters, decode)?.collect()
+}
+
+fn notices(db: &Connection, query: &str, parameters: impl Params) -> Result<Vec<Notice>, StoreError> {
+    let decode = |row: &rusqlite::Row| sql::notice(&row.get::<_, String>(0)?, &row.get::<_, String>(1)?, row.get(2)?);
+    db.prepare(query)?.query_and_then(parameters, decode)?.collect()
+}

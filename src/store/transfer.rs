@@ -1,0 +1,41 @@
+//! Copies one store into another.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::{Filter, Outcome, Store, StoreError, Write};
+
+const PAGE: usize = 500;
+
+#[derive(Debug, Default, PartialEq, serde::Serialize)]
+pub struct Copied {
+    pub copied: usize,
+    /// Incidents whose id or key the destination had already.
+    pub skipped: usize,
+}
+
+/// Copies every incident with its model and waiting notices, and leaves the running ones free to be
+/// adopted. Running it again copies only what is missing.
+pub async fn copy(from: &dyn Store, to: &dyn Store) -> Result<Copied, StoreError> {
+    let (mut tally, mut models, mut before) = (Copied::default(), HashSet::new(), None);
+    loop {
+        let page = from.list(&Filter::default(), before, PAGE).await?;
+        let Some(last) = page.last() else { break };
+        before = Some(last.id);
+        for record in &page {
+            if models.insert(record.fingerprint.clone())
+                && let Some(source) = from.model(&record.fingerprint).await?
+            {
+                to.keep_model(&record.fingerprint, source.into()).await?;
+            }
+        }
+        let notices = from.notices(&page.iter().map(|record| record.id).collect::<Vec<_>>()).await?;
+        let sinks = |id| notices.iter().filter(|notice| notice.incident == id).map(|n| n.sink.clone()).collect();
+        let writes: Arc<[Write]> = page.iter().map(|record| Write::Open(record.clone(), sinks(record.id))).collect();
+        for outcome in to.commit(writes).await? {
+            *if outcome == Outcome::Applied { &mut tally.copied } else { &mut tally.skipped } += 1;
+        }
+    }
+    to.release_lease().await?;
+    Ok(tally)
+}

@@ -1,0 +1,45 @@
+//! Runs one incident to its end on virtual time.
+
+use smallvec::SmallVec;
+
+use crate::incident::{Command, Ending, Event, Incident, Seconds, Ticket};
+use crate::model::{ProbeSet, Reading};
+
+/// Runs `incident` and returns how and when it ended. `answer` gives a probe's reading and how long
+/// it takes, or `None` when that probe has no more readings, which costs nothing.
+pub fn drive(
+    incident: &mut Incident,
+    mut answer: impl FnMut(usize) -> Option<(Reading, Seconds)>,
+) -> (Ending, Seconds) {
+    let offered = ProbeSet::all(incident.model().probes.len());
+    let mut now = 0.0;
+    let mut out: SmallVec<[(Seconds, Ticket, Reading); 8]> = SmallVec::new();
+    // As in the daemon, probes go out once the incident has nothing more to say. One that is asked
+    // just before the verdict is never sent, and not paid for.
+    let mut unsent = 0;
+    loop {
+        match incident.poll(now, &offered) {
+            Command::End(ending) => return (ending, now),
+            Command::Solve(key) => incident.planner().solve(&key),
+            Command::Ask { ticket, probe } => match answer(probe) {
+                Some((reading, takes)) => {
+                    out.push((now + takes, ticket, reading));
+                    unsent += 1;
+                }
+                None => incident.handle(Event::RanDry(ticket)),
+            },
+            Command::Wait { until, .. } => {
+                for &(_, ticket, _) in &out[out.len() - std::mem::take(&mut unsent)..] {
+                    incident.handle(Event::Sent(ticket));
+                }
+                now = out.iter().map(|&(arrival, ..)| arrival).fold(until, f64::min);
+                out.retain(|&mut (arrival, ticket, reading)| {
+                    if arrival <= now {
+                        incident.handle(Event::Answered(ticket, reading));
+                    }
+                    arrival > now
+                });
+            }
+        }
+    }
+}

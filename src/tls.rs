@@ -1,0 +1,125 @@
+//! TLS configurations from PEM files.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use serde::Deserialize;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {problem}", path.display())]
+pub struct TlsError {
+    path: PathBuf,
+    problem: String,
+}
+
+fn blame<E: ToString>(path: &Path) -> impl FnOnce(E) -> TlsError {
+    |error| TlsError { path: path.to_owned(), problem: error.to_string() }
+}
+
+/// What a server presents, and whose client certificates it accepts.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ServerFiles {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+    pub client_ca_file: Option<PathBuf>,
+}
+
+impl ServerFiles {
+    /// A client certificate is checked if one is shown. Clients without one may still use a token.
+    pub fn rustls(&self) -> Result<ServerConfig, TlsError> {
+        let verifier = match &self.client_ca_file {
+            Some(path) => WebPkiClientVerifier::builder_with_provider(authorities(path)?, provider())
+                .allow_unauthenticated()
+                .build()
+                .map_err(blame(path))?,
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring supports them")
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(certificates(&self.cert_file)?, key(&self.key_file)?)
+            .map_err(blame(&self.key_file))?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(config)
+    }
+}
+
+/// Whom a client trusts, and what it presents.
+#[derive(Debug, Clone, Default)]
+pub struct ClientFiles {
+    /// Without it, the system's authorities are trusted.
+    pub ca_file: Option<PathBuf>,
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+}
+
+impl ClientFiles {
+    /// An HTTP client that follows no redirect.
+    pub fn http_client(&self) -> Result<reqwest::ClientBuilder, TlsError> {
+        let builder = reqwest::Client::builder().tls_backend_preconfigured(self.rustls()?);
+        Ok(builder
+            .redirect(reqwest::redirect::Policy::none())
+            .user_agent(concat!("probewise/", env!("CARGO_PKG_VERSION"))))
+    }
+
+    pub fn rustls(&self) -> Result<ClientConfig, TlsError> {
+        static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            Arc::new(roots)
+        });
+        let roots = self.ca_file.as_deref().map_or_else(|| Ok(SYSTEM.clone()), authorities)?;
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring supports them")
+            .with_root_certificates(roots);
+        match (&self.cert_file, &self.key_file) {
+            (None, None) => Ok(builder.with_no_client_auth()),
+            (Some(cert), Some(path)) => {
+                builder.with_client_auth_cert(certificates(cert)?, key(path)?).map_err(blame(path))
+            }
+            (Some(path), None) | (None, Some(path)) => Err(blame(path)("a client certificate and its key go together")),
+        }
+    }
+}
+
+/// Whether a host name or address, as a URL spells it, can only mean this machine.
+pub fn is_loopback(host: &str) -> bool {
+    let address = host.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>();
+    address.map_or(host.eq_ignore_ascii_case("localhost"), |address| address.to_canonical().is_loopback())
+}
+
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but is the provider that every client library here shares"
+)]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let all: Vec<_> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(blame(path))?;
+    if all.is_empty() { Err(blame(path)("no PEM certificate found")) } else { Ok(all) }
+}
+
+fn key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
+    use rustls::pki_types::pem::Error;
+    PrivateKeyDer::from_pem_file(path).map_err(|error| match error {
+        Error::Io(error) => blame(path)(error.to_string()),
+        // The parser's own message may quote the file.
+        _ => blame(path)("no PEM private key found".to_owned()),
+    })
+}
+
+fn authorities(path: &Path) -> Result<Arc<RootCertStore>, TlsError> {
+    let mut roots = RootCertStore::empty();
+    certificates(path)?.into_iter().try_for_each(|certificate| roots.add(certificate)).map_err(blame(path))?;
+    Ok(Arc::new(roots))
+}
