@@ -28,23 +28,28 @@ pub struct DecodeError {
 
 /// Reads and [decodes](decode) a file of at most `limit` bytes.
 pub fn read(path: &Path, limit: u64) -> Result<String, ReadError> {
+    decode(&read_bytes(path, limit)?, None).map_err(|error| ReadError::Encoding { path: path.to_owned(), error })
+}
+
+pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, ReadError> {
     let path = path.to_owned();
     let mut bytes = Vec::new();
     match File::open(&path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)) {
         Err(error) => Err(ReadError::Io { path, error }),
         Ok(length) if length as u64 > limit => Err(ReadError::TooLarge { path, limit }),
-        Ok(_) => decode(&bytes).map_err(|error| ReadError::Encoding { path, error }),
+        Ok(_) => Ok(bytes),
     }
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns every line ending into
-/// `\n`. Legacy code pages cannot be told apart, so they are refused rather than guessed.
-pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
+/// `\n`. Legacy code pages cannot be told apart, so one is used only if it is `named`.
+pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<String, DecodeError> {
+    let unmarked = named.unwrap_or(match bytes {
+        [1..=255, 0, ..] => UTF_16LE,
+        [0, 1..=255, ..] => UTF_16BE,
+        _ => UTF_8,
     });
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((unmarked, 0));
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if malformed {
         let before = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or("");
@@ -67,6 +72,14 @@ pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Stri
         Some((similarity, name)) if similarity > 0.85 => format!("did you mean `{name}`?"),
         Some(_) if known.len() > LISTED => format!("expected one of: {}, …", known[..LISTED].join(", ")),
         Some(_) => format!("expected one of: {}", known.join(", ")),
+    }
+}
+
+/// Up to `most` of `names`, and a count of the others.
+pub fn some_of(names: &[String], most: usize) -> String {
+    match names.split_at_checked(most).filter(|(_, rest)| !rest.is_empty()) {
+        Some((first, rest)) => format!("{} and {} more", first.join(", "), rest.len()),
+        None => names.join(", "),
     }
 }
 
@@ -109,6 +122,12 @@ pub fn number(value: f64) -> String {
     if decimals == 0 { text } else { text.trim_end_matches('0').trim_end_matches('.').to_owned() }
 }
 
+/// A count as a share of another, in per cent.
+pub fn share(part: u64, whole: u64) -> String {
+    let percent = 100.0 * part as f64 / whole.max(1) as f64;
+    format!("{}%", number((percent * 100.0).round() / 100.0))
+}
+
 /// A probability in per cent that never rounds to a certainty.
 pub fn percent(probability: f64) -> String {
     match probability * 100.0 {
@@ -137,13 +156,13 @@ mod tests {
             utf16("", u16::to_le_bytes),
             utf16("", u16::to_be_bytes),
         ] {
-            assert_eq!(decode(&bytes).unwrap(), "name = \"Größe\"\ndelta = 1\n");
+            assert_eq!(decode(&bytes, None).unwrap(), "name = \"Größe\"\ndelta = 1\n");
         }
     }
 
     #[test]
     fn a_code_page_is_refused_with_its_line() {
-        assert_eq!(decode(b"a\nb\nGr\xf6\xdfe").unwrap_err().line, 3);
+        assert_eq!(decode(b"a\nb\nGr\xf6\xdfe", None).unwrap_err().line, 3);
     }
 
     #[test]

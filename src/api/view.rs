@@ -49,7 +49,11 @@ pub fn headline(incident: &proto::Incident) -> String {
     let confidence = text::percent(incident.confidence);
     match incident.state() {
         IncidentState::Decided if incident.calibration() == Calibration::Uncalibrated => {
-            format!("{leader} ({confidence}, not calibrated for these terms)")
+            format!("{leader} (not calibrated for these terms)")
+        }
+        // A fitted model's posterior is far surer than its record warrants, so the promise is shown.
+        IncidentState::Decided if incident.calibration() == Calibration::Calibrated => {
+            format!("{leader} (calibrated: at most {}% of verdicts are wrong)", text::number(100.0 * incident.delta))
         }
         IncidentState::Decided => format!("{leader} ({confidence})"),
         IncidentState::Running => format!("no verdict yet; {leader} leads at {confidence}"),
@@ -61,14 +65,6 @@ pub fn headline(incident: &proto::Incident) -> String {
 pub fn shortlist(ranking: &[proto::Rank], most: usize) -> String {
     let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-4);
     listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
-}
-
-/// Up to `most` of `names`, and a count of the others.
-pub fn some_of(names: &[String], most: usize) -> String {
-    match names.split_at_checked(most).filter(|(_, rest)| !rest.is_empty()) {
-        Some((first, rest)) => format!("{} and {} more", first.join(", "), rest.len()),
-        None => names.join(", "),
-    }
 }
 
 /// The few readings that ruled out most, in the order in which they came.

@@ -8,6 +8,7 @@ use super::remote::{Remote, reply};
 use crate::api::view;
 use crate::proto::inventory_service_client::InventoryServiceClient;
 use crate::proto::{Agent, ListAgentsRequest};
+use crate::text::some_of;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,8 +46,8 @@ fn row(agent: &Agent) -> [String; 7] {
         format!("{}/{}", agent.in_flight, agent.max_in_flight),
         agent.readings.to_string(),
         agent.failures.to_string(),
-        if agent.targets.is_empty() { "any".to_owned() } else { view::some_of(&agent.targets, 3) },
-        view::some_of(&agent.probes, 6),
+        if agent.targets.is_empty() { "any".to_owned() } else { some_of(&agent.targets, 3) },
+        some_of(&agent.probes, 6),
     ]
 }
 

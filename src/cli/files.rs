@@ -48,6 +48,10 @@ pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
     replace().with_context(|| format!("cannot write {}", path.display()))
 }
 
+pub fn is_same(a: &Path, b: &Path) -> bool {
+    fs::canonicalize(a).is_ok_and(|a| fs::canonicalize(b).is_ok_and(|b| a == b))
+}
+
 /// Parses `--delta`.
 pub fn delta(text: &str) -> Result<f64, String> {
     check_delta(text.parse().map_err(|_| "it is not a number like 0.01 or 1e-6")?)

@@ -2,13 +2,18 @@
 
 mod agent;
 mod agents;
+mod backtest;
 mod cancel;
 mod check;
+mod collect;
 mod confirm;
 mod copy_store;
 mod demo;
+mod export;
 mod files;
+mod fit;
 mod generate;
+mod history;
 mod list;
 mod open;
 mod output;
@@ -64,6 +69,15 @@ enum Command {
     /// Measure policies on incidents drawn from a model
     Simulate(simulate::Args),
 
+    /// Run every probe of an agent file during a drill, and add the readings to a history
+    Collect(collect::Args),
+    /// Write the confirmed incidents as a history
+    Export(export::Args),
+    /// Learn a model from a history, and calibrate it
+    Fit(fit::Args),
+    /// Replay a history through a model
+    Backtest(backtest::Args),
+
     /// Copy a stopped daemon's store into another, such as SQLite into PostgreSQL
     CopyStore(copy_store::Args),
     /// Write shell completions or manual pages
@@ -107,6 +121,10 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Check(args) => check::run(&args),
         Command::Plan(args) => plan::run(&args),
         Command::Simulate(args) => simulate::run(&args),
+        Command::Collect(args) => block_on(collect::run(args)),
+        Command::Export(args) => block_on(export::run(args)),
+        Command::Fit(args) => fit::run(&args),
+        Command::Backtest(args) => backtest::run(&args),
         Command::CopyStore(args) => block_on(copy_store::run(args)),
         Command::Generate(args) => generate::run(&args),
     }

@@ -8,7 +8,7 @@ use super::remote::{Incidents, Remote, reply};
 use crate::api::view;
 use crate::proto::{Calibration, GetIncidentRequest, Incident, Reading};
 use crate::store::Timestamp;
-use crate::text::{number, percent};
+use crate::text::{number, percent, some_of};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -95,6 +95,6 @@ fn row((reading, place): (&Reading, usize)) -> [String; 6] {
         view::value(reading).to_string(),
         number(reading.paid_cost),
         leader.unwrap_or_default(),
-        view::some_of(&reading.ruled_out, 6),
+        some_of(&reading.ruled_out, 6),
     ]
 }

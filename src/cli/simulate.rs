@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::files;
 use super::output::{self, Format};
@@ -107,8 +107,6 @@ fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 
 }
 
 fn to_json(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> Value {
-    let inconclusive: Map<_, _> =
-        tally.inconclusive.iter().map(|(reason, &count)| (reason.name().to_owned(), count.into())).collect();
     json!({
         "policy": terms.policy,
         "delta": terms.delta,
@@ -117,7 +115,7 @@ fn to_json(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> Value
         "decided": tally.decided,
         "wrong": tally.wrong,
         "error_interval": share_interval(tally.wrong, tally.decided),
-        "inconclusive": inconclusive,
+        "inconclusive": tally.inconclusive,
         "mean_cost": tally.cost.value(),
         "mean_cost_interval": tally.cost.interval(),
         "mean_probes": tally.probes.value(),

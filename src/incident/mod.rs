@@ -257,9 +257,23 @@ impl Incident {
             Some(Ending::Inconclusive(Reason::NoFit))
         } else if self.is_sure() && self.is_cross_checked() {
             Some(Ending::Decided)
+        } else if self.is_out_of_reach() {
+            Some(Ending::Inconclusive(Reason::OutOfReach))
         } else {
             None
         }
+    }
+
+    /// Whether the model's calibration says that paying on is in vain: the readings point clearly to
+    /// causes that are never the verdict, or verdicts hardly ever came at such a cost.
+    fn is_out_of_reach(&self) -> bool {
+        let Some(calibration) = &self.model().calibration else { return false };
+        let possible = calibration.thresholds.iter().enumerate().filter(|(_, threshold)| threshold.is_finite());
+        let hope: f64 = possible.map(|(hypothesis, _)| self.posterior.probability(hypothesis)).sum();
+        // Even with no hope at all, the ranking is first made good enough to be a shortlist.
+        let has_shortlist = self.posterior.doubt() < self.terms.delta || hope > 0.0;
+        has_shortlist && hope < (-self.terms.despair()).exp()
+            || calibration.max_cost.is_some_and(|most| self.paid > most)
     }
 
     fn is_sure(&self) -> bool {

@@ -99,8 +99,12 @@ impl Incident {
         let situation = Situation {
             log_weights: self.posterior.log_weights(),
             leader: self.posterior.leader(),
-            threshold: &|hypothesis| self.terms.threshold(self.model(), hypothesis),
+            threshold: &|hypothesis| match self.terms.threshold(self.model(), hypothesis) {
+                f64::INFINITY => self.terms.despair(),
+                threshold => threshold,
+            },
             usable,
+            taken: &self.read,
             uses_left: &|probe| {
                 probes[probe].max_uses.map_or(f64::INFINITY, |most| f64::from(most - self.usage[probe].taken))
             },

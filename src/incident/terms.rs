@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Model, Policy, Promise};
 
+const DESPAIR: f64 = 8.0;
+
 /// Seconds since the incident opened.
 pub type Seconds = f64;
 
@@ -45,6 +47,12 @@ impl Terms {
             let stricter = (calibration.delta / self.delta).ln().max(0.0);
             (calibration.thresholds[hypothesis] + stricter).max(plain)
         })
+    }
+
+    /// The log odds against every possible verdict at which a calibrated incident gives up. Real
+    /// readings make posteriors too sure, hence the margin.
+    pub fn despair(&self) -> f64 {
+        DESPAIR - self.delta.ln()
     }
 
     /// The doubt below which `hypothesis` is the verdict.

@@ -1,7 +1,10 @@
 //! How one probe's readings are distributed under each hypothesis.
 //!
 //! A reading is a timeout with the hypothesis's `timeout_rate`. Otherwise it is an outlier with the
-//! probe's `outlier_rate`, and otherwise it follows the hypothesis's shape.
+//! probe's `outlier_rate`, and otherwise it follows the hypothesis's shape. With a `correlation`, that
+//! shape is drawn towards the incident's previous reading of the probe, as in an AR(1) process.
+
+use std::borrow::Cow;
 
 use rand::{Rng, RngExt};
 use rustc_hash::FxHashMap;
@@ -15,8 +18,10 @@ const FARTHEST: f64 = 1e100;
 
 /// A hypothesis's entry for a probe, as written.
 #[derive(Debug, Clone)]
-pub(super) struct Entry {
+pub struct Entry {
     pub shape: Shape,
+    /// Between successive readings. Only a Gaussian shape has one.
+    pub correlation: f64,
     pub timeout_rate: Option<f64>,
 }
 
@@ -24,9 +29,26 @@ pub(super) struct Entry {
 #[derive(Debug)]
 struct Class {
     shape: Shape,
+    correlation: f64,
+    /// The shape of a reading that follows one at the mean.
+    innovation: Shape,
     timeout_rate: f64,
     /// ln P(no timeout).
     ln_answer: f64,
+}
+
+impl Class {
+    fn after(&self, previous: f64) -> Shape {
+        let (mean, _) = self.shape.moments();
+        self.innovation.centred(mean + self.correlation * (previous - mean))
+    }
+}
+
+/// Whether an incident has read a probe before. This matters only with a `correlation`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Turn {
+    First,
+    Repeat,
 }
 
 #[derive(Debug)]
@@ -35,30 +57,40 @@ pub struct Likelihoods {
     classes: Vec<Class>,
     class_of: Vec<u16>,
     times_out: bool,
+    is_correlated: bool,
     outlier_rate: f64,
     background: Background,
 }
 
 impl Likelihoods {
     /// Takes one entry per hypothesis.
-    pub(super) fn new(family: Family, entries: &[&Entry], outlier_rate: f64) -> Self {
+    pub fn new(family: Family, entries: &[&Entry], outlier_rate: f64) -> Self {
         let times_out = entries.iter().any(|entry| entry.timeout_rate.is_some());
         let mut classes = Vec::new();
         let mut seen = FxHashMap::default();
         let classify = |entry: &&Entry| {
             let written = entry.timeout_rate.unwrap_or(0.0);
             let timeout_rate = if times_out { written.clamp(FLOOR, 1.0 - FLOOR) } else { 0.0 };
-            let numbers = entry.shape.parameters().into_iter().chain([timeout_rate]);
+            let numbers = entry.shape.parameters().into_iter().chain([timeout_rate, entry.correlation]);
             // Adding zero turns −0 into 0.
             let key: Vec<u64> = numbers.map(|x| (x + 0.0).to_bits()).collect();
             *seen.entry(key).or_insert_with(|| {
-                classes.push(Class { shape: entry.shape.clone(), timeout_rate, ln_answer: (-timeout_rate).ln_1p() });
+                let Entry { shape, correlation, .. } = Entry::clone(entry);
+                let innovation = shape.narrowed((1.0 - correlation * correlation).sqrt());
+                classes.push(Class {
+                    shape,
+                    correlation,
+                    innovation,
+                    timeout_rate,
+                    ln_answer: (-timeout_rate).ln_1p(),
+                });
                 (classes.len() - 1) as u16
             })
         };
         let class_of = entries.iter().map(classify).collect();
         let background = Background::spanning(classes.iter().map(|class| &class.shape));
-        Self { family, classes, class_of, times_out, outlier_rate, background }
+        let is_correlated = classes.iter().any(|class| class.correlation != 0.0);
+        Self { family, classes, class_of, times_out, is_correlated, outlier_rate, background }
     }
 
     pub fn family(&self) -> &Family {
@@ -68,6 +100,11 @@ impl Likelihoods {
     /// Whether a timeout of the target is evidence.
     pub fn times_out(&self) -> bool {
         self.times_out
+    }
+
+    /// Whether a reading depends on the one before it.
+    pub fn is_correlated(&self) -> bool {
+        self.is_correlated
     }
 
     /// Equal for two hypotheses exactly when this probe cannot tell them apart.
@@ -101,14 +138,14 @@ impl Likelihoods {
     }
 
     /// Adds each hypothesis's log-likelihood of `reading` to its entry of `log_weights`, and returns
-    /// the log-likelihood under the background.
-    pub fn weigh(&self, reading: Reading, log_weights: &mut [f64]) -> f64 {
+    /// the log-likelihood under the background. `previous` is the incident's last number from this probe.
+    pub fn weigh(&self, reading: Reading, previous: Option<f64>, log_weights: &mut [f64]) -> f64 {
         let classes = self.class_of.iter().map(|&class| &self.classes[usize::from(class)]);
         let rows = log_weights.iter_mut().zip(classes);
         // The background times out half of the time, where timeouts are readings at all.
         let ln_half = if self.times_out { -std::f64::consts::LN_2 } else { 0.0 };
         let x = match reading {
-            Reading::Number(x) => self.family.to_axis(x).clamp(-FARTHEST, FARTHEST),
+            Reading::Number(x) => self.point(x),
             Reading::Category(index) => f64::from(index),
             Reading::TimedOut => {
                 rows.for_each(|(weight, class)| *weight += class.timeout_rate.ln());
@@ -116,7 +153,10 @@ impl Likelihoods {
             }
         };
         let base = self.classes[0].shape.ln_base(x);
-        if self.outlier_rate > 0.0 {
+        if let Some(previous) = previous.filter(|_| self.is_correlated).map(|previous| self.point(previous)) {
+            let mix = self.mixer(x);
+            rows.for_each(|(weight, class)| *weight += class.ln_answer + mix(&class.after(previous)));
+        } else if self.outlier_rate > 0.0 {
             let mix = self.mixer(x);
             rows.for_each(|(weight, class)| *weight += class.ln_answer + mix(&class.shape));
         } else {
@@ -126,46 +166,63 @@ impl Likelihoods {
     }
 
     /// Draws a reading as if `hypothesis` were true.
-    pub fn sample(&self, hypothesis: usize, rng: &mut impl Rng) -> Reading {
+    pub fn sample(&self, hypothesis: usize, previous: Option<f64>, rng: &mut impl Rng) -> Reading {
         let class = self.of(hypothesis);
         if self.times_out && rng.random_bool(class.timeout_rate) {
             return Reading::TimedOut;
         }
         let wild = self.outlier_rate > 0.0 && rng.random_bool(self.outlier_rate);
-        self.family.reading_at(if wild { self.background.sample(rng) } else { class.shape.sample(rng) })
+        self.family.reading_at(match previous {
+            _ if wild => self.background.sample(rng),
+            Some(previous) if self.is_correlated => class.after(self.point(previous)).sample(rng),
+            _ => class.shape.sample(rng),
+        })
     }
 
     /// The evidence for `i` over `j` that one reading gives on average when `i` is true, in nats.
-    pub fn divergence(&self, i: usize, j: usize) -> f64 {
+    pub fn divergence(&self, i: usize, j: usize, turn: Turn) -> f64 {
         if !self.separates(i, j) {
             return 0.0;
         }
         let (a, b) = (self.of(i), self.of(j));
-        let answered = if self.outlier_rate > 0.0 {
-            self.divergence_with_outliers(&a.shape, &b.shape)
-        } else {
-            a.shape.divergence(&b.shape)
-        };
+        let (x, y) = self.shapes(a, b, turn);
+        let answered = if self.outlier_rate > 0.0 { self.divergence_with_outliers(x, &y) } else { x.divergence(&y) };
         let (p, q) = (a.timeout_rate, b.timeout_rate);
         let timing = if p == q { 0.0 } else { p * excess(q / p) + (1.0 - p) * excess((1.0 - q) / (1.0 - p)) };
         // The range keeps ratios of divergences finite, and a separating probe's above zero.
         (timing + (1.0 - p) * answered).clamp(1e-30, 1e30)
     }
 
-    /// One minus the Bhattacharyya coefficient of `i` and `j`. With outliers it is an upper bound,
-    /// which does for ranking probes.
-    pub fn contrast(&self, i: usize, j: usize) -> f64 {
+    /// One minus the Bhattacharyya coefficient of `i` and `j`. With outliers or a correlation it
+    /// is an approximation, which does for ranking probes.
+    pub fn contrast(&self, i: usize, j: usize, turn: Turn) -> f64 {
         if !self.separates(i, j) {
             return 0.0;
         }
         let (a, b) = (self.of(i), self.of(j));
-        let answered = (1.0 - self.outlier_rate) * a.shape.contrast(&b.shape);
+        let (x, y) = self.shapes(a, b, turn);
+        let answered = (1.0 - self.outlier_rate) * x.contrast(&y);
         let (p, q) = (a.timeout_rate, b.timeout_rate);
         if !self.times_out {
             return answered.max(1e-30);
         }
         let timing = 0.5 * (root_gap(p, q) + root_gap(1.0 - p, 1.0 - q));
         (timing + ((1.0 - p) * (1.0 - q)).sqrt() * answered).max(1e-30)
+    }
+
+    /// What to compare for one reading. For a repeat, the gap between the two conditional means is
+    /// taken at its root mean square under `a`, which makes the divergence exact.
+    fn shapes<'a>(&self, a: &'a Class, b: &'a Class, turn: Turn) -> (&'a Shape, Cow<'a, Shape>) {
+        if turn == Turn::First || !self.is_correlated {
+            return (&a.shape, Cow::Borrowed(&b.shape));
+        }
+        let ((mean, sd), (other, _)) = (a.shape.moments(), b.shape.moments());
+        let gap = ((mean - other) * (1.0 - b.correlation)).hypot((a.correlation - b.correlation) * sd);
+        (&a.innovation, Cow::Owned(b.innovation.centred(mean + gap)))
+    }
+
+    fn point(&self, number: f64) -> f64 {
+        self.family.to_axis(number).clamp(-FARTHEST, FARTHEST)
     }
 
     fn of(&self, hypothesis: usize) -> &Class {

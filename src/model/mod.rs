@@ -24,9 +24,10 @@ use serde::{Deserialize, Serialize};
 
 pub use calibration::{Calibration, Promise};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
-pub use likelihoods::Likelihoods;
+pub use likelihoods::{Entry, Likelihoods, Turn};
 pub use probe_set::ProbeSet;
-pub use reading::{Family, Reading, Value};
+pub use reading::{Family, Previous, Reading, Value};
+pub use shape::Shape;
 
 /// With [`MAX_PROBES`], this keeps the largest model's likelihoods near 100 MiB.
 pub const MAX_HYPOTHESES: usize = 2_000;

@@ -146,14 +146,16 @@ fn likelihoods(
 
 fn entry(field: Field, family: &Family, out: &mut Findings) -> Option<Entry> {
     let known: &[&str] = match family {
-        Family::Normal => &["mean", "sd", "timeout_rate"],
-        Family::LogNormal => &["median", "sigma", "timeout_rate"],
+        Family::Normal => &["mean", "sd", "correlation", "timeout_rate"],
+        Family::LogNormal => &["median", "sigma", "correlation", "timeout_rate"],
         Family::Exponential | Family::Poisson => &["mean", "timeout_rate"],
         Family::Bernoulli => &["p", "timeout_rate"],
         Family::Categorical(_) | Family::Histogram(_) => &["weights", "timeout_rate"],
     };
     let fields = field.fields(known, out)?;
     let timeout_rate = fields.get("timeout_rate").and_then(|f| f.number(PROBABILITY, out));
+    let between = Bounds(-0.9999, 0.9999, "a number from -0.9999 to 0.9999");
+    let correlation = fields.get("correlation").and_then(|f| f.number(between, out)).unwrap_or(0.0);
     let mut number = |key, bounds| fields.need(key, "0.5", out)?.number(bounds, out);
     let shape = match family {
         Family::Normal => {
@@ -179,5 +181,5 @@ fn entry(field: Field, family: &Family, out: &mut Findings) -> Option<Entry> {
             Shape::table(&weights)
         }
     };
-    Some(Entry { shape, timeout_rate })
+    Some(Entry { shape, correlation, timeout_rate })
 }

@@ -1,5 +1,7 @@
 //! The distributions behind the seven families, with their divergences in closed form.
 
+use std::sync::Arc;
+
 use rand::{Rng, RngExt};
 use rand_distr::{Distribution, Exp1, Poisson, StandardNormal};
 use statrs::function::gamma::ln_gamma;
@@ -28,7 +30,7 @@ pub enum Shape {
         ln_mean: f64,
     },
     /// `bernoulli`, `categorical` and `histogram`, on the index of the outcome.
-    Table(Box<[Cell]>),
+    Table(Arc<[Cell]>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -57,6 +59,22 @@ impl Shape {
         let floored = weights.iter().map(|w| (w / total).max(FLOOR));
         let total: f64 = floored.clone().sum();
         Self::Table(floored.map(|p| Cell { p: p / total, ln_p: (p / total).ln() }).collect())
+    }
+
+    /// A Gaussian with another mean. Other shapes stay as they are.
+    pub fn centred(&self, mean: f64) -> Self {
+        match *self {
+            Self::Gaussian { sd, ln_sd, .. } => Self::Gaussian { mean, sd, ln_sd },
+            _ => self.clone(),
+        }
+    }
+
+    /// A Gaussian with its spread multiplied. Other shapes stay as they are.
+    pub fn narrowed(&self, factor: f64) -> Self {
+        match *self {
+            Self::Gaussian { mean, sd, .. } => Self::gaussian(mean, sd * factor),
+            _ => self.clone(),
+        }
     }
 
     /// The numbers that identify this shape among others of its kind.
@@ -127,7 +145,7 @@ impl Shape {
             }
             (Self::Exponential { mean, .. }, Self::Exponential { mean: m, .. }) => excess(mean / m),
             (Self::Poisson { mean, .. }, Self::Poisson { mean: m, .. }) => mean * excess(m / mean),
-            (Self::Table(a), Self::Table(b)) => a.iter().zip(b).map(|(a, b)| a.p * excess(b.p / a.p)).sum(),
+            (Self::Table(a), Self::Table(b)) => a.iter().zip(b.iter()).map(|(a, b)| a.p * excess(b.p / a.p)).sum(),
             _ => unreachable!("the shapes of one probe are of one kind"),
         }
     }
@@ -144,7 +162,7 @@ impl Shape {
             }
             (Self::Poisson { mean, .. }, Self::Poisson { mean: m, .. }) => 0.5 * root_gap(*mean, *m),
             (Self::Table(a), Self::Table(b)) => {
-                return 0.5 * a.iter().zip(b).map(|(a, b)| root_gap(a.p, b.p)).sum::<f64>();
+                return 0.5 * a.iter().zip(b.iter()).map(|(a, b)| root_gap(a.p, b.p)).sum::<f64>();
             }
             _ => unreachable!("the shapes of one probe are of one kind"),
         };

@@ -6,11 +6,16 @@ use std::sync::Arc;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::model::{Family, Model};
+use super::{Family, Model, Turn};
 
 /// Parses a model that must be valid.
 pub fn parse(text: &str) -> Arc<Model> {
     Arc::new(Model::parse("test.toml", text).unwrap_or_else(|error| panic!("{error}\n{text}")).0)
+}
+
+/// The text of a model under `tests/data/models`.
+pub fn source(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/data/models/{name}.toml", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
 /// Causes `a` and `b`, and one probe `p` of cost 1 with these further keys.
@@ -21,8 +26,8 @@ pub fn pair(probe: &str) -> Arc<Model> {
     ))
 }
 
-/// One probe of each family, as keys for [`pair`], and some with timeouts and outliers.
-pub const PROBES: [&str; 12] = [
+/// One probe of each family, as keys for [`pair`], and some with timeouts, outliers or a correlation.
+pub const PROBES: [&str; 13] = [
     "family = 'normal'\nwhen = { a = { mean = 0, sd = 1 }, b = { mean = 1, sd = 1.5 } }",
     "family = 'lognormal'\nwhen = { a = { median = 1, sigma = 0.5 }, b = { median = 2, sigma = 0.8 } }",
     "family = 'exponential'\nwhen = { a = { mean = 1 }, b = { mean = 2.5 } }",
@@ -35,6 +40,7 @@ pub const PROBES: [&str; 12] = [
     "family = 'exponential'\noutlier_rate = 0.05\nwhen = { a = { mean = 1 }, b = { mean = 6 } }",
     "family = 'poisson'\noutlier_rate = 0.05\nwhen = { a = { mean = 2 }, b = { mean = 9 } }",
     "family = 'bernoulli'\noutlier_rate = 0.1\nwhen = { a = { p = 0 }, b = { p = 0.9 } }",
+    "family = 'normal'\nwhen = { a = { mean = 0, sd = 1, correlation = 0.8 }, b = { mean = 1, sd = 1, correlation = 0.4 } }",
 ];
 
 /// The text of a model with 2 to 12 causes, uneven priors, and 3 to 10 probes of mixed families
@@ -69,7 +75,7 @@ pub fn random(seed: u64) -> String {
         }
         // Pairs that are all but inseparable would only make tests slow.
         let Ok((model, _)) = Model::parse("", &text) else { continue };
-        let apart = |i, j| i == j || model.probes.iter().any(|p| p.likelihoods.divergence(i, j) > 0.2);
+        let apart = |i, j| i == j || model.probes.iter().any(|p| p.likelihoods.divergence(i, j, Turn::First) > 0.2);
         if (0..causes).all(|i| (0..causes).all(|j| apart(i, j))) {
             return text;
         }

@@ -27,7 +27,7 @@ fn grid(likelihoods: &Likelihoods) -> Vec<(Reading, f64)> {
 
 fn log_densities(likelihoods: &Likelihoods, reading: Reading) -> [f64; 3] {
     let mut logs = [0.0; 2];
-    let background = likelihoods.weigh(reading, &mut logs);
+    let background = likelihoods.weigh(reading, None, &mut logs);
     [logs[0], logs[1], background]
 }
 
@@ -43,11 +43,11 @@ fn divergences_match_numerical_integration() {
         }
         let exact = !keys.contains("outlier_rate");
         for (i, j) in [(0, 1), (1, 0)] {
-            let ratio = likelihoods.divergence(i, j) / integral(&|l| l[i].exp() * (l[i] - l[j]));
+            let ratio = likelihoods.divergence(i, j, Turn::First) / integral(&|l| l[i].exp() * (l[i] - l[j]));
             assert!((ratio - 1.0).abs() < if exact { 1e-6 } else { 0.02 }, "{ratio} for {keys}");
         }
         let contrast = 1.0 - integral(&|l| ((l[0] + l[1]) / 2.0).exp());
-        assert!(!exact || (likelihoods.contrast(0, 1) - contrast).abs() < 1e-6, "{keys}");
+        assert!(!exact || (likelihoods.contrast(0, 1, Turn::First) - contrast).abs() < 1e-6, "{keys}");
     }
 }
 
@@ -58,26 +58,39 @@ fn samples_follow_the_densities() {
         let model = pair(keys);
         let likelihoods = &model.probes[0].likelihoods;
         let evidence = (0..50_000).map(|_| {
-            let reading = likelihoods.sample(0, &mut rng);
+            let reading = likelihoods.sample(0, None, &mut rng);
             assert_eq!(likelihoods.accept(&likelihoods.value(reading)), Ok(reading));
             let [a, b, _] = log_densities(likelihoods, reading);
             a - b
         });
-        let ratio = evidence.sum::<f64>() / 50_000.0 / likelihoods.divergence(0, 1);
+        let ratio = evidence.sum::<f64>() / 50_000.0 / likelihoods.divergence(0, 1, Turn::First);
         assert!((ratio - 1.0).abs() < 0.05, "{ratio} for {keys}");
     }
 }
 
 #[test]
+fn correlated_readings_give_the_evidence_that_is_planned_for() {
+    let model = pair(PROBES[12]);
+    let (likelihoods, mut previous) = (&model.probes[0].likelihoods, Previous::default());
+    let (mut rng, mut logs) = (Xoshiro256PlusPlus::seed_from_u64(1), [0.0; 2]);
+    for _ in 0..200_000 {
+        let before = previous.get(0);
+        likelihoods.weigh(previous.draw(&model, 0, 0, &mut rng), before, &mut logs);
+    }
+    let ratio = (logs[0] - logs[1]) / 200_000.0 / likelihoods.divergence(0, 1, Turn::Repeat);
+    assert!((ratio - 1.0).abs() < 0.03, "{ratio}");
+}
+
+#[test]
 fn close_shapes_keep_their_digits() {
     let model = pair("family = 'exponential'\nwhen = { a = { mean = 1.0000001 }, b = { mean = 1 } }");
-    assert!((model.probes[0].likelihoods.divergence(0, 1) / 5e-15 - 1.0).abs() < 1e-6);
+    assert!((model.probes[0].likelihoods.divergence(0, 1, Turn::First) / 5e-15 - 1.0).abs() < 1e-6);
 }
 
 #[test]
 fn certainties_are_floored() {
     let model = pair("family = 'bernoulli'\nwhen = { a = { p = 0 }, b = { p = 1 } }");
-    assert!((model.probes[0].likelihoods.divergence(0, 1) - 1e6f64.ln()).abs() < 1e-3);
+    assert!((model.probes[0].likelihoods.divergence(0, 1, Turn::First) - 1e6f64.ln()).abs() < 1e-3);
 }
 
 #[test]
@@ -185,10 +198,10 @@ proptest! {
         match Model::parse("", &words.concat()) {
             Err(Rejected(findings)) => prop_assert!(!findings.is_empty()),
             Ok((model, _)) => for likelihoods in model.probes.iter().map(|p| &p.likelihoods) {
-                prop_assert!(likelihoods.divergence(0, 1).is_finite() && likelihoods.contrast(0, 1) <= 1.0);
+                prop_assert!(likelihoods.divergence(0, 1, Turn::First).is_finite() && likelihoods.contrast(0, 1, Turn::First) <= 1.0);
                 if let Ok(reading) = likelihoods.accept(&Value::Number(x)) {
                     let mut logs = vec![0.0; model.hypotheses.len()];
-                    prop_assert!(likelihoods.weigh(reading, &mut logs).is_finite());
+                    prop_assert!(likelihoods.weigh(reading, None, &mut logs).is_finite());
                     prop_assert!(logs.iter().all(|log| log.is_finite()));
                 }
             },

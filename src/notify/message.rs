@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 use crate::api::view;
 use crate::proto::{Incident, Reading};
 use crate::store::Timestamp;
-use crate::text::{number, printable};
+use crate::text::{number, printable, some_of};
 
 /// How long a posted alert fires. Alertmanager's own default of five minutes is too short to be seen.
 const ALERT_SECONDS: f64 = 3_600.0;
@@ -76,7 +76,7 @@ impl News<'_> {
 
     fn evidence(&self) -> Vec<String> {
         let line = |reading: &Reading| {
-            format!("{} = {} ruled out {}", reading.probe, view::value(reading), view::some_of(&reading.ruled_out, 4))
+            format!("{} = {} ruled out {}", reading.probe, view::value(reading), some_of(&reading.ruled_out, 4))
         };
         view::key_evidence(self.readings).into_iter().map(line).collect()
     }

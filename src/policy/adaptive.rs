@@ -132,7 +132,7 @@ impl Scratch {
         let mut unsettled = 0.0;
         for (place, a) in self.contenders.iter().enumerate() {
             for b in self.contenders[place + 1..].iter().take_while(|b| place == 0 || a.root * b.root > slight) {
-                let contrasts = planner.pairs.contrasts(a.index, b.index);
+                let contrasts = planner.pairs.contrasts(a.index, b.index, situation.taken);
                 let weight = situation.pending.iter().fold(a.root * b.root, |w, &probe| w * (1.0 - contrasts[probe]));
                 self.information.iter_mut().zip(&*contrasts).for_each(|(sum, contrast)| *sum += weight * contrast);
                 unsettled += weight;
@@ -172,7 +172,7 @@ impl Scratch {
                 break;
             }
             let nats = nats.max(0.0);
-            let divergences = planner.pairs.divergences(truth.index, rival.index);
+            let divergences = planner.pairs.divergences(truth.index, rival.index, situation.taken);
             let share = |d: f32| if d > 0.0 { readings_needed(nats, d).recip() } else { 0.0 };
             let need = 1.0 - situation.pending.iter().map(|&probe| share(divergences[probe])).sum::<f32>();
             let mut reachable = 0.0;

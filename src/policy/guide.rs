@@ -3,7 +3,7 @@
 use rand::{Rng, RngExt};
 
 use super::lemma;
-use crate::model::{Model, Policy, ProbeSet};
+use crate::model::{Model, Policy, ProbeSet, Turn};
 
 /// Names a guide. Some probe in `probes` must separate `leader` from some rival.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -30,7 +30,15 @@ impl Guide {
     pub(super) fn solve(model: &Model, costs: &[f64], key: &GuideKey) -> Self {
         let probes: Vec<usize> = key.probes.iter().collect();
         let (rivals, divergences): (Vec<usize>, Vec<Vec<f64>>) = (0..model.hypotheses.len())
-            .map(|j| (j, probes.iter().map(|&a| model.probes[a].likelihoods.divergence(key.leader, j)).collect()))
+            .map(|j| {
+                (
+                    j,
+                    probes
+                        .iter()
+                        .map(|&a| model.probes[a].likelihoods.divergence(key.leader, j, Turn::Repeat))
+                        .collect(),
+                )
+            })
             .filter(|(_, row): &(_, Vec<f64>)| row.iter().any(|&d| d > 0.0))
             .unzip();
 

@@ -46,6 +46,8 @@ pub struct Situation<'a> {
     pub threshold: &'a dyn Fn(usize) -> f64,
     /// The probes to choose from. At least one separates the leader from a rival.
     pub usable: &'a ProbeSet,
+    /// Probes that have been read before.
+    pub taken: &'a ProbeSet,
     pub uses_left: &'a dyn Fn(usize) -> f64,
     /// Seconds until a probe may be asked again.
     pub wait: &'a dyn Fn(usize) -> f64,

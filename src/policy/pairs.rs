@@ -3,47 +3,69 @@
 use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
-use crate::model::{Likelihoods, Model};
+use crate::model::{Likelihoods, Model, ProbeSet, Turn};
 
-/// Tables are kept up to this many hypotheses² × probes, which is 16 MiB for the two of them.
-/// Larger models work out each pair when it is needed, so memory stays hypotheses × probes.
+/// Tables are kept up to this many hypotheses² × probes, which is 8 MiB for each. Larger models
+/// work out each pair when it is needed, so memory stays hypotheses × probes.
 const MAX_KEPT: usize = 1 << 21;
-
-/// One block of hypotheses × probes per first hypothesis, filled on first use.
-type Table = Vec<OnceLock<Box<[f32]>>>;
 
 #[derive(Debug)]
 pub struct Pairs {
     model: Arc<Model>,
-    divergences: Table,
-    contrasts: Table,
+    is_correlated: bool,
+    /// For a first reading, and for a repeat.
+    divergences: [Table; 2],
+    contrasts: [Table; 2],
 }
+
+/// One block of hypotheses × probes per first hypothesis, filled on first use.
+type Table = Vec<OnceLock<Box<[f32]>>>;
+type Measure = fn(&Likelihoods, usize, usize, Turn) -> f64;
 
 impl Pairs {
     pub fn new(model: Arc<Model>) -> Self {
         let causes = model.hypotheses.len();
         let blocks = if causes * causes * model.probes.len() <= MAX_KEPT { causes } else { 0 };
-        let table = || (0..blocks).map(|_| OnceLock::new()).collect();
-        Self { divergences: table(), contrasts: table(), model }
+        let tables = || [(); 2].map(|()| (0..blocks).map(|_| OnceLock::new()).collect());
+        let is_correlated = model.probes.iter().any(|probe| probe.likelihoods.is_correlated());
+        Self { divergences: tables(), contrasts: tables(), is_correlated, model }
     }
 
-    /// [`Likelihoods::divergence`] for each probe.
-    pub fn divergences(&self, i: usize, j: usize) -> Cow<'_, [f32]> {
-        self.row(&self.divergences, Likelihoods::divergence, i, j)
+    /// [`Likelihoods::divergence`] for each probe's next reading, given those `taken` before.
+    pub fn divergences(&self, i: usize, j: usize, taken: &ProbeSet) -> Cow<'_, [f32]> {
+        self.next(&self.divergences, Likelihoods::divergence, i, j, taken)
     }
 
-    /// [`Likelihoods::contrast`] for each probe.
-    pub fn contrasts(&self, i: usize, j: usize) -> Cow<'_, [f32]> {
-        self.row(&self.contrasts, Likelihoods::contrast, i, j)
+    /// [`Likelihoods::contrast`], likewise.
+    pub fn contrasts(&self, i: usize, j: usize, taken: &ProbeSet) -> Cow<'_, [f32]> {
+        self.next(&self.contrasts, Likelihoods::contrast, i, j, taken)
     }
 
-    fn row<'a>(&self, table: &'a Table, measure: Measure, i: usize, j: usize) -> Cow<'a, [f32]> {
+    fn next<'a>(
+        &self,
+        tables: &'a [Table; 2],
+        measure: Measure,
+        i: usize,
+        j: usize,
+        taken: &ProbeSet,
+    ) -> Cow<'a, [f32]> {
+        let first = self.row(&tables[0], measure, i, j, Turn::First);
+        if !self.is_correlated {
+            return first;
+        }
+        // A first reading also opens the way to repeats, which may tell more than it does.
+        let repeat = self.row(&tables[1], measure, i, j, Turn::Repeat);
+        let worth = |(probe, (&first, &repeat)): (usize, (&f32, &f32))| {
+            if taken.contains(probe) { repeat } else { first.max((first + repeat) / 2.0) }
+        };
+        first.iter().zip(&*repeat).enumerate().map(worth).collect()
+    }
+
+    fn row<'a>(&self, table: &'a Table, measure: Measure, i: usize, j: usize, turn: Turn) -> Cow<'a, [f32]> {
         let probes = &self.model.probes;
-        let compute = |j| probes.iter().map(move |probe| measure(&probe.likelihoods, i, j) as f32);
+        let compute = |j| probes.iter().map(move |probe| measure(&probe.likelihoods, i, j, turn) as f32);
         let Some(block) = table.get(i) else { return compute(j).collect() };
         let block = block.get_or_init(|| (0..self.model.hypotheses.len()).flat_map(compute).collect());
         Cow::Borrowed(&block[j * probes.len()..][..probes.len()])
     }
 }
-
-type Measure = fn(&Likelihoods, usize, usize) -> f64;

@@ -1,1 +1,195 @@
+//! One suite of behaviour, run against every store.
 
+#[path = "../../tests/it/support/postgres.rs"]
+mod server;
+
+use parking_lot::Mutex;
+
+use super::Outcome::{Applied, Refused};
+use super::*;
+use crate::incident::Terms;
+use crate::model::{Promise, Value, testing};
+
+fn record(key: Option<&str>) -> Record {
+    Record {
+        id: Uuid::now_v7(),
+        model: "m".into(),
+        fingerprint: "f".into(),
+        cost_unit: "seconds".into(),
+        subject: Arc::new(Subject { target: "it's \"ü\"; --".into(), labels: [("a".into(), "\0".into())].into() }),
+        key: key.map(Arc::from),
+        terms: Terms { seed: u64::MAX, ..Terms::offline(&testing::pair(testing::PROBES[0])) },
+        promise: Promise::Model,
+        opened_at: Timestamp::now(),
+        ended_at: None,
+        state: State::Running,
+        verdict: None,
+        reason: None,
+        detail: String::new(),
+        confirmed: None,
+        doubt: 1e-300,
+        ranking: vec![("a".into(), 0.1 + 0.2)],
+        paid_cost: 0.0,
+        probes_sent: 0,
+        readings: vec![StoredReading { probe: "p".into(), value: Value::Number(1.0 / 3.0), at: 0.5, paid: 1.0 }],
+        failures: Vec::new(),
+        epoch: 0,
+    }
+}
+
+fn decided(record: &Record, cause: &str) -> Record {
+    let verdict = Verdict { cause: cause.into(), description: "".into(), runbook: "".into() };
+    Record {
+        state: State::Decided,
+        verdict: Some(verdict),
+        ended_at: Some(record.opened_at.plus(1.0)),
+        ..record.clone()
+    }
+}
+
+fn open(record: &Record) -> Write {
+    Write::Open(Arc::new(record.clone()), Vec::new())
+}
+
+fn advance(record: &Record) -> Write {
+    Write::Advance(Arc::new(record.clone()), if record.is_running() { Vec::new() } else { vec!["sink".into()] })
+}
+
+async fn commit<const N: usize>(store: &dyn Store, writes: [Write; N]) -> Vec<Outcome> {
+    store.commit(writes.into()).await.unwrap()
+}
+
+async fn ids(store: &dyn Store, filter: Filter, before: Option<Uuid>, limit: usize) -> Vec<Uuid> {
+    store.list(&filter, before, limit).await.unwrap().iter().map(|record| record.id).collect()
+}
+
+async fn behaves(store: &dyn Store) {
+    let [a, twin, b, c] = [Some("k"), Some("k"), None, None].map(record);
+    assert_eq!(commit(store, []).await, []);
+    assert_eq!(commit(store, [&a, &twin, &b, &c].map(open)).await, [Applied, Refused, Applied, Applied]);
+    assert_eq!(*store.get(a.id).await.unwrap().unwrap(), a);
+    assert_eq!(store.get(twin.id).await.unwrap(), None);
+
+    // One ending stands. Writing it again is harmless, and nothing else replaces it.
+    let ended = decided(&a, "x");
+    let confirm = |record: &Record| Write::Confirm(Arc::new(Record { confirmed: Some("y".into()), ..record.clone() }));
+    assert_eq!(commit(store, [advance(&Record { epoch: 7, ..ended.clone() }), confirm(&b)]).await, [Refused; 2]);
+    for (version, outcome) in [(&ended, Applied), (&ended, Applied), (&decided(&a, "other"), Refused), (&a, Refused)] {
+        assert_eq!(commit(store, [advance(version)]).await, [outcome]);
+    }
+    assert_eq!(commit(store, [confirm(&ended)]).await, [Applied]);
+
+    let all = Filter::default;
+    assert_eq!(ids(store, all(), None, 2).await, [c.id, b.id]);
+    assert_eq!(
+        ids(store, Filter { model: Some("m".into()), target: Some(a.subject.target.clone()), ..all() }, Some(b.id), 9)
+            .await,
+        [a.id]
+    );
+    for filter in [
+        Filter { key: Some("k".into()), ..all() },
+        Filter { cause: Some("x".into()), ..all() },
+        Filter { confirmed: true, ..all() },
+    ] {
+        assert_eq!(ids(store, filter, None, 9).await, [a.id]);
+    }
+    for filter in
+        [Filter { state: Some(State::Running), ..all() }, Filter { active_since: Some(a.opened_at.plus(2.0)), ..all() }]
+    {
+        assert_eq!(ids(store, filter, None, 9).await, [c.id, b.id]);
+    }
+
+    let claim = async || store.claim_notices("sink", 9, Duration::from_secs(99)).await.unwrap();
+    let notice = |attempts| Notice { incident: a.id, sink: "sink".into(), attempts };
+    assert_eq!((claim().await, claim().await), (vec![notice(1)], vec![]));
+    store.settle_notice(&notice(1), Some(Duration::ZERO)).await.unwrap();
+    assert_eq!(claim().await, [notice(2)]);
+    store.settle_notice(&notice(2), None).await.unwrap();
+    assert_eq!(store.notices(&[a.id]).await.unwrap(), []);
+
+    store.keep_model("f", "text".into()).await.unwrap();
+    store.keep_model("f", "text".into()).await.unwrap();
+    assert_eq!((store.model("f").await.unwrap(), store.model("g").await.unwrap()), (Some("text".to_owned()), None));
+
+    // Retention takes the oldest ended incidents with their keys and notices, and no running one.
+    commit(store, [advance(&decided(&b, "x"))]).await;
+    assert_eq!(store.prune(Timestamp(0), 1).await.unwrap(), 1);
+    assert_eq!(ids(store, all(), None, 9).await, [c.id, b.id]);
+    assert_eq!(store.prune(Timestamp::now().plus(9.0), 99).await.unwrap(), 1);
+    assert_eq!((ids(store, all(), None, 9).await, store.notices(&[b.id]).await.unwrap()), (vec![c.id], vec![]));
+    assert_eq!(commit(store, [open(&twin)]).await, [Applied]);
+    assert_eq!(store.adopt(9).await.unwrap(), []);
+}
+
+/// `next` opens the same store after its first user has gone.
+async fn hands_over(first: Arc<dyn Store>, next: impl AsyncFnOnce() -> Arc<dyn Store>) {
+    let running = ids(&*first, Filter::default(), None, 9).await;
+    first.release_lease().await.unwrap();
+    drop(first);
+    let second = next().await;
+    let adopted = [second.adopt(1).await.unwrap(), second.adopt(9).await.unwrap()].concat();
+    assert!(adopted.len() == 2 && adopted.iter().all(|record| record.epoch == 1 && running.contains(&record.id)));
+    let stale = Record { epoch: 0, ..decided(&adopted[0], "x") };
+    assert_eq!(commit(&*second, [advance(&stale), advance(&decided(&adopted[1], "x"))]).await, [Refused, Applied]);
+}
+
+async fn connect(location: &Location) -> Arc<dyn Store> {
+    location.open(&PostgresSettings { lease: Duration::from_secs(600), ..Default::default() }).await.unwrap()
+}
+
+#[tokio::test]
+async fn memory() {
+    behaves(&Memory::default()).await;
+}
+
+#[tokio::test]
+async fn sqlite() {
+    let directory = tempfile::tempdir().unwrap();
+    let location = Location::Sqlite(directory.path().join("store.db"));
+    let store = connect(&location).await;
+    behaves(&*store).await;
+    hands_over(store, async || connect(&location).await).await;
+}
+
+#[tokio::test]
+async fn postgres() {
+    let server = server::Postgres::start();
+    let location = Location::Postgres(server.url());
+    // Started together, so that their migrations race.
+    let (store, other, _) = tokio::join!(connect(&location), connect(&location), connect(&location));
+    behaves(&*store).await;
+    assert_eq!(other.adopt(9).await.unwrap(), [], "a live lease holds");
+
+    for (follower, expected) in [(&other, 2), (&other, 0), (&store, 0)] {
+        let seen = Mutex::new(0);
+        follower.follow(&|_| *seen.lock() += 1).await.unwrap();
+        assert_eq!(seen.into_inner(), expected, "each of another's writes is passed on once");
+    }
+    hands_over(store, async || other).await;
+}
+
+#[tokio::test]
+async fn a_sqlite_file_that_cannot_be_trusted_is_refused_and_left_alone() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("store.db");
+    let location = Location::Sqlite(path.clone());
+    let refusal = async || {
+        let before = std::fs::read(&path).unwrap();
+        let error = location.open(&PostgresSettings::default()).await.err().unwrap().to_string();
+        assert!(std::fs::read(&path).unwrap() == before);
+        error
+    };
+    let store = connect(&location).await;
+    assert!(refusal().await.contains("in use"));
+    drop(store);
+
+    let sound = std::fs::read(&path).unwrap();
+    for (change, expected) in [("user_version = 99", "newer Probewise"), ("application_id = 1", "another program")] {
+        rusqlite::Connection::open(&path).unwrap().execute_batch(&format!("PRAGMA {change}")).unwrap();
+        assert!(refusal().await.contains(expected));
+    }
+    for damaged in [[&sound[..4_096], &vec![0xA5; sound.len() - 4_096]].concat(), vec![b'x'; 9_000]] {
+        std::fs::write(&path, damaged).unwrap();
+        assert!(refusal().await.contains("damaged"));
+    }
+}

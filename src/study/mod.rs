@@ -1,7 +1,12 @@
 //! Offline work. Everything here drives the same [`Incident`](crate::incident::Incident) as the
 //! daemon does, on virtual time.
 
-pub mod drive;
+pub mod backtest;
+mod drive;
+pub mod fit;
+pub mod history;
 pub mod plot;
 pub mod simulate;
 pub mod stats;
+#[cfg(test)]
+mod tests;

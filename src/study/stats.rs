@@ -24,6 +24,10 @@ impl Mean {
         }
     }
 
+    pub fn count(self) -> f64 {
+        self.count
+    }
+
     pub fn value(self) -> f64 {
         self.mean
     }

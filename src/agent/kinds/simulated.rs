@@ -5,15 +5,19 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use async_trait::async_trait;
+use indexmap::IndexMap;
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 use serde::Deserialize;
 
 use super::{Job, Kind, Outcome, Yield};
-use crate::model::{MAX_FILE_BYTES, Model, Reading};
+use crate::model::{MAX_FILE_BYTES, Model, Previous, Reading};
 use crate::template::Template;
 use crate::text;
+
+/// Incidents whose last readings are kept, for probes with a `correlation`.
+const REMEMBERED: usize = 16_384;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,7 +33,7 @@ pub struct Simulated {
     model: Model,
     cause: Template,
     time_scale: f64,
-    rng: Mutex<Xoshiro256PlusPlus>,
+    state: Mutex<(Xoshiro256PlusPlus, IndexMap<String, Previous>)>,
 }
 
 impl Simulated {
@@ -37,10 +41,18 @@ impl Simulated {
         let (model, _) = Model::parse(&keys.model.display().to_string(), &text::read(&keys.model, MAX_FILE_BYTES)?)?;
         let time_scale = keys.time_scale.unwrap_or(1.0);
         ensure!((0.0..=1e9).contains(&time_scale), "`time_scale` must be a number of at least 0");
-        let rng = Mutex::new(Xoshiro256PlusPlus::seed_from_u64(keys.seed.unwrap_or_else(rand::random)));
-        let simulated = Self { model, cause: keys.cause, time_scale, rng };
+        let rng = Xoshiro256PlusPlus::seed_from_u64(keys.seed.unwrap_or_else(rand::random));
+        let simulated = Self { model, cause: keys.cause, time_scale, state: Mutex::new((rng, IndexMap::new())) };
         simulated.cause.literal().map(|cause| simulated.truth(cause)).transpose().map_err(|why| anyhow!(why))?;
         Ok(simulated)
+    }
+
+    fn draw(&self, incident: &str, probe: usize, truth: usize) -> Reading {
+        let (rng, incidents) = &mut *self.state.lock();
+        if incidents.len() >= REMEMBERED {
+            incidents.drain(..REMEMBERED / 2);
+        }
+        incidents.entry(incident.to_owned()).or_default().draw(&self.model, probe, truth, rng)
     }
 
     fn truth(&self, cause: &str) -> Result<usize, String> {
@@ -59,8 +71,8 @@ impl Simulated {
 impl Kind for Simulated {
     async fn run(&self, job: &Job<'_>) -> Outcome {
         let truth = self.truth(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
-        let probe = &self.model.probes[self.model.probe(job.probe).ok_or("the simulated model has no such probe")?];
-        let reading = probe.likelihoods.sample(truth, &mut *self.rng.lock());
+        let index = self.model.probe(job.probe).ok_or("the simulated model has no such probe")?;
+        let (probe, reading) = (&self.model.probes[index], self.draw(job.incident, index, truth));
         let seconds = match probe.timeout {
             Some(timeout) if reading == Reading::TimedOut && self.model.costs_are_seconds() => timeout.as_secs_f64(),
             _ => probe.cost,
