@@ -64,6 +64,8 @@ pub struct Signals([Signal; 3]);
 
 impl Signals {
     pub fn catch() -> io::Result<Self> {
+        // Once caught, a file size limit makes a write fail like a full disk, and no longer kills us.
+        let _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         Ok(Self([signal(SignalKind::hangup())?, signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
     }
 

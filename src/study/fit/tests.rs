@@ -39,22 +39,19 @@ fn history(causes: usize, probes: usize, incidents: impl Iterator<Item = Labelle
     }
 }
 
-/// Readings that are far from independent: all of an incident's share one disturbance.
+/// Each cause has four probes that look independent and are all but copies of each other.
 fn entangled(incidents: usize, seed: u64) -> History {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut noise = || rng.sample::<f64, _>(StandardNormal);
     let incident = |index: usize| {
-        let (cause, shared) = (index % 4, rng.sample::<f64, _>(StandardNormal));
-        let mut value = |probe: usize| {
-            Value::Number(
-                f64::from(probe % 4 == cause) * 1.1
-                    + shared * (probe as f64 / 6.0 - 1.0)
-                    + 0.4 * (probe % 4) as f64 * shared
-                    + 0.3 * rng.sample::<f64, _>(StandardNormal),
-            )
-        };
-        Labelled { cause, values: (0..12).map(|probe| vec![value(probe), value(probe)]).collect() }
+        let cause = index % 3;
+        let signals = [0, 1, 2].map(|own| 2.2 * f64::from(own == cause) + noise());
+        Labelled {
+            cause,
+            values: (0..12).map(|probe| vec![Value::Number(signals[probe % 3] + 0.2 * noise())]).collect(),
+        }
     };
-    history(4, 12, (0..incidents).map(incident))
+    history(3, 12, (0..incidents).map(incident))
 }
 
 fn backtest(text: &str, history: &History) -> Backtest {

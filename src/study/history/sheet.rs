@@ -76,13 +76,15 @@ impl Sheet {
             {
                 continue;
             }
-            let hint = if filled > width && delimiter == b',' {
+            // Empty cells past the header's are fine if every row has them. In one row, they mean a shift.
+            let longest = rows.first().map_or(cells.len(), |first: &Row| first.cells.len()).max(header.len());
+            let hint = if cells.len() > width && delimiter == b',' {
                 "; a decimal comma needs quotes or another delimiter"
             } else {
                 ""
             };
             ensure!(
-                cells.len() >= width && filled <= width,
+                (width..=longest).contains(&cells.len()) && filled <= width,
                 "line {line} has {} cells, and the header {width}{hint}",
                 cells.len()
             );

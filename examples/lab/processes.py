@@ -1,0 +1,65 @@
+"""Starting, awaiting and stopping the lab's programs, all on loopback."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+DIRECT = build_opener(ProxyHandler({}))
+
+
+def fetch(url: str) -> str:
+    with DIRECT.open(url, timeout=2) as reply:
+        return str(reply.read().decode())
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [server.getsockname()[1] for server in servers]
+
+
+def wait_until(what: str, condition: Callable[[], object]) -> None:
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        with suppress(OSError):
+            if condition():
+                return
+        time.sleep(0.02)
+    raise TimeoutError(f"gave up waiting for {what}")
+
+
+class Program:
+    """A server that can be stopped and started again. Its output goes to `directory`."""
+
+    def __init__(self, directory: Path, port: int | None, command: list[str]) -> None:
+        found = shutil.which(command[0], path=os.environ["PATH"] + ":/usr/sbin")
+        if found is None:
+            raise SystemExit(f"{command[0]} is not installed; `make lab` installs it")
+        self.directory, self.port, self.command = directory, port, [found, *command[1:]]
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        with (self.directory / f"{Path(self.command[0]).name}.log").open("a") as log:
+            self.process = subprocess.Popen(self.command, cwd=self.directory, stdout=log, stderr=log)
+        if self.port is not None:
+            wait_until(self.command[0], self.is_listening)
+
+    def is_listening(self) -> bool:
+        with socket.create_connection(("127.0.0.1", self.port or 0), timeout=1):
+            return True
+
+    def send(self, number: signal.Signals) -> None:
+        if self.process is not None:
+            self.process.send_signal(number)
+
+    def stop(self) -> None:
+        if self.process is not None:
+            self.process.kill()
+            self.process.wait()

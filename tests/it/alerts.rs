@@ -1,0 +1,111 @@
+//! Alerts in, verdicts out.
+
+use std::process::Command;
+
+use crate::support::daemon::{alert, request};
+use crate::support::receiver::Receiver;
+use crate::support::*;
+
+const ROUTE: &str = "[[routes]]\nmatch = { Team = 'web*' }\nmodel = 'm'\n";
+
+#[tokio::test]
+async fn each_alert_of_a_group_meets_its_own_fate() {
+    let daemon =
+        Daemon::start(MODEL, &format!("limits.max_open_incidents = 2\ndispatch.agent_wait = '1h'\n{ROUTE}")).await;
+    let firing = |name: &str| alert("firing", name, json!({ "Team": "web", "instance": name }));
+    let strays = [alert("firing", "x", json!({ "team": "web" })), alert("firing", "y", json!({ "Team": "web" }))];
+    let (status, tally) = daemon.post_alerts(json!([firing("a"), firing("b"), strays[0], strays[1]])).await;
+    assert_eq!(
+        (status, &tally["opened"], &tally["unrouted"], &tally["invalid"]),
+        (200, &json!(2), &json!(1), &json!(1))
+    );
+
+    let (status, tally) = daemon.post_alerts(json!([firing("a"), firing("c")])).await;
+    assert_eq!((status, &tally["repeated"], &tally["refused"]), (503, &json!(1), &json!(1)));
+    assert_eq!(daemon.post_alerts(json!([firing("a"), alert("resolved", "b", json!({}))])).await.0, 200);
+    let cancelled = daemon.list(IncidentState::Cancelled).await;
+    assert_eq!((cancelled.len(), &*cancelled[0].target), (1, "b"));
+    assert_eq!(daemon.metric("alerts_total{outcome=\"unrouted\"}").await, 1.0);
+}
+
+#[tokio::test]
+async fn verdicts_are_retried_until_they_arrive_even_across_a_crash() {
+    let (mut webhook, mut slack) = (Receiver::start().await, Receiver::start().await);
+    webhook.fail(true);
+    let directory = tempfile::tempdir().unwrap();
+    write(&directory, "slack-url", format!("{}/hush-hush\n", slack.url));
+    let config = format!(
+        "public_url = 'https://pw.example.org/x/'\nnotify = [{{ kind = 'webhook', url = '{}/hush-hush' }}, {{ kind = 'slack', url_file = 'slack-url' }}]",
+        webhook.url
+    );
+    let mut daemon = Daemon::start_in(directory, MODEL, &config, &[]).await;
+    let id = daemon.open(request("<!channel>")).await;
+    Agent::connect(&daemon).await.read(9.0).await;
+    let link = format!("https://pw.example.org/x/incidents/{id}");
+
+    let text = slack.next().await["text"].as_str().unwrap().to_owned();
+    for part in [
+        "&lt;!channel&gt;",
+        "down (>99".replace('>', "&gt;").as_str(),
+        "ping = 9 ruled out up",
+        "wiki.example.org/down",
+        &link,
+    ] {
+        assert!(text.contains(part), "{part} in {text}");
+    }
+    until("two failures", async || daemon.log().matches("a notification failed").count() >= 2).await;
+    assert!(!daemon.log().contains("hush-hush"));
+    daemon.process.stop(Signal::KILL).await;
+    webhook.fail(false);
+    daemon.restart().await;
+    let body = webhook.next().await;
+    assert_eq!(
+        (&body["cause"], &body["link"], &body["evidence"][0]["number"]),
+        (&json!("down"), &json!(link), &json!(9.0))
+    );
+}
+
+#[tokio::test]
+async fn a_verdict_posted_to_alertmanager_does_not_loop() {
+    let url = format!("http://127.0.0.1:{}", free_port());
+    let daemon = Daemon::start(
+        MODEL,
+        &format!("routes = [{{ model = 'm', target = 'a' }}]\nnotify = [{{ kind = 'alertmanager', url = '{url}' }}]"),
+    )
+    .await;
+    let config = read(repository("config/prometheus/alertmanager.yml")).replace("127.0.0.1:7452", &daemon.http);
+    let mut command = Command::new("prometheus-alertmanager");
+    command
+        .arg(format!("--config.file={}", write(&daemon.directory, "alertmanager.yml", config)))
+        .current_dir(&daemon.directory);
+    command.args(["--storage.path=.", "--cluster.listen-address=", &format!("--web.listen-address={}", &url[7..])]);
+    let _alertmanager = Process::start(&mut command, daemon.directory.path().join("alertmanager.log"));
+
+    let (alerts, firing) = (format!("{url}/api/v2/alerts"), json!([{ "labels": { "alertname": "Down" } }]));
+    until("Alertmanager", async || {
+        http().post(&alerts).json(&firing).send().await.is_ok_and(|reply| reply.status().is_success())
+    })
+    .await;
+    Agent::connect(&daemon).await.read(9.0).await;
+    until("the verdict to come back", async || daemon.metric("alerts_total{outcome=\"own\"}").await >= 1.0).await;
+    assert_eq!(daemon.list(IncidentState::Unspecified).await.len(), 1);
+    let posted: Json = http().get(format!("{alerts}?filter=cause=down")).send().await.unwrap().json().await.unwrap();
+    assert_eq!(posted[0]["annotations"]["runbook_url"], "https://wiki.example.org/down");
+}
+
+/// One of each fault, from the firing alert to the delivered webhook, under the starter model.
+#[tokio::test]
+async fn the_lab_names_real_faults() {
+    // At the model's own δ, one run in fifty would honestly get a fault wrong.
+    let directory = tempfile::tempdir().unwrap();
+    let model = read(repository("config/models/web-service.toml")).replace("delta = 0.01", "delta = 0.0001");
+    let mut lab = Command::new("python3");
+    lab.arg("-B").arg(repository("examples/lab/lab.py")).args([
+        BINARY,
+        "--rounds",
+        "1",
+        "--model",
+        &write(&directory, "m.toml", model),
+    ]);
+    assert!(run(&mut lab).await.ok().contains("7 of 7 right"));
+}

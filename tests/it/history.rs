@@ -1,0 +1,66 @@
+//! The loop from incidents and drills to a fitted model and back.
+
+use std::process::Command;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn drills_give_a_model_that_passes_its_backtest() {
+    let directory = tempfile::tempdir().unwrap();
+    let here =
+        async |arguments: &str| run(Command::new(BINARY).args(arguments.split(' ')).current_dir(&directory)).await;
+    write(&directory, "world.toml", MODEL.replace("sd = 1", "sd = 3"));
+    for (seed, (file, cause)) in
+        [("train", "up"), ("train", "down"), ("test", "up"), ("test", "down")].into_iter().enumerate()
+    {
+        write(
+            &directory,
+            "agent.toml",
+            format!(
+                "probes = [{{ kind = 'simulated', model = 'world.toml', cause = '{cause}', time_scale = 0, seed = {seed} }}]"
+            ),
+        );
+        here(&format!("collect --config agent.toml --cause {cause} --incidents 150 --output {file}.csv --costs costs.csv --timeout 3s")).await.ok();
+    }
+    assert_eq!(
+        here("fit train.csv --costs costs.csv --delta 0.05 --output m.toml --json").await.json()["calibrated"],
+        true
+    );
+    assert!(read(directory.path().join("m.toml")).contains("timeout = \"3s\"\nmax_uses = 3"));
+    let result = here("backtest m.toml test.csv --json --plot confusion.svg").await.json();
+    assert!(
+        result["incidents"] == 300 && result["decided"].as_u64() > Some(280) && result["wrong"].as_u64() < Some(15),
+        "{result}"
+    );
+    assert!(read(directory.path().join("confusion.svg")).contains("no verdict"));
+    assert_eq!(here("backtest m.toml test.csv --json --delta 0.001").await.json()["calibration"], "uncalibrated");
+
+    let strict = here("fit train.csv --delta 0.001 --output m.toml").await;
+    assert!(
+        strict.err.contains("too small to support δ = 0.001") && strict.err.contains("It supports δ = 0.0"),
+        "{strict:?}"
+    );
+    here("fit train.csv --delta 0.05 --output train.csv").await.fails_with("overwrite");
+    write(&directory, "old.csv", b"incident,cause,x\n1,Gr\xf6\xdfe,1\n2,b,0\n");
+    here("fit old.csv --delta 0.1 --output o.toml").await.fails_with("old.csv:2: this line is not valid UTF-8");
+    here("fit old.csv --delta 0.1 --output o.toml --encoding windows-1252").await.ok();
+    assert!(read(directory.path().join("o.toml")).contains("Größe"));
+}
+
+#[tokio::test]
+async fn confirmed_incidents_are_exported_as_inert_text() {
+    let daemon = Daemon::start(MODEL, "").await;
+    daemon.cli(&["export"]).await.fails_with("probewise confirm");
+    let (mut agent, mut ids) = (Agent::connect(&daemon).await, Vec::new());
+    for number in [-0.5, 9.0, 8.0] {
+        ids.push(daemon.open(daemon::request("a")).await);
+        agent.read(number).await;
+        daemon.ending(&ids[ids.len() - 1]).await;
+    }
+    daemon.cli(&["confirm", &ids[0], "up"]).await.ok();
+    daemon.cli(&["confirm", &ids[1], "=1+1", "--new-cause"]).await.ok();
+    assert_eq!(
+        daemon.cli(&["export"]).await.ok(),
+        format!("incident,cause,ping\n{},up,-0.5\n{},'=1+1,9\n", ids[0], ids[1])
+    );
+}

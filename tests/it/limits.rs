@@ -1,0 +1,66 @@
+//! Each limit has a refusal of its own.
+
+use crate::support::agent::hello;
+use crate::support::daemon::request;
+use crate::support::watch_incidents_request::Selector;
+use crate::support::*;
+
+#[track_caller]
+fn is_refused<T>(result: Result<T, tonic::Status>, code: Code, words: &str) {
+    let status = result.err().expect(words);
+    assert!(status.code() == code && status.message().contains(words), "{status}");
+}
+
+#[tokio::test]
+async fn counts_and_sizes() {
+    let limits = "[limits]\nmax_open_incidents = 1\nmax_agents = 1\nmax_watchers = 1\nmax_message_bytes = 20000\nmax_probes_per_incident = 2";
+    let daemon = Daemon::start(&MODEL.replace("sd = 1", "sd = 9"), limits).await;
+    let (mut client, keyed) = (daemon.client(), OpenIncidentRequest { key: "k".into(), ..request("a") });
+    let (id, mut agent) = (daemon.open(keyed.clone()).await, Agent::connect(&daemon).await);
+    let mut watcher = daemon.watch(Selector::Id(id.clone())).await;
+
+    is_refused(client.open_incident(request("b")).await, Code::ResourceExhausted, "max_open_incidents");
+    assert_eq!(daemon.open(keyed).await, id, "a repeated key needs no room");
+    is_refused(
+        Agent::greet(daemon.channel(), hello(&["ping"], &[]), None).await,
+        Code::ResourceExhausted,
+        "max_agents",
+    );
+    is_refused(client.watch_incidents(WatchIncidentsRequest::default()).await, Code::ResourceExhausted, "max_watchers");
+    is_refused(client.open_incident(request(&"x".repeat(30_000))).await, Code::OutOfRange, "20000");
+    let labels = (0..65).map(|number| (number.to_string(), String::new())).collect();
+    is_refused(
+        client.open_incident(OpenIncidentRequest { labels, ..request("c") }).await,
+        Code::InvalidArgument,
+        "64 labels",
+    );
+    assert_eq!(daemon.metric("refusals_total").await, 3.0);
+
+    // Readings midway between the hypotheses decide nothing.
+    agent.read(4.4).await;
+    agent.read(4.6).await;
+    while soon(watcher.message()).await.unwrap().is_some() {}
+    assert!(matches!(daemon.get(&id).await.incident.unwrap().reason(), InconclusiveReason::ProbeLimit));
+    daemon.open(request("there is room again")).await;
+}
+
+#[tokio::test]
+async fn the_rate_of_opens() {
+    let daemon = Daemon::start(MODEL, "limits.max_opens_per_second = 1").await;
+    let mut client = daemon.client();
+    let refusal = found("a refusal", async || client.open_incident(request("a")).await.err()).await;
+    is_refused(Err::<(), _>(refusal), Code::ResourceExhausted, "max_opens_per_second");
+}
+
+#[tokio::test]
+async fn retention_removes_the_oldest_ended_incidents() {
+    let daemon = Daemon::start(MODEL, "retention.max_incidents = 2\ndispatch.agent_wait = '1ms'").await;
+    let mut ids = Vec::new();
+    for _ in 0..5 {
+        ids.insert(0, daemon.open(request("a")).await);
+    }
+    until("pruning", async || {
+        daemon.list(IncidentState::Unspecified).await.iter().map(|incident| &incident.id).eq(&ids[..2])
+    })
+    .await;
+}

@@ -1,0 +1,18 @@
+//! Tests of the real binary, with real peers on loopback. They are one crate so that it links once.
+
+mod access;
+mod alerts;
+mod cli;
+mod clients;
+mod dashboard;
+mod durability;
+mod history;
+mod incidents;
+mod limits;
+mod packaging;
+mod pages;
+mod probes;
+mod processes;
+mod released;
+mod replicas;
+mod support;

@@ -1,0 +1,67 @@
+//! What users stored with a released version must open, whole, in every later one. The samples under
+//! `tests/data/released` are never rewritten: a new format adds new ones.
+
+use std::process::Command;
+
+use crate::support::postgres::Postgres;
+use crate::support::*;
+
+/// Every field that `expected` has must be in `actual`, which may have gained others.
+fn is_within(expected: &Json, actual: &Json) -> bool {
+    match (expected, actual) {
+        (Json::Object(fields), _) => fields.iter().all(|(key, value)| is_within(value, &actual[key])),
+        (Json::Array(a), Json::Array(b)) => a.len() == b.len() && a.iter().zip(b).all(|(a, b)| is_within(a, b)),
+        (Json::Number(a), Json::Number(b)) => {
+            a.as_f64().zip(b.as_f64()).is_some_and(|(a, b)| (a - b).abs() <= 1e-9 * a.abs())
+        }
+        _ => expected == actual,
+    }
+}
+
+async fn holds_the_sample_incidents(store: &str) {
+    let daemon = Daemon::start(MODEL, &format!("store = '{store}'\nretention.max_age = '1000years'")).await;
+    let expected: Vec<Json> = serde_json::from_str(&read(repository("tests/data/released/incidents-1.json"))).unwrap();
+    assert_eq!(daemon.list(IncidentState::Unspecified).await.len(), expected.len());
+    for incident in expected {
+        let id = incident["id"].as_str().unwrap();
+        if incident["state"] == "running" {
+            assert_eq!(
+                daemon.ending(id).await.state(),
+                IncidentState::Inconclusive,
+                "it resumes, long past its deadline"
+            );
+            continue;
+        }
+        let shown = daemon.cli(&["show", id, "--json"]).await.json();
+        assert!(is_within(&incident, &shown), "{incident}\n{shown}");
+    }
+}
+
+#[tokio::test]
+async fn sqlite_format_1() {
+    let directory = tempfile::tempdir().unwrap();
+    holds_the_sample_incidents(&write(
+        &directory,
+        "store.db",
+        std::fs::read(repository("tests/data/released/sqlite-1.db")).unwrap(),
+    ))
+    .await;
+}
+
+#[tokio::test]
+async fn postgres_format_1() {
+    let database = Postgres::start();
+    run(Command::new("psql")
+        .args([&database.url(), "--set=ON_ERROR_STOP=1", "--file"])
+        .arg(repository("tests/data/released/postgres-1.sql")))
+    .await
+    .ok();
+    holds_the_sample_incidents(&database.url()).await;
+}
+
+#[tokio::test]
+async fn models_load_and_stay_calibrated() {
+    let report =
+        probewise(&["check", "--json", repository("tests/data/released/models").to_str().unwrap()]).await.json();
+    assert_eq!((report["valid"].as_array().unwrap().len(), &report["warnings"]), (2, &json!([])));
+}

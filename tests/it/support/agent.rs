@@ -1,0 +1,63 @@
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Channel;
+use tonic::{Request, Status, Streaming};
+
+use super::agent_service_client::AgentServiceClient;
+use super::*;
+
+/// An agent that a test drives by hand.
+pub struct Agent {
+    outbox: mpsc::Sender<WorkRequest>,
+    inbox: Streaming<WorkResponse>,
+}
+
+pub fn hello(probes: &[&str], targets: &[&str]) -> Hello {
+    let owned = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
+    Hello { name: "by-hand".into(), probes: owned(probes), targets: owned(targets), max_in_flight: 0 }
+}
+
+impl Agent {
+    /// Serves `ping` for any target.
+    pub async fn connect(daemon: &Daemon) -> Self {
+        Self::greet(daemon.channel(), hello(&["ping"], &[]), None).await.unwrap()
+    }
+
+    /// The hello is sent only once the call has been answered, as some clients do.
+    pub async fn greet(channel: Channel, hello: Hello, token: Option<&str>) -> Result<Self, Status> {
+        let (outbox, outgoing) = mpsc::channel(16);
+        let mut request = Request::new(ReceiverStream::new(outgoing));
+        token.map(|token| request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap()));
+        let mut agent =
+            Self { outbox, inbox: soon(AgentServiceClient::new(channel).work(request)).await?.into_inner() };
+        agent.send(work_request::Message::Hello(hello)).await;
+        assert!(matches!(agent.next().await?, work_response::Message::Welcome(_)));
+        Ok(agent)
+    }
+
+    pub async fn next(&mut self) -> Result<work_response::Message, Status> {
+        Ok(soon(self.inbox.message()).await?.unwrap().message.unwrap())
+    }
+
+    pub async fn probe(&mut self) -> ProbeRequest {
+        match self.next().await.unwrap() {
+            work_response::Message::Probe(request) => request,
+            other => panic!("expected a probe, got {other:?}"),
+        }
+    }
+
+    pub async fn answer(&mut self, request: &ProbeRequest, number: f64) {
+        let outcome = Some(probe_result::Outcome::Number(number));
+        self.send(work_request::Message::Result(ProbeResult { request_id: request.request_id, outcome })).await;
+    }
+
+    /// Answers the next request.
+    pub async fn read(&mut self, number: f64) {
+        let request = self.probe().await;
+        self.answer(&request, number).await;
+    }
+
+    async fn send(&mut self, message: work_request::Message) {
+        let _ = self.outbox.send(WorkRequest { message: Some(message) }).await;
+    }
+}
