@@ -40,7 +40,7 @@ async fn verdicts_are_retried_until_they_arrive_even_across_a_crash() {
     );
     let mut daemon = Daemon::start_in(directory, MODEL, &config, &[]).await;
     let id = daemon.open(request("<!channel>")).await;
-    Agent::connect(&daemon).await.read(9.0).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
     let link = format!("https://pw.example.org/x/incidents/{id}");
 
     let text = slack.next().await["text"].as_str().unwrap().to_owned();
@@ -86,7 +86,7 @@ async fn a_verdict_posted_to_alertmanager_does_not_loop() {
         http().post(&alerts).json(&firing).send().await.is_ok_and(|reply| reply.status().is_success())
     })
     .await;
-    Agent::connect(&daemon).await.read(9.0).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
     until("the verdict to come back", async || daemon.metric("alerts_total{outcome=\"own\"}").await >= 1.0).await;
     assert_eq!(daemon.list(IncidentState::Unspecified).await.len(), 1);
     let posted: Json = http().get(format!("{alerts}?filter=cause=down")).send().await.unwrap().json().await.unwrap();

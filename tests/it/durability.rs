@@ -39,7 +39,7 @@ async fn an_incident_resumes_from_its_readings_under_the_model_it_began_with() {
     write(&daemon.directory, "model.toml", MODEL.replace("down", "renamed"));
     daemon.restart().await;
     assert_eq!(daemon.open(keyed).await, id);
-    Agent::connect(&daemon).await.read(9.0).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
     let incident = daemon.ending(&id).await;
     assert_eq!((&*incident.cause, incident.probes_sent, daemon.get(&id).await.readings.len()), ("down", 3, 2));
 }

@@ -49,7 +49,7 @@ async fn an_agent_that_is_killed_mid_probe_loses_no_incident() {
     let id = daemon.open(OpenIncidentRequest { labels: [("cause".into(), "up".into())].into(), ..request("a") }).await;
     until("the probe to be sent", async || daemon.metric("probes_in_flight").await == 1.0).await;
     doomed.stop(Signal::KILL).await;
-    Agent::connect(&daemon).await.read(9.0).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
 
     let incident = daemon.ending(&id).await;
     assert_eq!((&*incident.cause, incident.probes_sent, incident.paid_cost), ("down", 2, 0.5));

@@ -112,8 +112,9 @@ async fn any_replica_answers_for_any_incident_and_a_stopping_one_hands_over() {
 async fn a_sqlite_store_is_copied_whole_over_tls() {
     let mut old = Daemon::start(MODEL, "drain = '0s'").await;
     let decided = old.open(request("a")).await;
-    Agent::connect(&old).await.read(0.0).await;
-    old.ending(&decided).await;
+    let agent = Agent::answering(&old, 0.0).await;
+assert_eq!(old.ending(&decided).await.cause, "up");
+drop(agent);
     let (before, running) = (old.get(&decided).await, old.open(request("b")).await);
 
     let database = Postgres::start();
@@ -140,6 +141,6 @@ async fn a_sqlite_store_is_copied_whole_over_tls() {
     let new =
         Daemon::start(&MODEL.replace("0.25", "9"), &format!("store = '{}'\npostgres.ca_file = '{ca}'", database.url()))
             .await;
-    Agent::connect(&new).await.read(9.0).await;
+    let _agent = Agent::answering(&new, 9.0).await;
     assert_eq!((new.get(&decided).await, new.ending(&running).await.cause), (before, "down".to_owned()));
 }

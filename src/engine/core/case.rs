@@ -135,7 +135,7 @@ impl Case {
     }
 
     /// Says why there is no verdict.
-    pub fn explain_ending(&self, ending: Ending, offered: &ProbeSet) -> String {
+    pub fn explain_ending(&self, ending: Ending, served: &ProbeSet, offered: &ProbeSet) -> String {
         let Ending::Inconclusive(reason) = ending else { return String::new() };
         let (terms, model) = (self.incident.terms(), self.incident.model());
         let mut parts = vec![match reason {
@@ -154,16 +154,11 @@ impl Case {
             Reason::ProbeLimit => format!("the limit of {} probes per incident was reached", terms.max_probes),
         }];
         if matches!(reason, Reason::NoAgent | Reason::Deadline) {
-            let has_failed = |name: &str| self.failures.iter().any(|failure| *failure.probe == *name);
             let missing = self.incident.planner().informative().iter().filter(|&probe| !offered.contains(probe));
-            let (failing, unserved): (Vec<&str>, Vec<&str>) =
-                missing.map(|probe| &*model.probes[probe].name).partition(|name| has_failed(name));
-            for (label, names) in [("no agent serves", unserved), ("these failed:", failing)] {
-                let more =
-                    if names.len() > LISTED { format!(" and {} more", names.len() - LISTED) } else { String::new() };
-                if !names.is_empty() {
-                    parts.push(format!("{label} {}{more}", names[..names.len().min(LISTED)].join(", ")));
-                }
+            let (failing, unserved): (Vec<usize>, Vec<usize>) = missing.partition(|&probe| served.contains(probe));
+            for (label, probes) in [("no agent serves", unserved), ("these keep failing:", failing)] {
+                let names: Vec<String> = probes.iter().map(|&probe| model.probes[probe].name.to_string()).collect();
+                parts.extend((!names.is_empty()).then(|| format!("{label} {}", text::some_of(&names, LISTED))));
             }
         }
         parts.join("; ")

@@ -286,7 +286,8 @@ impl Core {
                 Command::Ask { ticket, probe } => self.request(key, ticket, probe),
                 Command::Wait { until, starved } => break (until, starved),
                 Command::End(ending) => {
-                    let detail = case.explain_ending(ending, &offered);
+                    let served = self.fleet.served(&self.sites[case.site].pools, case.lane, case.incident.model());
+let detail = case.explain_ending(ending, &served, &offered);
                     return self.finish(key, ending, detail);
                 }
                 Command::Solve(guide) => {

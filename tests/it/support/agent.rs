@@ -23,7 +23,11 @@ impl Agent {
         Self::greet(daemon.channel(), hello(&["ping"], &[]), None).await.unwrap()
     }
 
-    /// The hello is sent only once the call has been answered, as some clients do.
+    /// Connects and answers one request. Dropping it at once could lose the answer.
+pub async fn answering(daemon: &Daemon, number: f64) -> Self {
+ let mut agent = Self::connect(daemon).await; agent.read(number).await; agent }
+
+/// The hello is sent only once the call has been answered, as some clients do.
     pub async fn greet(channel: Channel, hello: Hello, token: Option<&str>) -> Result<Self, Status> {
         let (outbox, outgoing) = mpsc::channel(16);
         let mut request = Request::new(ReceiverStream::new(outgoing));
