@@ -27,7 +27,7 @@ lint: test-tools
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --strict --follow-imports=silent --cache-dir=target/mypy $(PYTHON)
 	$(VENV)/bin/python config/grafana/dashboard.py | diff - config/grafana/probewise.json
 	npm --prefix examples/node run --silent lint
-	shellcheck .ci/run scripts/install-tools scripts/build-deb scripts/deb/*
+	shellcheck .ci/run scripts/install-tools scripts/build-deb scripts/test-install scripts/deb/*
 
 # Options go in ARGS, like `make lab ARGS="--rounds 2"` or `make bench ARGS=latency`.
 lab: build
@@ -42,6 +42,7 @@ bench:
 soak: test-tools
 	SEEDS=0..10000 PROPTEST_CASES=200000 cargo test --locked --lib
 	KILLS=100 cargo test --locked --test it killed_at_random -- --nocapture
+	scripts/test-install
 
 deb: build
 	@scripts/install-tools deb

@@ -58,6 +58,16 @@ pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<String, 
     Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() })
 }
 
+/// The line, from 1, that a byte of `text` is on.
+pub fn line_at(text: &str, byte: usize) -> usize {
+    clip(text, byte).matches('\n').count() + 1
+}
+
+/// A TOML error with its place. The line itself is not quoted, since it may hold a password.
+pub fn toml_error(path: &Path, source: &str, error: &toml::de::Error) -> String {
+    format!("{}:{}: {}", path.display(), line_at(source, error.span().map_or(0, |span| span.start)), error.message())
+}
+
 /// A hint for a word that is not among `known`: the nearest one, or else the first few.
 pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const LISTED: usize = 12;

@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
@@ -32,14 +33,18 @@ pub struct ServerFiles {
 
 impl ServerFiles {
     /// A client certificate is checked if one is shown. Clients without one may still use a token.
-    pub fn rustls(&self) -> Result<ServerConfig, TlsError> {
-        let verifier = match &self.client_ca_file {
-            Some(path) => WebPkiClientVerifier::builder_with_provider(authorities(path)?, provider())
+    pub fn verifier(&self) -> Result<Option<Arc<dyn ClientCertVerifier>>, TlsError> {
+        let build = |path: &Path| {
+            WebPkiClientVerifier::builder_with_provider(authorities(path)?, provider())
                 .allow_unauthenticated()
                 .build()
-                .map_err(blame(path))?,
-            None => WebPkiClientVerifier::no_client_auth(),
+                .map_err(blame(path))
         };
+        self.client_ca_file.as_deref().map(build).transpose()
+    }
+
+    pub fn rustls(&self) -> Result<ServerConfig, TlsError> {
+        let verifier = self.verifier()?.unwrap_or_else(WebPkiClientVerifier::no_client_auth);
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect("ring supports them")

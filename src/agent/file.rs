@@ -58,11 +58,12 @@ impl AgentFile {
 
     /// Reports every bad probe at once.
     pub fn parse(path: &Path, source: &str) -> Result<Self> {
-        let written: Written = toml::from_str(source).with_context(|| path.display().to_string())?;
+        let written: Written =
+            toml::from_str(source).map_err(|error| anyhow!(text::toml_error(path, source, &error)))?;
         let allowed = Allowed::new(written.targets);
         let (mut probes, mut problems) = (IndexMap::new(), Vec::new());
         for entry in written.probes {
-            let line = source[..entry.span().start].matches('\n').count() + 1;
+            let line = text::line_at(source, entry.span().start);
             if let Err(problem) = add_probes(&mut probes, entry.into_inner(), path, &allowed) {
                 problems.push(format!(
                     "{}:{line}: error: {}",

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ring::digest::{SHA256, digest};
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
 use serde::Deserialize;
 use wildmatch::WildMatch;
 
@@ -66,6 +68,7 @@ pub enum AccessError {
 #[derive(Default)]
 pub struct Access {
     entries: Vec<(Option<TokenHash>, Arc<Credential>)>,
+    verifier: Option<Arc<dyn ClientCertVerifier>>,
     /// Host names besides loopback's that requests may use while there are no credentials.
     /// `None` allows all.
     pub hosts: Option<Vec<String>>,
@@ -74,7 +77,7 @@ pub struct Access {
 impl Access {
     pub fn load(
         credentials: &[Credential],
-        checks_certificates: bool,
+        verifier: Option<Arc<dyn ClientCertVerifier>>,
         hosts: Option<Vec<String>>,
     ) -> Result<Self, AccessError> {
         let mut entries: Vec<(Option<TokenHash>, Arc<Credential>)> = Vec::new();
@@ -86,7 +89,7 @@ impl Access {
                 "give either `token_file` or `certificate`"
             } else if token.is_some_and(|token| token.expose().len() < MIN_TOKEN) {
                 "the token is shorter than 16 characters; make one with `openssl rand -hex 24`"
-            } else if credential.certificate.is_some() && !checks_certificates {
+            } else if credential.certificate.is_some() && verifier.is_none() {
                 "`certificate` needs `client_ca_file` under [tls]"
             } else if is_confined && credential.role != Role::Agent {
                 "only an agent can be confined to `probes` or `targets`"
@@ -101,11 +104,19 @@ impl Access {
             };
             return Err(AccessError::Invalid(credential.name.clone(), problem));
         }
-        Ok(Self { entries, hosts })
+        Ok(Self { entries, verifier, hosts })
     }
 
     pub fn is_open(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    /// Whether a client's certificate chain would pass a handshake now.
+    pub fn trusts(&self, chain: &[CertificateDer]) -> bool {
+        let verify = |(verifier, (leaf, rest)): (&Arc<dyn ClientCertVerifier>, (_, _))| {
+            verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok()
+        };
+        self.verifier.as_ref().zip(chain.split_first()).is_some_and(verify)
     }
 
     /// A token that is shown decides, even if it is wrong and the certificate is right.

@@ -16,7 +16,7 @@ impl From<EngineError> for Status {
             EngineError::Invalid(_) => Code::InvalidArgument,
             EngineError::UnknownModel { .. } | EngineError::UnknownIncident(_) => Code::NotFound,
             EngineError::KeyTaken(_) => Code::AlreadyExists,
-            EngineError::StillRunning => Code::FailedPrecondition,
+            EngineError::StillRunning | EngineError::Store(StoreError::UnreadableModel(_)) => Code::FailedPrecondition,
             EngineError::Overloaded { .. } => Code::ResourceExhausted,
             EngineError::Store(StoreError::Damaged(_)) => Code::DataLoss,
             EngineError::Stopping | EngineError::Store(_) => Code::Unavailable,

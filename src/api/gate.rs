@@ -112,15 +112,13 @@ impl Caller {
         request.extensions().get().cloned().ok_or_else(|| Status::internal("the request has not passed the gate"))
     }
 
-    /// Resolves when this caller's stream must end: at shutdown, or when a reload takes its rights.
-    pub async fn dismissed(&self, api: &Api) -> Status {
+    /// Resolves when a reload takes this caller's rights, which must end its stream.
+    pub async fn revoked(&self, api: &Api) -> Status {
         let mut access = api.access.subscribe();
         let changed = |now: &Arc<Access>| {
             !now.is_open() && (self.credential.is_none() || now.identify(&self.presented) != self.credential)
         };
-        tokio::select! {
-            () = api.closing.cancelled() => Status::unavailable("the daemon is stopping"),
-            _ = access.wait_for(changed) => Status::unauthenticated("the credential was changed or removed"),
-        }
+        let _ = access.wait_for(changed).await;
+        Status::unauthenticated("the credential was changed or removed")
     }
 }

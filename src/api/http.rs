@@ -10,6 +10,8 @@ use axum::routing::{get, post};
 use http::{HeaderValue, StatusCode, header};
 
 use super::{Api, alerts, gate, pages};
+use crate::engine::EngineError;
+use crate::store::StoreError;
 
 /// Alertmanager sends a whole group at once and does not retry a refusal for size.
 const WEBHOOK_FACTOR: usize = 8;
@@ -32,6 +34,10 @@ pub fn router(api: &Arc<Api>) -> Router {
 async fn ready(State(api): State<Arc<Api>>) -> (StatusCode, String) {
     match api.engine.readiness() {
         Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        // Anyone may ask, and a database's own words are not for anyone.
+        Err(EngineError::Store(StoreError::Unavailable(_))) => {
+            (StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable; the log says why\n".to_owned())
+        }
         Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
     }
 }

@@ -97,10 +97,13 @@ async fn greet(api: &Api, stream: TcpStream, mut peer: Peer, router: Router) -> 
         return Box::pin(converse(api, stream, peer, router)).await;
     };
     let stream = Box::pin(timeout(GREETING, TlsAcceptor::from(tls).accept(stream))).await??;
-    if let Some([certificate, ..]) = stream.get_ref().1.peer_certificates() {
-        peer.certificate_names = names(certificate).into();
+    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+    peer.certificate_names = chain.first().map(|certificate| names(certificate)).unwrap_or_default().into();
+    let mut access = api.access.subscribe();
+    tokio::select! {
+        result = Box::pin(converse(api, Box::new(stream), peer, router)) => result,
+        _ = access.wait_for(|access| !access.trusts(&chain)), if !chain.is_empty() => Err("its certificate is no longer trusted".into()),
     }
-    Box::pin(converse(api, Box::new(stream), peer, router)).await
 }
 
 async fn converse(

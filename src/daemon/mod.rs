@@ -27,8 +27,8 @@ use crate::model::Diagnostic;
 use crate::notify::Sink;
 use crate::store::Location;
 
-/// How long connections get to end by themselves at shutdown. A stalled peer never would.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long connections and last notifications get at shutdown. A stalled peer would take for ever.
+const FAREWELL: Duration = Duration::from_secs(2);
 
 pub struct Daemon {
     /// gRPC, then HTTP.
@@ -124,17 +124,22 @@ impl Daemon {
         self.run_sinks(sinks, settings.public_url)
     }
 
-    pub async fn stop(mut self) {
+    pub async fn stop(self) {
         let forget = self.settings.store == Location::Memory;
         self.engine().shut_down(self.settings.drain, forget).await;
         self.api.closing.cancel();
-        let _ = tokio::time::timeout(FAREWELL, async { while self.listeners.join_next().await.is_some() {} }).await;
+        let _ =
+            tokio::time::timeout(FAREWELL, async { (self.listeners.join_all().await, self.sinks.join_all().await) })
+                .await;
     }
 
     fn run_sinks(&mut self, sinks: Vec<Sink>, public_url: Option<Url>) -> Result<()> {
         let scheme = if self.settings.tls.is_some() { "https" } else { "http" };
         let public_url = public_url.map_or_else(|| Url::parse(&format!("{scheme}://{}", self.addresses[1])), Ok)?;
-        self.sinks = sinks.into_iter().map(|sink| sink.run(self.api.engine.clone(), public_url.clone())).collect();
+        self.sinks = sinks
+            .into_iter()
+            .map(|sink| sink.run(self.api.engine.clone(), public_url.clone(), self.api.closing.clone()))
+            .collect();
         Ok(())
     }
 }

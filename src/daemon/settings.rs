@@ -4,7 +4,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, Environment, File, FileFormat};
 use serde::Deserialize;
 use url::Url;
@@ -80,7 +80,8 @@ impl Sources {
     pub fn read(&self) -> Result<Settings> {
         let mut layers = Config::builder();
         if let Some(path) = &self.file {
-            let mut table = text::read(path, 16 << 20)?.parse().with_context(|| path.display().to_string())?;
+            let source = text::read(path, 16 << 20)?;
+            let mut table = source.parse().map_err(|error| anyhow!(text::toml_error(path, &source, &error)))?;
             let is_path = |key: &str, value: &str| match key {
                 "store" => matches!(Location::from(value.to_owned()), Location::Sqlite(_)),
                 _ => key == "models" || key.ends_with("_file"),

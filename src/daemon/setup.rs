@@ -55,14 +55,13 @@ impl Setup {
             sink_settings.models.iter().try_for_each(|model| known(format!("notify `{}`", sink.name), model))?;
             sinks.push(sink);
         }
-        let checks_certificates = settings.tls.as_ref().is_some_and(|tls| tls.client_ca_file.is_some());
+        let verifier = settings.tls.as_ref().map(|tls| tls.verifier()).transpose()?.flatten();
         ensure!(
-            !checks_certificates || !settings.access.is_empty(),
+            verifier.is_none() || !settings.access.is_empty(),
             "`client_ca_file` lets nobody in or out by itself; add [[access]] entries that name the certificates"
         );
         let public_host = settings.public_url.iter().filter_map(|url| url.host_str().map(str::to_owned)).collect();
-        let access =
-            Access::load(&settings.access, checks_certificates, (!settings.allow_insecure).then_some(public_host))?;
+        let access = Access::load(&settings.access, verifier, (!settings.allow_insecure).then_some(public_host))?;
         let tls = settings.tls.as_ref().map(|files| files.rustls().map(Arc::new)).transpose()?;
         Ok(Self { models, warnings, access, tls, sinks })
     }

@@ -167,9 +167,11 @@ impl State {
 }
 
 async fn solve(problem: Problem, actor: Actor) {
-    let (planner, key) = (problem.planner.clone(), problem.key.clone());
-    let turn = problem.loaded.solvers.acquire().await;
-    let _ = tokio::task::spawn_blocking(move || planner.solve(&key)).await;
-    drop(turn);
-    actor.tell(move |core| core.solved(&problem)).await;
+    let problem = Arc::new(problem);
+    let (asked, solving, solved) = (problem.clone(), problem.clone(), problem.clone());
+    let _turn = problem.loaded.solvers.acquire().await;
+    if actor.ask(move |core| core.still_wants(&asked)).await.unwrap_or(false) {
+        let _ = tokio::task::spawn_blocking(move || solving.solve()).await;
+        actor.tell(move |core| core.solved(&solved)).await;
+    }
 }

@@ -64,10 +64,12 @@ impl Catalog {
         let mut fresh = Vec::new();
         let before = self.current();
         for (name, loaded) in &mut models {
-            store.keep_model(&loaded.fingerprint, loaded.source.clone()).await?;
             match before.get(name).filter(|old| old.fingerprint == loaded.fingerprint) {
                 Some(old) => *loaded = old.clone(),
-                None => fresh.push(loaded.clone()),
+                None => {
+                    store.keep_model(&loaded.fingerprint, loaded.source.clone()).await?;
+                    fresh.push(loaded.clone());
+                }
             }
         }
         self.current.store(Arc::new(models));
@@ -81,11 +83,14 @@ impl Catalog {
         if let Some(loaded) = known {
             return Ok(loaded);
         }
-        let damaged = |why: String| StoreError::Damaged(format!("model {fingerprint} {why}"));
-        let source = store.model(fingerprint).await?.ok_or_else(|| damaged("is missing".into()))?;
+
+        let source =
+            store.model(fingerprint).await?.ok_or_else(|| StoreError::UnreadableModel("the store lacks it".into()))?;
         let parsed = tokio::task::spawn_blocking(move || Loaded::parse("stored model", &source)).await;
         let parsed = parsed.map_err(|error| StoreError::Unavailable(error.to_string()))?;
-        let (loaded, _) = parsed.map_err(|error| damaged(format!("does not parse: {error}")))?;
+        let (loaded, _) = parsed.map_err(|error| {
+            StoreError::UnreadableModel(format!("it may be for a newer Probewise ({})", error.0[0].message))
+        })?;
         let mut earlier = self.earlier.lock();
         earlier.push_front(loaded.clone());
         earlier.truncate(EARLIER);

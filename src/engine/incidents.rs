@@ -58,19 +58,31 @@ impl Engine {
             if !record.is_running() {
                 return Ok(record);
             }
-            let ended_at = Some(Timestamp::now().max(record.opened_at));
-            let cancelled =
-                Arc::new(Record { state: State::Cancelled, detail: detail.into(), ended_at, ..Record::clone(&record) });
-            let loaded = self.model_of(&record).await?;
-            if self.journal.write(Write::Advance(cancelled.clone(), self.sinks_for(&cancelled))).await?
-                == Outcome::Applied
-            {
-                self.announce(&loaded, cancelled.clone());
+            if let Some(cancelled) = self.cancel_stored(&record, detail).await? {
                 self.actor.tell(move |core| core.abandon(id, i64::MAX)).await;
                 return Ok(cancelled);
             }
         }
         Err(StoreError::Unavailable("the incident keeps changing hands; try again".into()).into())
+    }
+
+    /// Ends an incident that is not running here. `None` means that it has changed since it was read.
+    pub(super) async fn cancel_stored(
+        &self,
+        record: &Record,
+        detail: &str,
+    ) -> Result<Option<Arc<Record>>, EngineError> {
+        let ended_at = Some(Timestamp::now().max(record.opened_at));
+        let cancelled = Arc::new(Record { state: State::Cancelled, detail: detail.into(), ended_at, ..record.clone() });
+        if self.journal.write(Write::Advance(cancelled.clone(), self.sinks_for(&cancelled))).await? == Outcome::Refused
+        {
+            return Ok(None);
+        }
+        match self.model_of(record).await {
+            Ok(loaded) => self.announce(&loaded, cancelled.clone()),
+            Err(_) => self.hub.publish(cancelled.clone()),
+        }
+        Ok(Some(cancelled))
     }
 
     /// Records the true cause. It may be corrected later; the metrics count the first one.

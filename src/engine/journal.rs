@@ -16,6 +16,8 @@ use crate::store::{Outcome, StoreError, Write};
 
 /// Writes of each kind in one transaction. More would only make every one of them wait longer.
 const BATCH: usize = 2_048;
+/// About 10 MB, so that a batch of long incidents stays well within a database's timeout.
+const BATCH_READINGS: usize = 100_000;
 const RETRY: Duration = Duration::from_millis(500);
 
 type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
@@ -88,9 +90,9 @@ pub(super) async fn run(engine: Arc<Engine>) {
                 flushes.append(&mut backlog.flushes);
             }
             backlog.flushes.retain(|flush| !flush.is_closed());
-            take_calls(&mut backlog, &saves[saves.len().saturating_sub(BATCH)..])
+            take_calls(&mut backlog, &saves[start_of_batch(&saves)..])
         };
-        let first_save = saves.len().saturating_sub(BATCH);
+        let first_save = start_of_batch(&saves);
         let advances =
             saves[first_save..].iter().map(|save| Write::Advance(save.record.clone(), engine.sinks_for(&save.record)));
         let writes: Arc<[Write]> = calls.iter().map(|(write, _)| write.clone()).chain(advances).collect();
@@ -130,6 +132,13 @@ pub(super) async fn run(engine: Arc<Engine>) {
             }
         }
     }
+}
+
+/// Where the next batch begins. It is taken from the end.
+fn start_of_batch(saves: &[Save]) -> usize {
+    let before =
+        saves.iter().rev().scan(0, |sum, save| Some(std::mem::replace(sum, *sum + save.record.readings.len())));
+    saves.len() - before.take(BATCH).take_while(|&readings| readings < BATCH_READINGS).count()
 }
 
 /// The next batch of calls, leaving for later any second write to one incident.

@@ -11,10 +11,12 @@ use super::Engine;
 use super::catalog::Loaded;
 use crate::model::Policy;
 use crate::policy::Bounds;
-use crate::store::{PRUNE_BATCH, StoreError, Timestamp};
+use crate::store::{Cutoff, PRUNE_BATCH, StoreError, Timestamp};
 
 const ADOPT_BATCH: usize = 1_000;
 const ADOPT_EVERY: Duration = Duration::from_millis(500);
+/// Seconds for which an ending is kept in any case, so that those who wait for it see it.
+const SETTLING: u64 = 5;
 const PRUNE_EVERY: Duration = Duration::from_secs(1);
 
 /// Resumes incidents that a crash or another daemon left behind. Returns whether all were taken.
@@ -32,10 +34,17 @@ pub async fn adopt(engine: &Engine) -> Result<bool, StoreError> {
             let loaded = loop {
                 match engine.catalog.by_fingerprint(&*engine.store, &record.fingerprint).await {
                     Err(StoreError::Unavailable(_)) if !engine.health.is_stopping() => sleep(ADOPT_EVERY).await,
-                    found => break found?,
+                    found => break found,
                 }
             };
-            engine.start(loaded, record, engine.slots.clone().try_acquire_owned().ok()).await;
+            match loaded {
+                Ok(loaded) => engine.start(loaded, record, engine.slots.clone().try_acquire_owned().ok()).await,
+                Err(StoreError::Unavailable(_)) => {}
+                Err(error) => {
+                    tracing::error!(id = %record.id, %error, "an incident cannot be resumed, and is cancelled");
+                    let _ = engine.cancel_stored(&record, &error.to_string()).await;
+                }
+            }
         }
         if count > 0 {
             counter!("probewise_incidents_resumed_total").increment(count as u64);
@@ -95,13 +104,15 @@ pub async fn follow(engine: Arc<Engine>) {
 /// Enforces retention each second while incidents end, and each minute otherwise.
 pub async fn prune(engine: Arc<Engine>) {
     let retention = &engine.settings.retention;
-    let (mut pruned_at, mut touched_at) = (None::<Instant>, Instant::now());
+    let (mut quiet_for, mut touched_at) = (0, Instant::now());
     loop {
-        if engine.take_endings() > 0 || pruned_at.is_none_or(|at| at.elapsed().as_secs() >= 60) {
-            pruned_at = Some(Instant::now());
-            let cutoff = Timestamp::now().plus(-retention.max_age.as_secs_f64());
+        quiet_for = if engine.take_endings() > 0 { 0 } else { quiet_for + 1 };
+        if quiet_for <= 2 * SETTLING || quiet_for % 60 == 0 {
+            let now = Timestamp::now();
+            let expired = now.plus(-retention.max_age.as_secs_f64());
+            let cutoff = Cutoff { expired, keep: retention.max_incidents, settled: now.plus(-(SETTLING as f64)) };
             loop {
-                match engine.store.prune(cutoff, retention.max_incidents).await {
+                match engine.store.prune(cutoff).await {
                     Ok(PRUNE_BATCH) => tokio::task::yield_now().await,
                     Ok(_) => break,
                     Err(error) => break engine.health.saw(&error),

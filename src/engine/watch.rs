@@ -3,6 +3,8 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, broadcast, watch};
@@ -18,19 +20,27 @@ const PAGE: usize = 200;
 /// A watcher that catches up goes back this many seconds further than it strictly has to.
 const SLACK: f64 = 60.0;
 
+/// A shared store can take a write whose acknowledgement is lost, and which nobody then publishes.
+const RECHECK: Duration = Duration::from_secs(10);
+
 type Latest = Option<Arc<Record>>;
 
 pub struct Hub {
     by_id: Mutex<HashMap<Uuid, watch::Sender<Latest>>>,
     all: broadcast::Sender<Arc<Record>>,
+    /// The most seconds by which an ending was ever published late, as after an outage of the store.
+    latest_by: AtomicU64,
 }
 
 impl Hub {
     pub fn new() -> Self {
-        Self { by_id: Mutex::default(), all: broadcast::Sender::new(BACKLOG) }
+        Self { by_id: Mutex::default(), all: broadcast::Sender::new(BACKLOG), latest_by: AtomicU64::new(0) }
     }
 
     pub fn publish(&self, record: Arc<Record>) {
+        if let Some(ended_at) = record.ended_at.filter(|_| record.confirmed.is_none()) {
+            self.latest_by.fetch_max(Timestamp::now().since(ended_at) as u64, Relaxed);
+        }
         if let Some(latest) = self.by_id.lock().get(&record.id) {
             latest.send_if_modified(|latest| {
                 let is_news = latest.as_ref().is_none_or(|old| old.progress() <= record.progress());
@@ -80,8 +90,11 @@ impl IncidentWatch {
     pub async fn next(&mut self) -> Option<Arc<Record>> {
         while self.first.is_none() {
             let last = self.last.as_ref().filter(|last| last.is_running())?;
-            self.updates.changed().await.ok()?;
-            self.first = self.updates.borrow_and_update().clone().filter(|new| new.progress() > last.progress());
+            let latest = tokio::select! {
+             changed = self.updates.changed() => changed.ok().map(|()| self.updates.borrow_and_update().clone())?,
+             () = tokio::time::sleep(RECHECK), if self.engine.store.is_shared() => self.engine.store.get(self.id).await.ok().flatten(),
+            };
+            self.first = latest.filter(|new| new.progress() > last.progress());
         }
         self.last = self.first.take();
         self.last.clone()
@@ -141,7 +154,8 @@ impl FilterWatch {
                     }
                 }
                 Err(broadcast::error::RecvError::Lagged(_)) => {
-                    let since = self.filter.active_since.max(Some(self.complete_to.plus(-SLACK)));
+                    let slack = SLACK + self.engine.hub.latest_by.load(Relaxed) as f64;
+                    let since = self.filter.active_since.max(Some(self.complete_to.plus(-slack)));
                     self.catch_up = Some((Filter { active_since: since, ..self.filter.clone() }, None));
                     (self.updates, self.complete_to) = (self.updates.resubscribe(), now);
                     self.already_sent.clear();

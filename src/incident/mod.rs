@@ -50,8 +50,11 @@ pub struct Incident {
     read: ProbeSet,
     /// A probe that was picked and must first sit out its `min_interval`.
     cooling: Option<usize>,
-    /// When helpful probes first went off offer since the last reading.
+    /// Since when no helpful probe has been on offer, and for how long before, since the last reading.
     starved_since: Option<Seconds>,
+    starved_before: Seconds,
+    /// Whether a probe was ever picked from fewer than the model allows.
+    was_constrained: bool,
 }
 
 /// Identifies one [`Command::Ask`] within its incident.
@@ -132,6 +135,8 @@ impl Incident {
             read: ProbeSet::none(probes),
             cooling: None,
             starved_since: None,
+            starved_before: 0.0,
+            was_constrained: false,
             planner,
         }
     }
@@ -190,7 +195,7 @@ impl Incident {
             let next =
                 if self.pending.len() < self.terms.max_parallel { self.next_probe(now, offered) } else { Next::Hold };
             match next {
-                Next::Ask(probe) if now < self.terms.deadline => return self.ask(probe),
+                Next::Ask(probe) if now < self.terms.deadline => return self.ask(probe, now),
                 Next::Solve(key) if now < self.terms.deadline => return Command::Solve(key),
                 _ => {}
             }
@@ -202,9 +207,10 @@ impl Incident {
             }
             let idle = self.pending.is_empty();
             let (until, reason) = match next {
-                Next::Blocked(Reason::NoAgent) if idle => {
-                    (*self.starved_since.get_or_insert(now) + self.terms.patience, Reason::NoAgent)
-                }
+                Next::Blocked(Reason::NoAgent) if idle => (
+                    *self.starved_since.get_or_insert(now) + self.terms.patience - self.starved_before,
+                    Reason::NoAgent,
+                ),
                 Next::Blocked(reason) if idle => (now, reason),
                 Next::Cool(until) => (until, Reason::Deadline),
                 _ => (self.terms.deadline, Reason::Deadline),
@@ -251,6 +257,12 @@ impl Incident {
         self.sent
     }
 
+    /// Whether a budget or a missing probe has had a say in what was asked. A calibration does not
+    /// cover such a run.
+    pub fn was_constrained(&self) -> bool {
+        self.was_constrained
+    }
+
     /// The ending that the evidence alone calls for, if any.
     fn conclusion(&self) -> Option<Ending> {
         if self.posterior.fits_nothing() {
@@ -284,7 +296,8 @@ impl Incident {
         self.read.len() >= self.model().cross_checks.min(self.planner.informative().len())
     }
 
-    fn ask(&mut self, probe: usize) -> Command {
+    fn ask(&mut self, probe: usize, now: Seconds) -> Command {
+        self.starved_before += self.starved_since.take().map_or(0.0, |since| now - since);
         let ticket = self.next_ticket;
         self.next_ticket = ticket.wrapping_add(1);
         self.take(probe);
@@ -312,6 +325,6 @@ impl Incident {
         self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
         self.read.insert(step.probe);
         self.steps.push(step);
-        (self.cooling, self.starved_since) = (None, None);
+        (self.cooling, self.starved_since, self.starved_before) = (None, None, 0.0);
     }
 }

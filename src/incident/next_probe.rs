@@ -25,6 +25,7 @@ impl Incident {
             Ok(usable) => usable,
             Err(reason) => return Next::Blocked(reason),
         };
+        self.was_constrained |= usable != self.left;
         let probe = match self.cooling.take().filter(|&probe| usable.contains(probe)) {
             Some(probe) => probe,
             None => match self.pick(now, &usable) {

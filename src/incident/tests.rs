@@ -141,3 +141,15 @@ fn an_outlier_allowance_keeps_one_wild_reading_from_deciding() {
     assert!(matches!(doubt_after_wild_reading(""), (..1e-50, true)));
     assert!(matches!(doubt_after_wild_reading("outlier_rate = 0.01"), (0.49.., false)));
 }
+
+#[test]
+fn time_spent_waiting_for_a_busy_agent_does_not_use_up_the_patience() {
+    let (mut incident, none) = (open(MODEL, |_| {}), ProbeSet::none(2));
+    assert_eq!(incident.poll(0.0, &none), Command::Wait { until: 10.0, starved: true });
+    let Command::Ask { ticket, .. } = incident.poll(1.0, &ProbeSet::all(2)) else { panic!() };
+    assert!(!incident.was_constrained());
+    incident.handle(Event::Failed(ticket));
+    assert_eq!(incident.poll(60.0, &none), Command::Wait { until: 69.0, starved: true });
+    assert!(matches!(incident.poll(61.0, &ProbeSet::matching(2, |probe| probe == 0)), Command::Ask { .. }));
+    assert!(incident.was_constrained());
+}

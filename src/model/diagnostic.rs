@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use crate::text::printable;
+use crate::text::{line_at, printable};
 
 /// More findings than this help nobody, and a generated file could hold millions.
 const MOST: usize = 200;
@@ -83,8 +83,7 @@ impl<'a> Findings<'a> {
     }
 
     fn push(&mut self, severity: Severity, at: &Range<usize>, message: String, hint: String) {
-        let before = &self.text.as_bytes()[..at.start.min(self.text.len())];
-        let line = before.iter().filter(|&&byte| byte == b'\n').count() + 1;
+        let line = line_at(self.text, at.start);
         self.found.push(Diagnostic { severity, file: self.file.to_owned(), line, message, hint });
     }
 }

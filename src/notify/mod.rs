@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use metrics::counter;
 use serde::Deserialize;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use crate::api::view;
@@ -107,14 +108,20 @@ impl Sink {
         }
     }
 
-    /// Delivers this sink's notices for ever. Each sink has its own task, so a dead one delays no other.
-    pub async fn run(self, engine: Arc<Engine>, public_url: Url) {
+    /// Delivers this sink's notices, and once the engine has `stopped`, those that are due. Each sink
+    /// has its own task, so a dead one delays no other.
+    pub async fn run(self, engine: Arc<Engine>, public_url: Url, stopped: CancellationToken) {
         ["delivered", "failed", "dropped"].into_iter().for_each(|outcome| self.count(outcome, 0));
         loop {
+            let is_last = stopped.is_cancelled();
             let notices = engine.store().claim_notices(&self.name, BATCH, HOLD).await.unwrap_or_default();
             join_all(notices.iter().map(|notice| self.attempt(&engine, notice, &public_url))).await;
             if notices.len() < BATCH {
-                let _ = tokio::time::timeout(Duration::from_secs(1), self.wake.notified()).await;
+                if is_last {
+                    return;
+                }
+                let _ = tokio::time::timeout(Duration::from_secs(1), stopped.run_until_cancelled(self.wake.notified()))
+                    .await;
             }
         }
     }

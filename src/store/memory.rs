@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use super::{Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Timestamp, Write};
+use super::{Cutoff, Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Timestamp, Write};
 
 #[derive(Default)]
 pub struct Memory(Mutex<Tables>);
@@ -116,13 +116,20 @@ impl Store for Memory {
         Ok(waiting.map(|((id, sink), state)| Notice { incident: *id, sink: sink.clone(), attempts: state.0 }).collect())
     }
 
-    async fn prune(&self, opened_before: Timestamp, keep: usize) -> Result<usize, StoreError> {
+    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError> {
         let mut tables = self.0.lock();
-        let surplus = (tables.incidents.len() - tables.running).saturating_sub(keep);
-        let ended = tables.incidents.values().filter(|record| !record.is_running()).take(PRUNE_BATCH);
-        let doomed =
-            ended.enumerate().take_while(|(place, record)| *place < surplus || record.opened_at < opened_before);
-        let doomed: Vec<_> = doomed.map(|(_, record)| record.clone()).collect();
+        let beyond = |keep: usize| (tables.incidents.len() - tables.running).saturating_sub(keep);
+        let (surplus, excess) = (beyond(cutoff.keep), beyond(cutoff.keep.saturating_mul(2)));
+        let has_notice =
+            |id: Uuid| tables.notices.range((id, Arc::from(""))..).next().is_some_and(|((other, _), _)| *other == id);
+        let ended = tables.incidents.values().filter(|record| !record.is_running()).enumerate();
+        let doomed = ended.take_while(|(place, record)| *place < surplus || record.opened_at < cutoff.expired).filter(
+            |(place, record)| {
+                let limit = if *place < surplus { cutoff.settled.max(cutoff.expired) } else { cutoff.expired };
+                record.ended_at < Some(limit) && (*place < excess || !has_notice(record.id))
+            },
+        );
+        let doomed: Vec<_> = doomed.take(PRUNE_BATCH).map(|(_, record)| record.clone()).collect();
         for record in &doomed {
             tables.incidents.remove(&record.id);
             record.key.as_ref().map(|key| tables.keys.remove(key));

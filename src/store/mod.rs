@@ -54,9 +54,8 @@ pub trait Store: Send + Sync {
     /// Every notice that is waiting for `incidents`.
     async fn notices(&self, incidents: &[Uuid]) -> Result<Vec<Notice>, StoreError>;
 
-    /// Removes up to [`PRUNE_BATCH`] ended incidents, with their notices: those opened before
-    /// `opened_before`, and the oldest beyond `keep`. Returns how many went.
-    async fn prune(&self, opened_before: Timestamp, keep: usize) -> Result<usize, StoreError>;
+    /// Removes up to [`PRUNE_BATCH`] of the incidents that `cutoff` gives up. Returns how many went.
+    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError>;
 
     /// Whether other daemons may be using this store. The methods below matter only then.
     fn is_shared(&self) -> bool {
@@ -81,6 +80,16 @@ pub trait Store: Send + Sync {
 
 /// Small enough that pruning never holds up a commit for long.
 pub const PRUNE_BATCH: usize = 2_000;
+
+/// Which ended incidents to remove. One with a waiting notice stays until twice `keep` is passed.
+#[derive(Debug, Clone, Copy)]
+pub struct Cutoff {
+    /// Those that ended before this go.
+    pub expired: Timestamp,
+    /// The oldest beyond this many go too, if they ended before `settled`.
+    pub keep: usize,
+    pub settled: Timestamp,
+}
 
 #[derive(Debug, Clone)]
 pub enum Write {
@@ -130,6 +139,8 @@ pub enum StoreError {
     Full,
     #[error("the store is damaged ({0}); restore it from a backup, or move it away to start empty")]
     Damaged(String),
+    #[error("the incident's model cannot be loaded: {0}")]
+    UnreadableModel(String),
     #[error("the store is in use by another daemon")]
     InUse,
     #[error("the store has format {found}, from a newer Probewise; this one reads up to {known}")]

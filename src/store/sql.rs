@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Filter, Notice, PRUNE_BATCH, Record, StoreError, Timestamp};
+use super::{Cutoff, Filter, Notice, PRUNE_BATCH, Record, StoreError, Timestamp};
 
 pub const GET: &str = "SELECT body, epoch FROM incidents WHERE id = $1";
 pub const MODEL: &str = "SELECT source FROM models WHERE fingerprint = $1";
@@ -57,23 +57,27 @@ pub fn notices(incidents: &[Uuid]) -> String {
     format!("SELECT incident, sink, attempts FROM notices WHERE incident IN (''{ids})")
 }
 
-/// Finds the boundary of `keep` on the index of ids alone. That takes the running incidents to be
-/// among the newest; where they are not, as many more ended ones stay for now.
-pub fn prune(opened_before: Timestamp, keep: usize) -> String {
-    let (too_old, keep) = (opened_before.first_id(), keep.min(i32::MAX as usize));
+/// Finds its boundaries on the index of ids alone. That takes the running incidents to be among the
+/// newest; where they are not, as many more ended ones stay for now.
+pub fn prune(Cutoff { expired, keep, settled }: Cutoff) -> String {
+    let newest_beyond = |count: usize| {
+        let running = "(SELECT count(*) FROM incidents WHERE state = 'running')";
+        format!("coalesce((SELECT id FROM incidents ORDER BY id DESC LIMIT 1 OFFSET {count} + {running}), '')")
+    };
+    let keep = keep.min(i32::MAX as usize);
+    let (surplus, excess) = (newest_beyond(keep), newest_beyond(2 * keep));
     format!(
-        "DELETE FROM incidents WHERE id IN (
-            SELECT id FROM incidents WHERE state <> 'running' AND id <= (
-                SELECT max(id) FROM (
-                    SELECT '{too_old}' AS id
-                    UNION ALL
-                    SELECT id FROM (
-                        SELECT id FROM incidents ORDER BY id DESC LIMIT 1
-                        OFFSET {keep} + (SELECT count(*) FROM incidents WHERE state = 'running')
-                    ) AS surplus
-                ) AS boundaries
-            ) ORDER BY id LIMIT {PRUNE_BATCH}
-        )"
+        "WITH boundary AS MATERIALIZED (SELECT {surplus} AS id)
+        DELETE FROM incidents WHERE id IN (
+            SELECT id FROM incidents
+            WHERE id <= (SELECT CASE WHEN id > '{old}' THEN id ELSE '{old}' END FROM boundary)
+              AND (ended_at < {expired} OR ended_at < {settled} AND id <= (SELECT id FROM boundary))
+              AND (NOT EXISTS (SELECT 1 FROM notices WHERE incident = incidents.id) OR id <= {excess})
+            ORDER BY id LIMIT {PRUNE_BATCH}
+        )",
+        old = expired.first_id(),
+        expired = expired.0,
+        settled = settled.0,
     )
 }
 

@@ -111,12 +111,19 @@ async fn behaves(store: &dyn Store) {
     store.keep_model("f", "text".into()).await.unwrap();
     assert_eq!((store.model("f").await.unwrap(), store.model("g").await.unwrap()), (Some("text".to_owned()), None));
 
-    // Retention takes the oldest ended incidents with their keys and notices, and no running one.
+    // Retention spares what is running, what has only just ended, and for a while what is to be notified.
     commit(store, [advance(&decided(&b, "x"))]).await;
-    assert_eq!(store.prune(Timestamp(0), 1).await.unwrap(), 1);
-    assert_eq!(ids(store, all(), None, 9).await, [c.id, b.id]);
-    assert_eq!(store.prune(Timestamp::now().plus(9.0), 99).await.unwrap(), 1);
-    assert_eq!((ids(store, all(), None, 9).await, store.notices(&[b.id]).await.unwrap()), (vec![c.id], vec![]));
+    let (never, all_time) = (Timestamp(0), Timestamp::now().plus(9.0));
+    for (expired, keep, settled, left) in [
+        (never, 0, never, vec![c.id, b.id, a.id]),
+        (never, 1, all_time, vec![c.id, b.id]),
+        (all_time, 1, all_time, vec![c.id, b.id]),
+        (all_time, 0, never, vec![c.id]),
+    ] {
+        store.prune(Cutoff { expired, keep, settled }).await.unwrap();
+        assert_eq!(ids(store, all(), None, 9).await, left);
+    }
+    assert_eq!(store.notices(&[b.id]).await.unwrap(), []);
     assert_eq!(commit(store, [open(&twin)]).await, [Applied]);
     assert_eq!(store.adopt(9).await.unwrap(), []);
 }

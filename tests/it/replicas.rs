@@ -113,8 +113,8 @@ async fn a_sqlite_store_is_copied_whole_over_tls() {
     let mut old = Daemon::start(MODEL, "drain = '0s'").await;
     let decided = old.open(request("a")).await;
     let agent = Agent::answering(&old, 0.0).await;
-assert_eq!(old.ending(&decided).await.cause, "up");
-drop(agent);
+    assert_eq!(old.ending(&decided).await.cause, "up");
+    drop(agent);
     let (before, running) = (old.get(&decided).await, old.open(request("b")).await);
 
     let database = Postgres::start();

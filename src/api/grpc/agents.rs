@@ -12,7 +12,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::gate::Caller;
-use crate::engine::{AgentInfo, Order, Session};
+use crate::engine::{AgentInfo, EngineError, Order, Session};
 use crate::model::{Value, check_name};
 use crate::proto::agent_service_server::AgentService;
 use crate::proto::probe_result::Outcome;
@@ -69,9 +69,7 @@ async fn read(
         results(&mut messages, session.insert(connected)).await
     };
     let ending = tokio::select! {
-        biased;
-        ending = work => ending,
-        status = caller.dismissed(&api) => Err(status),
+        biased; status = caller.revoked(&api) => Err(status), () = api.closing.cancelled() => Err(EngineError::Stopping.into()), ending = work => ending,
         () = ended.closed() => Ok(()),
     };
     let _ = ended.send(ending);

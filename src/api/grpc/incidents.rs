@@ -91,19 +91,21 @@ fn id(text: &str) -> Result<Uuid, Status> {
     text.parse().map_err(|_| Status::not_found(format!("no incident has the id `{}`", clip(text, 64))))
 }
 
-/// Ends `records` with the reason for which the caller is dismissed, once what is ready has gone out.
+/// Ends `records` at once if the caller's rights are revoked, and at shutdown when none is ready.
 fn until_dismissed(
     records: impl Stream<Item = Result<Arc<Record>, EngineError>> + Send + 'static,
     api: Arc<Api>,
     caller: Caller,
 ) -> Replies<WatchIncidentsResponse> {
-    let dismissed = async move { caller.dismissed(&api).await }.boxed();
-    let replies = stream::unfold(Some((records.boxed(), dismissed)), async |state| {
-        let (mut records, mut dismissed) = state?;
+    let closing = api.closing.clone().cancelled_owned().boxed();
+    let revoked = async move { caller.revoked(&api).await }.boxed();
+    let replies = stream::unfold(Some((records.boxed(), revoked, closing)), async |state| {
+        let (mut records, mut revoked, mut closing) = state?;
         tokio::select! {
             biased;
-            record = records.next() => Some((reply(record?), Some((records, dismissed)))),
-            status = &mut dismissed => Some((Err(status), None)),
+            status = &mut revoked => Some((Err(status), None)),
+            record = records.next() => Some((reply(record?), Some((records, revoked, closing)))),
+            () = &mut closing => Some((Err(EngineError::Stopping.into()), None)),
         }
     });
     replies.boxed()

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::{Micros, RequestId, Slot};
 use crate::engine::explain;
 use crate::incident::{Ending, Incident, Reason, Seconds};
-use crate::model::ProbeSet;
+use crate::model::{ProbeSet, Promise};
 use crate::policy::Planner;
 use crate::store::{Failure, Record, State, StoredReading, Subject, Verdict};
 use crate::text;
@@ -102,6 +102,10 @@ impl Case {
             }
         });
         Record {
+            promise: match self.base.promise {
+                Promise::Calibrated if incident.was_constrained() => Promise::Uncalibrated,
+                promise => promise,
+            },
             doubt: incident.posterior().doubt(),
             ranking: explain::ranking(model, incident.posterior(), explain::RANKED),
             paid_cost: incident.paid(),

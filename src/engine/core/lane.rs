@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::costs::Costs;
-use super::{CaseKey, Micros};
+use super::{CaseKey, Micros, Problem};
 use crate::engine::catalog::Loaded;
 use crate::engine::metrics::ModelMetrics;
 use crate::policy::Planner;
@@ -24,18 +24,27 @@ pub struct Lane {
     open: usize,
     costs: Option<Costs>,
     next_review: Micros,
+    /// A planner at newer costs, whose guides are being solved.
+    successor: Option<Arc<Planner>>,
 }
 
 impl Lane {
     pub fn new(loaded: Arc<Loaded>, now: Micros) -> Self {
         let costs = loaded.model().learn_costs.then(|| Costs::new(loaded.planner.costs(), now));
-        Self { planner: loaded.planner.clone(), ready: VecDeque::new(), open: 0, costs, next_review: now, loaded }
+        Self {
+            planner: loaded.planner.clone(),
+            ready: VecDeque::new(),
+            open: 0,
+            costs,
+            next_review: now,
+            successor: None,
+            loaded,
+        }
     }
 
-    pub fn enter(&mut self, now: Micros) {
+    pub fn enter(&mut self) {
         self.open += 1;
         self.loaded.metrics.open.increment(1);
-        self.review(now);
     }
 
     pub fn leave(&mut self) {
@@ -51,17 +60,24 @@ impl Lane {
     pub fn observe(&mut self, probe: usize, seconds: f64, usable: bool, now: Micros) {
         if let Some(costs) = &mut self.costs {
             costs.observe(probe, seconds, usable, now);
-            self.review(now);
         }
     }
 
-    fn review(&mut self, now: Micros) {
-        let Some(costs) = self.costs.as_ref().filter(|_| now >= self.next_review) else { return };
+    /// Starts a new plan if the costs have drifted. Incidents go on with the old one meanwhile.
+    pub fn review(&mut self, now: Micros) -> Option<Problem> {
+        let learned =
+            self.costs.as_ref().filter(|_| now >= self.next_review && self.successor.is_none())?.estimates(now);
         self.next_review = now + REVIEW;
-        let learned = costs.estimates(now);
         ModelMetrics::learned(self.loaded.model(), &learned);
-        if learned.iter().zip(self.planner.costs()).any(|(new, old)| (new / old).max(old / new) > DRIFT) {
-            self.planner = Arc::new(self.planner.with_costs(learned));
+        let has_drifted = learned.iter().zip(self.planner.costs()).any(|(new, old)| (new / old).max(old / new) > DRIFT);
+        self.successor = has_drifted.then(|| Arc::new(self.planner.with_costs(learned)));
+        Some(Problem { loaded: self.loaded.clone(), planner: self.successor.clone()?, key: None })
+    }
+
+    /// Switches to `planner` if it is the one that was awaited.
+    pub fn adopt(&mut self, planner: &Arc<Planner>) {
+        if let Some(successor) = self.successor.take_if(|successor| Arc::ptr_eq(successor, planner)) {
+            self.planner = successor;
         }
     }
 }

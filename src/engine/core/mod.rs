@@ -29,7 +29,7 @@ pub use fleet::{AgentId, AgentInfo, AgentStatus};
 
 use super::catalog::Loaded;
 use crate::incident::{Command, Ending, Event};
-use crate::model::ProbeSet;
+use crate::model::{Policy, ProbeSet};
 use crate::policy::{GuideKey, Planner};
 use crate::store::{Record, Subject};
 use case::Case;
@@ -81,8 +81,25 @@ pub struct ProbeOrder {
 
 pub struct Problem {
     pub loaded: Arc<Loaded>,
-    pub planner: Arc<Planner>,
-    pub key: GuideKey,
+    planner: Arc<Planner>,
+    /// One guide that incidents wait for, or else all of a planner that is to replace their lane's.
+    key: Option<GuideKey>,
+}
+
+impl Problem {
+    /// Blocks for as long as the LPs take.
+    pub fn solve(&self) {
+        let model = self.planner.model();
+        match &self.key {
+            Some(key) => self.planner.solve(key),
+            None if model.policy == Policy::Adaptive => {}
+            None => (0..model.hypotheses.len()).for_each(|leader| _ = self.planner.guide(model.policy, leader)),
+        }
+    }
+
+    fn name(&self) -> (usize, Option<GuideKey>) {
+        (Arc::as_ptr(&self.planner).addr(), self.key.clone())
+    }
 }
 
 /// A version of an incident for the store.
@@ -117,7 +134,7 @@ pub struct Core {
     runs: Runs,
     timers: BTreeSet<(Micros, Timer)>,
     /// The incidents waiting for each LP that is being solved, by the planner's address.
-    solving: HashMap<(usize, GuideKey), Vec<Uuid>>,
+    solving: HashMap<(usize, Option<GuideKey>), Vec<Uuid>>,
     outputs: VecDeque<Output>,
 }
 
@@ -150,7 +167,8 @@ impl Core {
             return;
         }
         let lane = self.lane_for(loaded);
-        self.lanes[lane].enter(self.now);
+        self.lanes[lane].enter();
+        self.outputs.extend(self.lanes[lane].review(self.now).map(Output::Solve));
         let site = self.sites.enter(&record.subject.target, &self.fleet);
         let case = Case::new(record, self.lanes[lane].planner.clone(), self.now, age, lane, site, slot);
         let id = case.id();
@@ -184,8 +202,19 @@ impl Core {
         }
     }
 
+    /// Whether a problem is still worth solving. If not, it is forgotten.
+    pub fn still_wants(&mut self, problem: &Problem) -> bool {
+        let waiting = self.solving.get(&problem.name());
+        let is_wanted = problem.key.is_none() || waiting.into_iter().flatten().any(|id| self.by_id.contains_key(id));
+        if !is_wanted {
+            self.solving.remove(&problem.name());
+        }
+        is_wanted
+    }
+
     pub fn solved(&mut self, problem: &Problem) {
-        let waiting = self.solving.remove(&(Arc::as_ptr(&problem.planner).addr(), problem.key.clone()));
+        self.lanes.iter_mut().for_each(|(_, lane)| lane.adopt(&problem.planner));
+        let waiting = self.solving.remove(&problem.name());
         for id in waiting.into_iter().flatten() {
             if let Some(&key) = self.by_id.get(&id) {
                 self.wake(key);
@@ -287,16 +316,14 @@ impl Core {
                 Command::Wait { until, starved } => break (until, starved),
                 Command::End(ending) => {
                     let served = self.fleet.served(&self.sites[case.site].pools, case.lane, case.incident.model());
-let detail = case.explain_ending(ending, &served, &offered);
+                    let detail = case.explain_ending(ending, &served, &offered);
                     return self.finish(key, ending, detail);
                 }
                 Command::Solve(guide) => {
-                    let planner = case.incident.planner().clone();
-                    let waiting = self.solving.entry((Arc::as_ptr(&planner).addr(), guide.clone())).or_default();
-                    if waiting.is_empty() {
-                        let loaded = self.lanes[case.lane].loaded.clone();
-                        self.outputs.push_back(Output::Solve(Problem { loaded, planner, key: guide }));
-                    }
+                    let loaded = self.lanes[case.lane].loaded.clone();
+                    let problem = Problem { loaded, planner: case.incident.planner().clone(), key: Some(guide) };
+                    let waiting = self.solving.entry(problem.name()).or_default();
+                    self.outputs.extend(waiting.is_empty().then_some(Output::Solve(problem)));
                     waiting.push(case.id());
                     break (case.incident.terms().deadline, false);
                 }

@@ -96,5 +96,6 @@ impl Core {
         let (lane, seconds) = (&mut self.lanes[job.lane], (self.now - sent_at) as f64 / 1e6);
         lane.loaded.metrics.probes[job.probe].latency.record(seconds);
         lane.observe(job.probe, seconds, usable, self.now);
+        self.outputs.extend(lane.review(self.now).map(Output::Solve));
     }
 }

@@ -135,7 +135,7 @@ impl World {
                 self.core.result(agent, request, result);
             }
             Happening::Solved(problem) => {
-                problem.planner.solve(&problem.key);
+                problem.solve();
                 self.core.solved(&problem);
             }
             Happening::Store(record) => {

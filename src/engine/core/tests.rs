@@ -78,7 +78,7 @@ impl Rig {
                     Output::Cancel(_, request) => self.cancelled.push(request),
                     Output::Save(save) => self.ended.extend((!save.record.is_running()).then_some(save.record)),
                     Output::Solve(problem) => {
-                        problem.planner.solve(&problem.key);
+                        problem.solve();
                         self.core.solved(&problem);
                     }
                 }

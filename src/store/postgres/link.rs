@@ -35,7 +35,9 @@ impl Target {
         // Certificates are always verified, so libpq's default of trying TLS unverified has no
         // counterpart. Unless the URL says otherwise, TLS is required beyond this machine.
         if config.get_ssl_mode() == SslMode::Prefer {
-            let plain = settings.ca_file.is_none() && config.get_hosts().iter().all(is_local);
+            let is_near = config.get_hosts().iter().all(is_local)
+                && config.get_hostaddrs().iter().all(|address| address.is_loopback());
+            let plain = settings.ca_file.is_none() && is_near;
             config.ssl_mode(if plain { SslMode::Disable } else { SslMode::Require });
         }
         config.application_name("probewise").connect_timeout(Duration::from_secs(3));

@@ -20,7 +20,7 @@ use uuid::Uuid;
 pub use link::describe;
 
 use super::sql::{self, Row};
-use super::{Filter, Notice, Outcome, PostgresSettings, Record, Store, StoreError, Timestamp, Write};
+use super::{Cutoff, Filter, Notice, Outcome, PostgresSettings, Record, Store, StoreError, Timestamp, Write};
 use link::{Link, Target};
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
@@ -34,6 +34,7 @@ pub struct Postgres {
     writes: Link,
     reads: Link,
     leases: Link,
+    adoptions: Link,
     feed: Link,
 
     lease: Duration,
@@ -55,6 +56,7 @@ impl Postgres {
             writes: Link::new(target.clone(), None),
             reads: Link::new(target.clone(), None),
             leases: Link::new(target.clone(), None),
+            adoptions: Link::new(target.clone(), None),
             feed: Link::new(target, Some((notified.clone(), writer.to_string()))),
             lease: settings.lease,
             writer,
@@ -187,7 +189,10 @@ impl Store for Postgres {
             ),
             orphans AS MATERIALIZED (
                 SELECT id FROM incidents WHERE state = 'running' AND owner = ANY (ARRAY(
-                    SELECT owner FROM owners EXCEPT SELECT owner FROM leases WHERE expires_at > now()
+                    SELECT owner FROM owners WHERE EXISTS (SELECT 1 FROM leases WHERE owner = $1 AND expires_at > now())
+                    -- After a restart of the database, everyone gets one more lease to come back in.
+                    EXCEPT SELECT owner FROM leases
+                    WHERE greatest(expires_at, pg_postmaster_start_time() + make_interval(secs => $4)) > now()
                 )) LIMIT $3 FOR UPDATE SKIP LOCKED
             )
             UPDATE incidents SET owner = $1, epoch = epoch + 1, writer = $2, written_in = pg_current_xact_id()
@@ -196,9 +201,12 @@ impl Store for Postgres {
             "SELECT body, epoch FROM incidents WHERE id = ANY ($1) AND owner = $2 AND state = 'running'";
         let owner = self.owner().await?;
         let adopt = async {
-            let rows = self.reads.query(ADOPT, &[&owner, &self.writer, &(limit as i64)]).await?;
+            let rows = self
+                .adoptions
+                .query(ADOPT, &[&owner, &self.writer, &(limit as i64), &self.lease.as_secs_f64()])
+                .await?;
             let ids: Vec<&str> = rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?;
-            if ids.is_empty() { Ok(Vec::new()) } else { records(self.reads.query(FETCH, &[&ids, &owner]).await?) }
+            if ids.is_empty() { Ok(Vec::new()) } else { records(self.adoptions.query(FETCH, &[&ids, &owner]).await?) }
         };
         self.disown_if_unsure(adopt.await)
     }
@@ -229,9 +237,9 @@ impl Store for Postgres {
         notices(self.reads.query(&sql::notices(incidents), &[]).await?)
     }
 
-    async fn prune(&self, opened_before: Timestamp, keep: usize) -> Result<usize, StoreError> {
+    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError> {
         self.reads.script("DELETE FROM leases WHERE expires_at < now() - interval '1 hour'").await?;
-        Ok(self.reads.query(&(sql::prune(opened_before, keep) + " RETURNING 1"), &[]).await?.len())
+        Ok(self.reads.query(&(sql::prune(cutoff) + " RETURNING 1"), &[]).await?.len())
     }
 
     fn is_shared(&self) -> bool {

@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use super::sql::{self, Row};
-use super::{Filter, Notice, Outcome, Record, Store, StoreError, Timestamp, Write};
+use super::{Cutoff, Filter, Notice, Outcome, Record, Store, StoreError, Timestamp, Write};
 
 pub struct Sqlite {
     /// Reads have a connection of their own, so that a slow listing never delays a commit.
@@ -153,8 +153,8 @@ impl Store for Sqlite {
         self.reader.run(move |db| notices(db, &query, [])).await
     }
 
-    async fn prune(&self, opened_before: Timestamp, keep: usize) -> Result<usize, StoreError> {
-        self.writer.run(move |db| Ok(db.execute(&sql::prune(opened_before, keep), [])?)).await
+    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError> {
+        self.writer.run(move |db| Ok(db.execute(&sql::prune(cutoff), [])?)).await
     }
 }
 

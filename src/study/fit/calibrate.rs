@@ -21,7 +21,7 @@ pub const CONFIDENCE: f64 = 0.95;
 /// Nats above the plain threshold.
 const LEVELS: [f64; 14] = [0.0, 0.5, 1.0, 1.5, 2.25, 3.0, 4.0, 5.5, 7.5, 10.0, 14.0, 20.0, 28.0, 40.0];
 /// See [`best_levels`].
-const SHARED_BLAME: f64 = 0.3;
+const SHARED_BLAME: f64 = 0.15;
 /// `max_cost` lets this share of the held-out verdicts be reached.
 const WITHIN_COST: f64 = 0.99;
 

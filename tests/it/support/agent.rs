@@ -24,10 +24,13 @@ impl Agent {
     }
 
     /// Connects and answers one request. Dropping it at once could lose the answer.
-pub async fn answering(daemon: &Daemon, number: f64) -> Self {
- let mut agent = Self::connect(daemon).await; agent.read(number).await; agent }
+    pub async fn answering(daemon: &Daemon, number: f64) -> Self {
+        let mut agent = Self::connect(daemon).await;
+        agent.read(number).await;
+        agent
+    }
 
-/// The hello is sent only once the call has been answered, as some clients do.
+    /// The hello is sent only once the call has been answered, as some clients do.
     pub async fn greet(channel: Channel, hello: Hello, token: Option<&str>) -> Result<Self, Status> {
         let (outbox, outgoing) = mpsc::channel(16);
         let mut request = Request::new(ReceiverStream::new(outgoing));

@@ -1,0 +1,77 @@
+//! A server in a process of its own, and what it uses.
+
+use std::fs;
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use tonic::transport::Channel;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_probewise");
+pub const PAPER: &str = include_str!("../../tests/data/models/paper.toml");
+
+pub struct Server {
+    child: Child,
+    address: String,
+    pub directory: tempfile::TempDir,
+}
+
+impl Server {
+    /// A daemon with default settings but for `config`. It logs as usual, to a file.
+    pub async fn daemon(models: &[&str], config: &str) -> Self {
+        let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        fs::create_dir(directory.path().join("models")).unwrap();
+        for (number, model) in models.iter().enumerate() {
+            fs::write(directory.path().join(format!("models/{number}.toml")), model).unwrap();
+        }
+        fs::write(
+            directory.path().join("config.toml"),
+            format!("models = 'models'\nhttp_listen = '127.0.0.1:0'\n{config}"),
+        )
+        .unwrap();
+        Self::start(Command::new(BINARY).args(["serve", "--config", "config.toml"]), directory).await
+    }
+
+    pub async fn echo() -> Self {
+        Self::start(
+            Command::new(std::env::current_exe().unwrap()).arg(crate::echo::ARGUMENT),
+            tempfile::tempdir().unwrap(),
+        )
+        .await
+    }
+
+    async fn start(command: &mut Command, directory: tempfile::TempDir) -> Self {
+        let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        let log = directory.path().join("log");
+        command.env("PROBEWISE_LISTEN", &address).current_dir(&directory).stderr(fs::File::create(&log).unwrap());
+        let mut server = Self { child: command.spawn().unwrap(), address, directory };
+        while std::net::TcpStream::connect(&server.address).is_err() {
+            assert!(server.child.try_wait().unwrap().is_none(), "{}", fs::read_to_string(&log).unwrap());
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        server
+    }
+
+    /// A new connection.
+    pub async fn connect(&self) -> Channel {
+        Channel::from_shared(format!("http://{}", self.address)).unwrap().connect().await.unwrap()
+    }
+
+    pub fn cpu_seconds(&self) -> f64 {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
+        // User and system time, in hundredths of a second.
+        stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+    }
+
+    /// `VmRSS` for now, or `VmHWM` for the peak.
+    pub fn mebibytes(&self, field: &str) -> f64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.split(field).nth(1).unwrap().split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
