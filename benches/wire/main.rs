@@ -11,17 +11,24 @@ mod measures;
 mod postgres;
 mod server;
 
+use tokio::runtime::Builder;
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-#[tokio::main]
-async fn main() {
+fn main() {
+    // The generator keeps to one thread, so that it cannot crowd out what it measures.
+    let is_echo = std::env::args().any(|argument| argument == echo::ARGUMENT);
+    let mut runtime = if is_echo { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    let runtime = runtime.enable_all().build().unwrap();
+    if is_echo { runtime.block_on(echo::serve()) } else { runtime.block_on(measure()) }
+}
+
+async fn measure() {
     let names: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let named = |name: &str| names.iter().any(|given| given == name);
     let wanted = |name: &str| names.is_empty() || named(name);
-    if named(echo::ARGUMENT) {
-        return echo::serve().await;
-    }
+
     let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     let raised = rustix::process::Rlimit { current: descriptors.maximum, ..descriptors };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();

@@ -100,6 +100,7 @@ impl Incident {
         let situation = Situation {
             log_weights: self.posterior.log_weights(),
             leader: self.posterior.leader(),
+            delta: self.terms.delta,
             threshold: &|hypothesis| match self.terms.threshold(self.model(), hypothesis) {
                 f64::INFINITY => self.terms.despair(),
                 threshold => threshold,

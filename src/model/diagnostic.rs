@@ -48,11 +48,13 @@ pub(super) struct Findings<'a> {
     text: &'a str,
     found: Vec<Diagnostic>,
     errors: usize,
+    /// Where in the file the text begins that places refer to.
+    pub offset: usize,
 }
 
 impl<'a> Findings<'a> {
     pub fn new(file: &'a str, text: &'a str) -> Self {
-        Self { file, text, found: Vec::new(), errors: 0 }
+        Self { file, text, found: Vec::new(), errors: 0, offset: 0 }
     }
 
     pub fn error(&mut self, at: &Range<usize>, message: impl Into<String>, hint: impl Into<String>) {
@@ -83,7 +85,7 @@ impl<'a> Findings<'a> {
     }
 
     fn push(&mut self, severity: Severity, at: &Range<usize>, message: String, hint: String) {
-        let line = line_at(self.text, at.start);
+        let line = line_at(self.text, self.offset + at.start);
         self.found.push(Diagnostic { severity, file: self.file.to_owned(), line, message, hint });
     }
 }

@@ -7,6 +7,7 @@ mod fields;
 mod likelihoods;
 mod parse;
 mod parse_probe;
+mod pieces;
 mod probe_set;
 mod reading;
 mod shape;

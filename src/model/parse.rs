@@ -10,6 +10,7 @@ use super::diagnostic::{Diagnostic, Findings, Rejected};
 use super::fields::{ANY, Field, Fields, POSITIVE};
 use super::{
     Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, Policy, Probe, calibration, check_delta, parse_probe,
+    pieces,
 };
 
 const KEYS: &[&str] = &[
@@ -30,18 +31,22 @@ pub(super) type Places<'a> = IndexMap<&'a str, Range<usize>>;
 
 pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
     let mut out = Findings::new(file, text);
-    let model = match DeTable::parse(text) {
-        Ok(root) => read(&Fields::new(root.get_ref(), 0..0, KEYS, &mut out), &mut out),
-        Err(error) => {
-            let hint = "this is not valid TOML: text needs straight quotes, and decimals a point";
-            out.error(&error.span().unwrap_or(0..0), error.message(), hint);
-            None
-        }
-    };
+    let cut = pieces::cut(text);
+    let (rest, pieces) = cut.as_ref().map_or((text, &[][..]), |(rest, pieces)| (rest, pieces));
+    let pieces: Vec<_> = pieces.iter().map(|piece| (piece.start, &text[piece.clone()])).collect();
+    let model =
+        toml(rest, &mut out).and_then(|root| read(&Fields::new(&root, 0..0, KEYS, &mut out), &pieces, &mut out));
     out.finish(model)
 }
 
-fn read(root: &Fields, out: &mut Findings) -> Option<Model> {
+fn toml<'a>(text: &'a str, out: &mut Findings) -> Option<DeTable<'a>> {
+    let hint = "this is not valid TOML: text needs straight quotes, and decimals a point";
+    let parsed = DeTable::parse(text).map_err(|error| out.error(&error.span().unwrap_or(0..0), error.message(), hint));
+    parsed.ok().map(toml::Spanned::into_inner)
+}
+
+/// `pieces` are the probes that were cut out of `root`, each with its place in the file.
+fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<Model> {
     let name = root.need("name", "\"checkout\"", out).and_then(|f| f.name(out));
     let delta = delta(root, out);
     let cost_unit = root.get("cost_unit").and_then(|f| f.name(out)).unwrap_or("seconds");
@@ -59,8 +64,7 @@ fn read(root: &Fields, out: &mut Findings) -> Option<Model> {
     let listed = root.need("hypotheses", "[{ name = \"a\" }, { name = \"b\" }]", out);
     let listed = listed.and_then(|f| f.list(2, MAX_HYPOTHESES, out));
     let (hypotheses, places) = hypotheses(listed.unwrap_or_default(), out);
-    let listed = root.need("probes", "[{ name = \"ping\", … }]", out)?.list(1, MAX_PROBES, out)?;
-    let probes = probes(listed, &places, out);
+    let probes = probes(root, pieces, &places, out);
     let calibration = root.get("calibration").and_then(|field| calibration::read(field, root, &places, out));
     let probes = probes?;
 
@@ -121,10 +125,26 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
 }
 
 /// Reads every probe, so that all errors are found, and returns them only if all are whole.
-fn probes(listed: Vec<Field>, places: &Places, out: &mut Findings) -> Option<Vec<Probe>> {
-    let mut names = FxHashSet::default();
-    let probes: Vec<_> = listed.into_iter().map(|item| parse_probe::probe(item, places, &mut names, out)).collect();
-    probes.into_iter().collect()
+fn probes(root: &Fields, pieces: &[(usize, &str)], places: &Places, out: &mut Findings) -> Option<Vec<Probe>> {
+    let (mut names, mut probes) = (FxHashSet::default(), Vec::new());
+    let mut add = |table: &Fields, out: &mut Findings| {
+        let listed = table.need("probes", "[{ name = \"ping\", … }]", out)?.list(1, MAX_PROBES, out)?;
+        probes.extend(listed.into_iter().map(|item| parse_probe::probe(item, places, &mut names, out)));
+        Some(())
+    };
+    let mut is_whole = true;
+    if pieces.is_empty() || root.get("probes").is_some() {
+        is_whole = add(root, out).is_some();
+    }
+    for &(start, text) in pieces.iter().take(MAX_PROBES + 1) {
+        out.offset = start;
+        is_whole &= toml(text, out).and_then(|table| add(&Fields::new(&table, 0..0, &["probes"], out), out)).is_some();
+    }
+    if probes.len() > MAX_PROBES {
+        out.error(&(0..0), format!("there are more than {MAX_PROBES} probes"), "split the model");
+    }
+    out.offset = 0;
+    probes.into_iter().collect::<Option<_>>().filter(|_| is_whole)
 }
 
 /// The paper's A2: some probe must tell each pair of hypotheses apart.

@@ -30,16 +30,11 @@ const KEYS: &[&str] = &[
 /// Categories or bins of one probe. Each costs 16 bytes per distinct entry.
 const MAX_CELLS: usize = 1_024;
 
-pub(super) fn probe<'a>(
-    item: Field<'a>,
-    places: &Places,
-    names: &mut FxHashSet<&'a str>,
-    out: &mut Findings,
-) -> Option<Probe> {
+pub(super) fn probe(item: Field, places: &Places, names: &mut FxHashSet<String>, out: &mut Findings) -> Option<Probe> {
     let fields = item.fields(KEYS, out)?;
     let name = fields.need("name", "\"ping\"", out).and_then(|field| {
         let name = field.name(out)?;
-        if !names.insert(name) {
+        if !names.insert(name.to_owned()) {
             out.error(&field.span(), format!("duplicate probe `{name}`"), "rename or remove one");
         }
         Some(name)

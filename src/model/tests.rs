@@ -170,6 +170,16 @@ fn all_mistakes_come_at_once() {
 }
 
 #[test]
+fn a_file_means_the_same_whether_or_not_it_is_parsed_in_pieces() {
+    let moved = GOOD.replace("[probes.when]", "[[hypotheses]]\nname = 'c'\n[probes.when]\nc = { mean = 2, sd = 1 }");
+    for text in [GOOD.to_owned(), moved, testing::random(3), GOOD.replace("cost = 1", "cost = 0")] {
+        let whole = format!("{text}\n# '''");
+        assert!(pieces::cut(&whole).is_none());
+        assert_eq!(format!("{:?}", Model::parse("", &text)), format!("{:?}", Model::parse("", &whole)));
+    }
+}
+
+#[test]
 fn a_useless_probe_is_only_a_warning() {
     let text = format!("{GOOD}[[probes]]\nname = 'q'\ncost = 1\nfamily = 'poisson'\ndefault = {{ mean = 1 }}");
     let (_, warnings) = Model::parse("", &text).unwrap();

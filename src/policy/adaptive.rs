@@ -173,30 +173,40 @@ impl Scratch {
             }
             let nats = nats.max(0.0);
             let divergences = planner.pairs.divergences(truth.index, rival.index, situation.taken);
-            let share = |d: f32| if d > 0.0 { readings_needed(nats, d).recip() } else { 0.0 };
+            let share = |divergence: f32| share_of_job(nats, divergence);
             let need = 1.0 - situation.pending.iter().map(|&probe| share(divergences[probe])).sum::<f32>();
-            let mut reachable = 0.0;
-            for ((gain, &d), &limit) in self.gains.iter_mut().zip(&*divergences).zip(&self.limits) {
-                *gain = if limit > 0.0 { share(d) } else { 0.0 };
-                reachable += *gain * limit.min(1e30);
+            if need <= 0.0 {
+                continue;
             }
-            if need > 0.0 && reachable > 0.0 {
-                self.cover.require(&self.gains, need.min(0.9 * reachable));
+            for ((gain, &d), &limit) in self.gains.iter_mut().zip(&*divergences).zip(&self.limits) {
+                *gain = share(if limit > 0.0 { d } else { 0.0 });
+            }
+            // Where the uses that are left cannot do the job, nearly all that they can do is asked.
+            let mut reachable = 0.0;
+            let suffice = self.gains.iter().zip(&self.limits).any(|(gain, limit)| {
+                reachable += gain * limit.min(1e30);
+                0.9 * reachable >= need
+            });
+            if reachable > 0.0 {
+                self.cover.require(&self.gains, if suffice { need } else { 0.9 * reachable });
             }
         }
     }
 }
 
-/// About how many readings it takes, on average, to gather `nats` of evidence at `divergence` nats a
-/// reading. The evidence is taken to be a random walk with normal steps of variance 2 × divergence,
-/// as it is when two normal likelihoods differ in their means.
-fn readings_needed(nats: f32, divergence: f32) -> f32 {
-    let spread = (2.0 * divergence).sqrt();
+/// One over the mean number of readings that it takes to gather `nats` of evidence, at `divergence`
+/// nats a reading. The evidence is taken to be a random walk with normal steps of variance
+/// 2 × divergence, as it is when two normal likelihoods differ in their means.
+#[inline]
+fn share_of_job(nats: f32, divergence: f32) -> f32 {
+    // Unlike `f32::max`, this is one vector instruction.
+    let larger = |a: f32, b: f32| if a > b { a } else { b };
+    let per_spread = (2.0 * larger(divergence, 1e-30)).sqrt().recip();
     // Siegmund's mean overshoot for small steps; for large ones, half a step.
-    let overshoot = (0.25 + 1.166 / spread).max(0.5);
+    let overshoot = larger(0.25 + 1.166 * per_spread, 0.5);
     // Where one reading should do, it may still fall short. This curve drops somewhat faster than
     // the normal tail, since what is then lacking is little and any cheap probe can supply it.
-    let margin = (divergence - nats).max(0.0) / spread;
-    let shortfall = (1.0 - margin / 2.4).max(0.0).powi(3);
-    (nats / divergence).max(1.0) + overshoot * shortfall
+    let margin = larger(divergence - nats, 0.0) * per_spread;
+    let shortfall = larger(1.0 - margin * (1.0 / 2.4), 0.0).powi(3);
+    divergence / (larger(nats, divergence) + divergence * overshoot * shortfall + f32::MIN_POSITIVE)
 }

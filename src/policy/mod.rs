@@ -11,7 +11,7 @@ mod tests;
 
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rand::Rng;
 use rustc_hash::FxHashMap;
 
@@ -23,6 +23,7 @@ use pairs::Pairs;
 
 /// Guides kept for subsets of the probes. Each is a few hundred bytes and can be solved again.
 const MAX_PARTIAL_GUIDES: usize = 16_384;
+const MAX_OPENINGS: usize = 16;
 
 /// Picks probes for one model at one set of costs. Shared by all of that model's incidents.
 #[derive(Debug)]
@@ -35,6 +36,8 @@ pub struct Planner {
     /// Guides over all informative probes, by policy and then by leader.
     whole: [Vec<OnceLock<Guide>>; Policy::ALL.len()],
     partial: Mutex<FxHashMap<GuideKey, Guide>>,
+    /// The adaptive policy's first probe at each δ. It is the dearest choice, and always the same.
+    openings: RwLock<Vec<(f64, Option<usize>)>>,
 }
 
 /// What an incident knows when it wants a probe.
@@ -42,6 +45,8 @@ pub struct Situation<'a> {
     /// The log posterior, shifted so that the leader's entry is 0.
     pub log_weights: &'a [f64],
     pub leader: usize,
+    /// Determines the thresholds.
+    pub delta: f64,
     /// The log odds that a hypothesis must reach to be the verdict.
     pub threshold: &'a dyn Fn(usize) -> f64,
     /// The probes to choose from. At least one separates the leader from a rival.
@@ -80,7 +85,16 @@ impl Planner {
         let informative = ProbeSet::matching(model.probes.len(), |p| model.probes[p].likelihoods.separates_any());
         let whole = Policy::ALL.map(|_| model.hypotheses.iter().map(|_| OnceLock::new()).collect());
         let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
-        Self { model, costs, informative, has_intervals, pairs, whole, partial: Mutex::default() }
+        Self {
+            model,
+            costs,
+            informative,
+            has_intervals,
+            pairs,
+            whole,
+            partial: Mutex::default(),
+            openings: RwLock::default(),
+        }
     }
 
     pub fn model(&self) -> &Arc<Model> {
@@ -104,7 +118,7 @@ impl Planner {
     /// Picks the next probe. Never calls the LP solver, so it is safe on an async runtime.
     pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
         if policy == Policy::Adaptive {
-            return adaptive::choose(self, situation).map_or(Choice::Hold, Choice::Probe);
+            return self.choose_adaptively(situation).map_or(Choice::Hold, Choice::Probe);
         }
         let key = || GuideKey { policy, leader: situation.leader, probes: situation.usable.clone() };
         let drawn = if *situation.usable == self.informative {
@@ -113,6 +127,19 @@ impl Planner {
             self.partial.lock().get(&key()).map(|guide| guide.draw(rng))
         };
         drawn.map_or_else(|| Choice::Unsolved(key()), Choice::Probe)
+    }
+
+    fn choose_adaptively(&self, situation: &Situation) -> Option<usize> {
+        if !situation.taken.is_empty() || !situation.pending.is_empty() || *situation.usable != self.informative {
+            return adaptive::choose(self, situation);
+        }
+        let known = self.openings.read().iter().find(|(delta, _)| *delta == situation.delta).copied();
+        known.map(|(_, probe)| probe).unwrap_or_else(|| {
+            let (probe, mut openings) = (adaptive::choose(self, situation), self.openings.write());
+            openings.truncate(MAX_OPENINGS - 1);
+            openings.insert(0, (situation.delta, probe));
+            probe
+        })
     }
 
     /// Solves and caches one guide. Blocks for as long as the LP takes.

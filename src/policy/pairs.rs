@@ -32,16 +32,36 @@ impl Pairs {
     }
 
     /// [`Likelihoods::divergence`] for each probe's next reading, given those `taken` before.
+    #[inline]
     pub fn divergences(&self, i: usize, j: usize, taken: &ProbeSet) -> Cow<'_, [f32]> {
         self.next(&self.divergences, Likelihoods::divergence, i, j, taken)
     }
 
     /// [`Likelihoods::contrast`], likewise.
+    #[inline]
     pub fn contrasts(&self, i: usize, j: usize, taken: &ProbeSet) -> Cow<'_, [f32]> {
         self.next(&self.contrasts, Likelihoods::contrast, i, j, taken)
     }
 
+    /// The usual case, a row that is kept and needs no change, is small enough to be inlined.
+    #[inline]
     fn next<'a>(
+        &self,
+        tables: &'a [Table; 2],
+        measure: Measure,
+        i: usize,
+        j: usize,
+        taken: &ProbeSet,
+    ) -> Cow<'a, [f32]> {
+        let width = self.model.probes.len();
+        match tables[0].get(i).and_then(OnceLock::get) {
+            Some(block) if !self.is_correlated => Cow::Borrowed(&block[j * width..][..width]),
+            _ => self.work_out(tables, measure, i, j, taken),
+        }
+    }
+
+    #[inline(never)]
+    fn work_out<'a>(
         &self,
         tables: &'a [Table; 2],
         measure: Measure,
