@@ -36,7 +36,7 @@ impl Interceptor for Token {
 impl Credentials {
     pub async fn connect(&self, server: &str) -> Result<Connection> {
         let (endpoint, token) = self.prepare(server)?;
-        let channel = endpoint.connect().await.map_err(|error| anyhow::Error::from(error).root_cause().to_string());
+        let channel = endpoint.connect().await.map_err(|error| tls::explain(&anyhow::Error::from(error).root_cause()));
         let channel = channel.map_err(|cause| anyhow::anyhow!("cannot reach the daemon at {server}: {cause}"))?;
         Ok(InterceptedService::new(channel, token))
     }

@@ -12,6 +12,7 @@ mod secret;
 mod systemd;
 mod template;
 mod text;
+mod throttle;
 mod tls;
 
 mod model;

@@ -19,7 +19,7 @@ pub struct TlsError {
 }
 
 fn blame<E: ToString>(path: &Path) -> impl FnOnce(E) -> TlsError {
-    |error| TlsError { path: path.to_owned(), problem: error.to_string() }
+    |error| TlsError { path: path.to_owned(), problem: explain(&error) }
 }
 
 /// What a server presents, and whose client certificates it accepts.
@@ -88,11 +88,26 @@ impl ClientFiles {
         match (&self.cert_file, &self.key_file) {
             (None, None) => Ok(builder.with_no_client_auth()),
             (Some(cert), Some(path)) => {
-                builder.with_client_auth_cert(certificates(cert)?, key(path)?).map_err(blame(path))
+                builder.with_client_auth_cert(certificates(cert)?, key(path)?).map_err(blame(cert))
             }
             (Some(path), None) | (None, Some(path)) => Err(blame(path)("a client certificate and its key go together")),
         }
     }
+}
+
+/// Puts the usual mistakes with certificates into words.
+pub fn explain(error: &impl ToString) -> String {
+    let error = error.to_string();
+    let known = [
+        (
+            "CaUsedAsEndEntity",
+            "the certificate is an authority's; issue one from it, or make one with basicConstraints=CA:FALSE",
+        ),
+        ("UnsupportedCertVersion", "the certificate is of version 1; give it an extension, such as subjectAltName"),
+        ("UnknownIssuer", "the certificate is not from an authority that is trusted here; see the CA file"),
+        ("InvalidContentType", "the other side does not speak TLS; check for http:// against https://"),
+    ];
+    known.into_iter().find(|(name, _)| error.contains(name)).map_or(error, |(_, words)| words.to_owned())
 }
 
 /// Whether a host name or address, as a URL spells it, can only mean this machine.

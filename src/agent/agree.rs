@@ -54,7 +54,10 @@ fn compare(probe: &Probe, kind: &dyn Kind, pair: &str, found: &mut Disagreements
         (Yield::Number, _) => (true, "a number"),
     };
     if !fits {
-        return found.errors.push(format!("{pair}: the agent reads {reads}, but the family is {}", family.name()));
+        return found.errors.push(format!(
+            "{pair}: the agent reads {reads}, but the family is {}; change that, or the agent's `read`",
+            family.name()
+        ));
     }
     if let Yield::Categories(possible) = yields {
         let listed = family.categories();

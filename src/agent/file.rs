@@ -60,6 +60,14 @@ impl AgentFile {
     pub fn parse(path: &Path, source: &str) -> Result<Self> {
         let written: Written =
             toml::from_str(source).map_err(|error| anyhow!(text::toml_error(path, source, &error)))?;
+        let is_network = |target: &&String| {
+            target
+                .split_once('/')
+                .is_some_and(|(ip, bits)| ip.parse::<std::net::IpAddr>().is_ok() && bits.parse::<u8>().is_ok())
+        };
+        if let Some(network) = written.targets.iter().find(is_network) {
+            bail!("{}: `targets` are globs, like \"10.1.*\", and not networks like `{network}`", path.display());
+        }
         let allowed = Allowed::new(written.targets);
         let (mut probes, mut problems) = (IndexMap::new(), Vec::new());
         for entry in written.probes {
@@ -107,6 +115,9 @@ impl AgentFile {
             ));
         };
         // The daemon routes by the same list, but the agent does not rely on that.
+        if subject.target.is_empty() && !self.allowed.admits("") {
+            return Err("a target is needed, which must be among this agent's `targets`".to_owned());
+        }
         if !self.allowed.admits(&subject.target) {
             return Err(format!(
                 "the target `{}` is not among this agent's `targets`",
@@ -129,6 +140,17 @@ fn add_probes(
     allowed: &Allowed,
 ) -> Result<()> {
     paths::rebase(&mut table, path, &|key, _| key == "model" || key.ends_with("_file"));
+    for key in ["url", "address"] {
+        let text = table.get(key).and_then(toml::Value::as_str).unwrap_or("");
+        ensure!(
+            !text.contains('{') || text.contains("{{"),
+            "a placeholder in `{key}` takes double braces, like {{{{target}}}}"
+        );
+        ensure!(
+            key == "url" || text.is_empty() || text.contains([':', '{']),
+            "`address` needs a port, like \"{text}:80\""
+        );
+    }
     let mut take =
         |key| table.remove(key).map(|value| value.try_into::<String>().with_context(|| format!("`{key}`"))).transpose();
     let (name, kind, _) = (take("name")?, take("kind")?, take("description")?);

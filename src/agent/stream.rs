@@ -17,6 +17,7 @@ use crate::proto::agent_service_client::AgentServiceClient;
 use crate::proto::probe_result::Outcome;
 use crate::proto::{Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
 use crate::store::Subject;
+use crate::throttle::Throttle;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Well below the daemon's `agent_wait`, so that incidents outlast a reconnection.
@@ -112,7 +113,13 @@ async fn answer(
         Ok(Value::Number(x)) => Outcome::Number(x),
         Ok(Value::Category(name)) => Outcome::Category(name.to_string()),
         Ok(Value::TimedOut) => Outcome::TimedOut(true),
-        Err(error) => Outcome::Error(error),
+        Err(error) => {
+            static ERRORS: Throttle = Throttle::new();
+            if ERRORS.allows() {
+                tracing::warn!(probe, incident = incident_id, error, "a probe gave no reading");
+            }
+            Outcome::Error(error)
+        }
     };
     let result = ProbeResult { request_id, outcome: Some(outcome) };
     let _ = outbox.send(WorkRequest { message: Some(work_request::Message::Result(result)) }).await;

@@ -125,7 +125,7 @@ async fn handle(api: Arc<Api>, alert: Alert) -> Fate {
         EngineError::Overloaded { .. } | EngineError::Stopping | EngineError::Store(_) => Fate::Refused,
         _ => {
             let name = alert.labels.get("alertname").map(|name| crate::text::clip(name, 200));
-            tracing::warn!(alert = ?name, error = ?error.to_string(), "an alert cannot open an incident");
+            tracing::warn!(alert = name, error = error.to_string(), "an alert cannot open an incident");
             Fate::Invalid
         }
     })
@@ -163,6 +163,11 @@ impl Route {
     pub fn check(&self) -> Result<(), String> {
         if self.target.uses_target() {
             return Err("a route's target can only use {{labels.NAME}}".to_owned());
+        }
+        if let Some(glob) = self.matchers.values().find(|glob| glob.contains('|')) {
+            return Err(format!(
+                "`match` takes globs, and `{glob}` looks like a regular expression; write a route for each case"
+            ));
         }
         self.request().check()
     }

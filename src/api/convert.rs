@@ -58,6 +58,7 @@ impl From<Reason> for InconclusiveReason {
             Reason::NoFit => Self::NoFit,
             Reason::ProbeLimit => Self::ProbeLimit,
             Reason::OutOfReach => Self::OutOfReach,
+            Reason::ProbesFailing => Self::ProbesFailing,
         }
     }
 }
@@ -93,6 +94,7 @@ pub fn incident(record: &Record) -> proto::Incident {
         paid_cost: record.paid_cost,
         cost_unit: record.cost_unit.to_string(),
         probes_sent: record.probes_sent,
+        readings_counted: record.readings.len() as u32,
         opened_at: Some(record.opened_at.into()),
         ended_at: record.ended_at.map(Into::into),
         deadline: Some(record.opened_at.plus(record.terms.deadline).into()),

@@ -13,7 +13,8 @@ use tonic::Status;
 use super::Api;
 use super::access::{Access, Credential, Presented, Role, TokenHash, hash_token};
 use super::listen::{Peer, Protocol};
-use crate::tls;
+use crate::throttle::Throttle;
+use crate::{text, tls};
 
 /// Attached to every request that has passed.
 #[derive(Clone)]
@@ -66,6 +67,10 @@ pub async fn check(State(api): State<Arc<Api>>, mut request: Request, next: Next
         return next.run(request).await;
     };
     metrics::counter!("probewise_access_denied_total").increment(1);
+    static DENIALS: Throttle = Throttle::new();
+    if DENIALS.allows() {
+        tracing::warn!(address = %peer.address, path = ?text::clip(request.uri().path(), 200), why = refusal.message(), "a request was denied");
+    }
     let message = format!("{}\n", refusal.message());
     match (peer.protocol, refusal.code()) {
         (Protocol::Grpc, _) => refusal.into_http(),

@@ -22,6 +22,7 @@ use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use super::Api;
 use crate::engine::Limit;
+use crate::throttle::Throttle;
 
 /// For the TLS handshake, and again for the first request.
 const GREETING: Duration = Duration::from_secs(30);
@@ -96,7 +97,12 @@ async fn greet(api: &Api, stream: TcpStream, mut peer: Peer, router: Router) -> 
     let Some(tls) = api.tls.load_full() else {
         return Box::pin(converse(api, stream, peer, router)).await;
     };
-    let stream = Box::pin(timeout(GREETING, TlsAcceptor::from(tls).accept(stream))).await??;
+    let stream = Box::pin(timeout(GREETING, TlsAcceptor::from(tls).accept(stream))).await?.inspect_err(|error| {
+        static FAILURES: Throttle = Throttle::new();
+        if error.kind() == io::ErrorKind::InvalidData && FAILURES.allows() {
+            tracing::warn!(address = %peer.address, error = crate::tls::explain(error), "a TLS handshake failed");
+        }
+    })?;
     let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
     peer.certificate_names = chain.first().map(|certificate| names(certificate)).unwrap_or_default().into();
     let mut access = api.access.subscribe();

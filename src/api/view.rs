@@ -47,24 +47,41 @@ pub fn age_at(incident: &proto::Incident, time: Option<prost_types::Timestamp>) 
 pub fn headline(incident: &proto::Incident) -> String {
     let leader = incident.ranking.first().map_or("", |rank| &rank.hypothesis);
     let confidence = text::percent(incident.confidence);
-    match incident.state() {
-        IncidentState::Decided if incident.calibration() == Calibration::Uncalibrated => {
-            format!("{leader} (not calibrated for these terms)")
-        }
+    match (incident.state(), incident.calibration()) {
+        _ if is_refuted(incident) => format!("{leader}, wrongly: it was confirmed as {}", incident.confirmed_cause),
+        (IncidentState::Decided, Calibration::Uncalibrated) => format!("{leader} (not calibrated for this incident)"),
         // A fitted model's posterior is far surer than its record warrants, so the promise is shown.
-        IncidentState::Decided if incident.calibration() == Calibration::Calibrated => {
+        (IncidentState::Decided, Calibration::Calibrated) => {
             format!("{leader} (calibrated: at most {}% of verdicts are wrong)", text::number(100.0 * incident.delta))
         }
-        IncidentState::Decided => format!("{leader} ({confidence})"),
-        IncidentState::Running => format!("no verdict yet; {leader} leads at {confidence}"),
+        (IncidentState::Decided, _) => format!("{leader} ({confidence})"),
+        (IncidentState::Running, _) if incident.readings_counted == 0 => "no reading yet".to_owned(),
+        (IncidentState::Running, _) => format!("no verdict yet; {leader} leads at {confidence}"),
         _ => format!("no verdict: {}", incident.detail),
     }
 }
 
-/// The likeliest hypotheses, as long as they are worth naming.
-pub fn shortlist(ranking: &[proto::Rank], most: usize) -> String {
+/// Whether a person found another cause than the verdict.
+pub fn is_refuted(incident: &proto::Incident) -> bool {
+    !incident.cause.is_empty() && !incident.confirmed_cause.is_empty() && incident.cause != incident.confirmed_cause
+}
+
+/// The likeliest causes of an incident that has readings and no verdict.
+pub fn shortlist(incident: &proto::Incident) -> Option<String> {
+    (incident.cause.is_empty() && incident.readings_counted > 0).then(|| leaders(&incident.ranking, 5))
+}
+
+/// The first of a ranking, as long as they are worth naming.
+pub fn leaders(ranking: &[proto::Rank], most: usize) -> String {
     let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-4);
     listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
+}
+
+/// Like `1.2 seconds for 9 probes, over 1.3 s`.
+pub fn effort(incident: &proto::Incident) -> String {
+    let took = age_at(incident, incident.ended_at).map(|seconds| format!(", over {} s", text::number(seconds)));
+    let (paid, probes) = (text::number(incident.paid_cost), text::count(incident.probes_sent as usize, "probe"));
+    format!("{paid} {} for {probes}{}", incident.cost_unit, took.unwrap_or_default())
 }
 
 /// The few readings that ruled out most, in the order in which they came.
@@ -105,6 +122,7 @@ pub fn incident_json(incident: &proto::Incident) -> Json {
         "paid_cost": incident.paid_cost,
         "cost_unit": incident.cost_unit,
         "probes_sent": incident.probes_sent,
+        "readings_counted": incident.readings_counted,
         "failures": failures.collect::<Json>(),
         "opened_at": time_json(incident.opened_at),
         "ended_at": time_json(incident.ended_at),

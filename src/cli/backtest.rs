@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, default_value_t = 0)]
     seed: u64,
     /// Draw the confusion table
-    #[arg(long, value_name = "FILE.svg")]
+    #[arg(long, value_name = "FILE.svg", value_parser = files::svg)]
     plot: Option<PathBuf>,
     #[command(flatten)]
     format: Format,
@@ -87,10 +87,9 @@ pub fn run(args: &Args) -> Result<()> {
     warn("the history has no column for", absent.map(|(probe, _)| probe.name.to_string()).collect());
     let unknown = history.causes.iter().zip(&replayer.hypotheses).filter(|(_, hypothesis)| hypothesis.is_none());
     warn("any verdict is wrong for the causes that the model lacks", unknown.map(|(cause, _)| cause.clone()).collect());
-    warn(
-        "values that their probe's family cannot take were passed over",
-        (report.result.unusable > 0).then(|| report.result.unusable.to_string()).into_iter().collect(),
-    );
+    for (probe, (count, why)) in &report.result.unusable {
+        output::note(&format!("warning: {count} values of `{probe}` were passed over: {why}"));
+    }
 
     if args.format.json { output::json(&report.json()) } else { report.print() }?;
     args.plot.as_ref().map_or(Ok(()), |path| files::write(path, report.figure()?))
@@ -156,19 +155,18 @@ impl Report<'_> {
             self.terms.policy
         ))?;
         line(&format!("decided     {} ({})", tally.decided, share(tally.decided, self.incidents())))?;
-        line(&format!(
-            "wrong       {} ({} of the decided; 95% interval {low} to {high})",
-            tally.wrong,
-            share(tally.wrong, tally.decided)
-        ))?;
-        if !tally.inconclusive.is_empty() {
-            let reasons: Vec<String> =
-                tally.inconclusive.iter().map(|(reason, count)| format!("{count} {}", reason.name())).collect();
-            let listed = share(*shortlisted, self.incidents() - tally.decided);
+        if tally.decided > 0 {
             line(&format!(
-                "no verdict  {}; the cause was among the likeliest {SHORTLIST} in {listed}",
-                reasons.join(", ")
+                "wrong       {} ({} of the decided; 95% interval {low} to {high})",
+                tally.wrong,
+                share(tally.wrong, tally.decided)
             ))?;
+        }
+        if !tally.inconclusive.is_empty() {
+            let listed = share(*shortlisted, self.incidents() - tally.decided);
+            let listed = (self.model.hypotheses.len() > SHORTLIST)
+                .then(|| format!("; the cause was among the likeliest {SHORTLIST} in {listed}"));
+            line(&format!("no verdict  {}{}", tally.reasons(), listed.unwrap_or_default()))?;
         }
         let everything = number(cost_of_everything / self.incidents() as f64);
         line(&format!(

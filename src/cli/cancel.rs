@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use super::output::Format;
+use super::output::{self, Format};
 use super::remote::{Remote, reply};
 use super::watch;
-use crate::proto::CancelIncidentRequest;
+use crate::proto::{CancelIncidentRequest, IncidentState};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,5 +20,9 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let cancelled =
         reply(args.remote.incidents().await?.cancel_incident(CancelIncidentRequest { id: args.id })).await?;
-    Ok(watch::print(&cancelled.incident.unwrap_or_default(), args.format)?)
+    let incident = cancelled.incident.unwrap_or_default();
+    if incident.state() != IncidentState::Cancelled {
+        output::note("The incident had ended already, and stays as it is.");
+    }
+    Ok(watch::print(&incident, args.format)?)
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use serde_json::json;
 use toml::de::DeTable;
 
@@ -73,8 +73,12 @@ impl Report {
                 || probes.any(|probe| probe.get_ref().get("kind").is_some()))
         {
             let agent = AgentFile::parse(path, &source)?;
-            agent.servers.iter().try_for_each(|server| agent.credentials.prepare(server).map(drop))?;
-            let summary = format!("agent `{}` with {} probes", agent.name, agent.probes.len());
+            agent
+                .servers
+                .iter()
+                .try_for_each(|server| agent.credentials.prepare(server).map(drop))
+                .with_context(|| path.display().to_string())?;
+            let summary = format!("agent `{}` with {}", agent.name, text::count(agent.probes.len(), "probe"));
             self.agents.push(agent);
             return Ok(Some(summary));
         }
@@ -86,10 +90,10 @@ impl Report {
             Ok((model, warnings)) => {
                 self.add(warnings);
                 let summary = format!(
-                    "model `{}` with {} hypotheses and {} probes",
+                    "model `{}` with {} hypotheses and {}",
                     model.name,
                     model.hypotheses.len(),
-                    model.probes.len()
+                    text::count(model.probes.len(), "probe")
                 );
                 self.models.push(model);
                 Some(summary)
@@ -106,10 +110,10 @@ impl Report {
         let setup = Setup::load(&settings).map_err(|error| error.context(path.display().to_string()))?;
         self.add(setup.warnings);
         Ok(format!(
-            "daemon configuration with {} models, {} routes and {} sinks",
-            setup.models.len(),
-            settings.routes.len(),
-            setup.sinks.len()
+            "daemon configuration with {}, {} and {}",
+            text::count(setup.models.len(), "model"),
+            text::count(settings.routes.len(), "route"),
+            text::count(setup.sinks.len(), "sink")
         ))
     }
 

@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::output::line;
 use super::remote::{Incidents, reply};
-use super::{files, show, watch};
+use super::{files, watch};
 use crate::agent::{self, AgentFile};
 use crate::api::view;
 use crate::client::Credentials;
@@ -112,14 +112,14 @@ async fn diagnose(client: &mut Incidents, cause: &str, shop: u32) -> Result<()> 
                 "  {:<17}{:<10} {bar:░<10} {}",
                 reading.probe,
                 view::value(reading).to_string(),
-                view::shortlist(&reading.ranking, 2)
+                view::leaders(&reading.ranking, 2)
             ))?;
         }
         (printed, last) = (readings.len(), incident);
         Ok(())
     })
     .await?;
-    Ok(line(&format!("  {}: {}. Paid {}.", view::state(&last), view::headline(&last), show::paid(&last)))?)
+    Ok(line(&format!("  {}: {}. Paid {}.", view::state(&last), view::headline(&last), view::effort(&last)))?)
 }
 
 async fn show_metrics(url: &str) -> Result<()> {

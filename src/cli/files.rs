@@ -1,7 +1,7 @@
 //! Reading and writing the files that commands are given.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
@@ -48,8 +48,11 @@ pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
     replace().with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub fn is_same(a: &Path, b: &Path) -> bool {
-    fs::canonicalize(a).is_ok_and(|a| fs::canonicalize(b).is_ok_and(|b| a == b))
+/// Parses `--plot`. Asking for the extension keeps a slip from overwriting a model or a history.
+pub fn svg(text: &str) -> Result<PathBuf, &'static str> {
+    Some(PathBuf::from(text))
+        .filter(|path| path.extension().is_some_and(|end| end.eq_ignore_ascii_case("svg")))
+        .ok_or("plots are SVG, so the name must end in .svg")
 }
 
 /// Parses `--delta`.

@@ -64,16 +64,21 @@ impl Progress for ProgressBar {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let inputs = [Some(&args.history), args.costs.as_ref()];
+    let is_replaceable = args.output.extension().is_some_and(|end| end == "toml")
+        || args.output.metadata().map_or(true, |old| old.len() == 0);
+    let earlier = args.output.is_file().then(|| text::read(&args.output, MAX_FILE_BYTES).ok()).flatten();
+    let earlier = earlier.and_then(|source| Some(Model::parse("", &source).ok()?.0));
     ensure!(
-        !inputs.into_iter().flatten().any(|input| files::is_same(input, &args.output)),
-        "--output would overwrite an input"
+        is_replaceable || earlier.is_some(),
+        "--output would overwrite {}, which is not a model",
+        args.output.display()
     );
     let options = Options { categorical: args.categorical.clone(), ignored: args.ignore.clone(), ..Options::default() };
     let history = args.reading.history(&args.history, options)?;
     let costs = args.costs.as_deref().map(|path| args.reading.costs(path)).transpose()?;
-    let earlier = args.output.is_file().then(|| text::read(&args.output, MAX_FILE_BYTES).ok()).flatten();
-    let earlier = earlier.and_then(|source| Some(Model::parse("", &source).ok()?.0));
+    if let Some((given, own)) = args.cost_unit.as_ref().zip(costs.as_ref().and_then(|costs| costs.unit.as_ref())) {
+        ensure!(given == own, "--cost-unit is `{given}`, but the costs are in `{own}`");
+    }
     let name = args.name.clone().or(earlier.as_ref().map(|model| model.name.to_string()));
     let name = name.unwrap_or_else(|| args.output.file_stem().unwrap_or_default().to_string_lossy().into_owned());
     check_name(&name).map_err(|why| anyhow!("the model's name {why}; give one with --name"))?;
@@ -148,5 +153,7 @@ fn warning(calibration: Option<&Calibrated>, delta: f64, incidents: usize) -> Op
         Some(supported) => format!("It supports δ = {0}: use --delta {0}, or add history", number(*supported)),
         None => "It supports no δ of 0.2 or less: add history or probes".to_owned(),
     };
-    Some(format!("{why}. {instead}. Until then, verdicts are marked as not calibrated."))
+    Some(format!(
+        "{why}. {instead}. Until then, verdicts are marked as not calibrated, and may be far fewer than above."
+    ))
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
+use unicode_normalization::UnicodeNormalization;
 
 use crate::study::history::{Costs, Decimal, History, Options};
 use crate::text::{self, ReadError};
@@ -38,7 +39,9 @@ impl Reading {
             "{} is a workbook or an archive; save the sheet as CSV",
             path.display()
         );
-        text::decode(&bytes, self.encoding).map_err(|error| {
+        // macOS writes an accent as a character of its own, which would make `é` two different names.
+        let compose = |text: String| if text.is_ascii() { text } else { text.nfc().collect() };
+        text::decode(&bytes, self.encoding).map(compose).map_err(|error| {
             anyhow::anyhow!(
                 "{}, or name its encoding, like --encoding windows-1252",
                 ReadError::Encoding { path: path.to_owned(), error }

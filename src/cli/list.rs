@@ -32,7 +32,7 @@ pub async fn run(args: Args) -> Result<()> {
         output::json(
             &json!({ "incidents": incidents.iter().map(view::incident_json).collect::<Value>(), "more": has_more }),
         )?;
-    } else if incidents.is_empty() {
+    } else if incidents.is_empty() && !has_more {
         output::line("No incident matches.")?;
     } else {
         output::table(

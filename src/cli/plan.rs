@@ -57,5 +57,9 @@ pub fn run(args: &Args) -> Result<()> {
     if policy == Policy::Adaptive {
         line("It follows these mixes in the long run, and departs from them to open and to finish.")?;
     }
-    Ok(line(&format!("The lower bound on mean cost at δ = {} is about {}.", number(model.delta), number(lower_bound)))?)
+    Ok(line(&format!(
+        "At δ = {}, the leading term of the lower bound on mean cost is {}. It ignores `max_uses`.",
+        number(model.delta),
+        number(lower_bound)
+    ))?)
 }

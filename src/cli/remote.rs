@@ -61,7 +61,7 @@ pub fn refusal(status: Status) -> anyhow::Error {
     let hint = match status.code() {
         Code::Unauthenticated => "; see --token-file and --cert-file",
         Code::Unknown | Code::Unimplemented | Code::Cancelled | Code::Internal => {
-            "; is the daemon still up, and is --server its gRPC port, with https:// if it uses TLS?"
+            "; is the daemon still up, and is --server its gRPC port, with https:// if it uses TLS? Its log may say more"
         }
         _ => "",
     };

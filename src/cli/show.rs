@@ -39,7 +39,7 @@ pub async fn print(client: &mut Incidents, id: &str, format: Format) -> Result<(
     if !report.readings.is_empty() {
         line("")?;
         output::table(
-            [">#", "PROBE", "READING", ">PAID", "LEADER AFTER IT", "RULED OUT"],
+            [">#", "PROBE", "READING", ">PAID SO FAR", "LEADER AFTER IT", "RULED OUT"],
             report.readings.iter().zip(1..).map(row),
         )?;
     }
@@ -51,11 +51,11 @@ pub async fn print(client: &mut Incidents, id: &str, format: Format) -> Result<(
     Ok(())
 }
 
-fn facts(incident: &Incident) -> [(&'static str, String); 12] {
+fn facts(incident: &Incident) -> [(&'static str, String); 13] {
     let labels: Vec<String> = incident.labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let calibration = match incident.calibration() {
         Calibration::Calibrated => ", calibrated",
-        Calibration::Uncalibrated => ", not calibrated for these terms",
+        Calibration::Uncalibrated => ", not calibrated",
         _ => "",
     };
     [
@@ -64,27 +64,21 @@ fn facts(incident: &Incident) -> [(&'static str, String); 12] {
         ("target", incident.target.clone()),
         ("labels", labels.join(" ")),
         ("opened", Timestamp::from(incident.opened_at.unwrap_or_default()).to_string()),
+        (
+            "deadline",
+            incident
+                .deadline
+                .filter(|_| incident.ended_at.is_none())
+                .map_or(String::new(), |at| Timestamp::from(at).to_string()),
+        ),
         ("state", view::state(incident)),
         ("cause", view::headline(incident)),
         ("", incident.description.clone()),
         ("runbook", incident.runbook.clone()),
-        ("likeliest", if incident.cause.is_empty() { view::shortlist(&incident.ranking, 5) } else { String::new() }),
+        ("likeliest", view::shortlist(incident).unwrap_or_default()),
         ("confirmed", incident.confirmed_cause.clone()),
-        ("paid", paid(incident)),
+        ("paid", view::effort(incident)),
     ]
-}
-
-/// Like `1.2 seconds for 9 probes, over 1.3 s`.
-pub fn paid(incident: &Incident) -> String {
-    let took = view::age_at(incident, incident.ended_at).map(|seconds| format!(", over {} s", number(seconds)));
-    let probes = if incident.probes_sent == 1 { "probe" } else { "probes" };
-    format!(
-        "{} {} for {} {probes}{}",
-        number(incident.paid_cost),
-        incident.cost_unit,
-        incident.probes_sent,
-        took.unwrap_or_default()
-    )
 }
 
 fn row((reading, place): (&Reading, usize)) -> [String; 6] {

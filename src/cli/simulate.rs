@@ -11,7 +11,7 @@ use super::output::{self, Format};
 use crate::incident::Terms;
 use crate::model::{MAX_PARALLEL, Model, Policy};
 use crate::policy::Bounds;
-use crate::study::plot::{self, Curve, Point};
+use crate::study::plot::{self, Curve, Point, Stroke};
 use crate::study::simulate::{Tally, simulate};
 use crate::study::stats::share_interval;
 use crate::text::number;
@@ -39,7 +39,7 @@ pub struct Args {
     #[arg(long, default_value_t = 3.0)]
     epsilon: f64,
     /// Draw cost against delta
-    #[arg(long, value_name = "FILE.svg")]
+    #[arg(long, value_name = "FILE.svg", value_parser = files::svg)]
     plot: Option<PathBuf>,
     #[command(flatten)]
     format: Format,
@@ -83,16 +83,26 @@ pub fn run(args: &Args) -> Result<()> {
             &json!({ "model": model.name, "cost_unit": model.cost_unit, "seed": args.seed, "results": results }),
         )?;
     } else {
-        let headers =
-            ["POLICY", ">DELTA", ">DECIDED", ">WRONG", ">MEAN COST", ">±95%", ">PROBES", ">LATENCY", ">LOWER BOUND"];
+        let headers = [
+            "POLICY",
+            ">DELTA",
+            ">DECIDED",
+            ">WRONG",
+            ">MEAN COST",
+            ">±95%",
+            ">PROBES",
+            ">LATENCY",
+            ">LOWER BOUND",
+            "NO VERDICT",
+        ];
         output::table(headers, runs.iter().map(|run| row(run, args, bounds)))?;
         let rates: Vec<String> = runs.iter().map(|run| number((args.trials as f64 / run.seconds).round())).collect();
-        output::note(&format!("Incidents simulated per second: {}.", rates.join(", ")));
+        output::note(&format!("The bound holds as δ goes to 0. Incidents simulated per second: {}.", rates.join(", ")));
     }
     args.plot.as_ref().map_or(Ok(()), |path| files::write(path, figure(model, &runs, args, bounds)?))
 }
 
-fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 9] {
+fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 10] {
     [
         terms.policy.to_string(),
         number(terms.delta),
@@ -103,6 +113,7 @@ fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 
         number(tally.probes.value()),
         number(tally.latency.value()),
         number(bounds.lower(terms.delta)),
+        tally.reasons(),
     ]
 }
 
@@ -136,17 +147,17 @@ fn figure(model: &Model, runs: &[Run], args: &Args, bounds: Bounds) -> Result<St
             interval: run.tally.cost.interval(),
         };
         let points = runs.iter().filter(|run| run.terms.policy == policy).map(point).collect();
-        Curve { label: policy.to_string(), points, colour: Some(policy as usize) }
+        Curve { label: policy.to_string(), points, stroke: Stroke::Colour(policy as usize) }
     };
-    let bound = |label: String, cost: &dyn Fn(f64) -> f64| {
+    let bound = |label: String, dash: u32, cost: &dyn Fn(f64) -> f64| {
         let point = |run: &&Run| Point { delta: run.terms.delta, cost: cost(run.terms.delta), interval: [0.0; 2] };
         let mut points: Vec<Point> = runs.iter().map(point).collect();
         points.dedup_by_key(|point| point.delta);
-        Curve { label, points, colour: None }
+        Curve { label, points, stroke: Stroke::Dashed(dash) }
     };
     let mut curves: Vec<Curve> =
         Policy::ALL.into_iter().map(measured).filter(|curve| !curve.points.is_empty()).collect();
-    curves.push(bound("lower bound".to_owned(), &|delta| bounds.lower(delta)));
-    curves.push(bound(format!("upper bound, ε = {}", args.epsilon), &|delta| bounds.upper(delta, args.epsilon)));
+    curves.push(bound("lower bound".to_owned(), 8, &|delta| bounds.lower(delta)));
+    curves.push(bound(format!("upper bound, ε = {}", args.epsilon), 2, &|delta| bounds.upper(delta, args.epsilon)));
     plot::cost_against_delta(&format!("{}: {} incidents per point", model.name, args.trials), &model.cost_unit, &curves)
 }

@@ -37,7 +37,9 @@ pub async fn follow(
     id: &str,
     seen: impl AsyncFnMut(&mut Incidents, Incident) -> Result<()>,
 ) -> Result<()> {
-    stream(client, Selector::Id(id.to_owned()), seen).await.with_context(|| format!("lost sight of incident {id}"))
+    stream(client, Selector::Id(id.to_owned()), seen)
+        .await
+        .with_context(|| format!("lost sight of the incident; it goes on, and `probewise watch {id}` follows it again"))
 }
 
 async fn stream(
@@ -58,8 +60,11 @@ pub fn print(incident: &Incident, format: Format) -> io::Result<()> {
         return writeln!(io::stdout(), "{}", view::incident_json(incident));
     }
     let Incident { id, model, target, probes_sent, confirmed_cause, .. } = incident;
-    let confirmed =
-        if confirmed_cause.is_empty() { String::new() } else { format!("; confirmed as {confirmed_cause}") };
+    let confirmed = if confirmed_cause.is_empty() || view::is_refuted(incident) {
+        String::new()
+    } else {
+        format!("; confirmed as {confirmed_cause}")
+    };
     output::line(&format!(
         "{id}  {model} {target}  {:<12} {probes_sent:>3} probes  {}{confirmed}",
         view::state(incident),

@@ -163,6 +163,9 @@ impl Settings {
         ensure!(self.retention.max_incidents > 0, "`retention.max_incidents` must be at least 1");
         ensure!(self.public_url.as_ref().is_none_or(Url::has_host), "`public_url` must start with http:// or https://");
         super::logging::filter(&self.log)?;
-        self.check_exposure(self.addresses()?)
+        self.store.check().map_err(|why| anyhow!("`store` {why}"))?;
+        let [grpc, http] = self.addresses()?;
+        ensure!(grpc != http || grpc.port() == 0, "`listen` and `http_listen` must differ");
+        self.check_exposure([grpc, http])
     }
 }

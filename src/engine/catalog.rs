@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use tokio::sync::Semaphore;
 
+use super::explain::{self, Ranking};
 use super::metrics::ModelMetrics;
+use crate::incident::Posterior;
 use crate::model::{Diagnostic, Model, Rejected};
 use crate::policy::Planner;
 use crate::store::{Store, StoreError};
@@ -21,6 +23,8 @@ pub struct Loaded {
     pub planner: Arc<Planner>,
     pub fingerprint: Arc<str>,
     pub source: Arc<str>,
+    /// The doubt and the ranking that every incident starts with.
+    pub(super) prior: (f64, Ranking),
     pub(super) metrics: ModelMetrics,
     /// Limits this model's concurrent LPs, so that a large model cannot take every core.
     pub(super) solvers: Semaphore,
@@ -32,10 +36,11 @@ impl Loaded {
         let (model, warnings) = Model::parse(file, source)?;
         let hash = digest(&SHA256, source.as_bytes());
         let fingerprint = hash.as_ref()[..12].iter().map(|byte| format!("{byte:02x}")).collect::<String>().into();
-        let metrics = ModelMetrics::new(&model);
+        let (metrics, prior) = (ModelMetrics::new(&model), Posterior::prior(&model));
+        let prior = (prior.doubt(), explain::ranking(&model, &prior, explain::RANKED));
         let planner = Arc::new(Planner::new(Arc::new(model)));
         Ok((
-            Arc::new(Self { planner, fingerprint, source: source.into(), metrics, solvers: Semaphore::new(2) }),
+            Arc::new(Self { planner, fingerprint, source: source.into(), prior, metrics, solvers: Semaphore::new(2) }),
             warnings,
         ))
     }

@@ -92,8 +92,10 @@ impl Engine {
         let loaded = self.model_of(&record).await?;
         if !new_cause && loaded.model().hypothesis(cause).is_none() {
             let hint = text::suggest(cause, loaded.model().hypothesis_names());
-            let message =
-                format!("model `{}` has no cause `{cause}` ({hint}); set new-cause if that is meant", record.model);
+            let message = format!(
+                "model `{}` has no cause `{cause}` ({hint}); use --new-cause (`new_cause`) if that is meant",
+                record.model
+            );
             return Err(EngineError::Invalid(message));
         }
         if record.is_running() {

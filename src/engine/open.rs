@@ -7,8 +7,8 @@ use uuid::Uuid;
 
 use super::catalog::Loaded;
 use super::settings::Settings;
-use super::{Engine, EngineError, Limit, explain};
-use crate::incident::{Posterior, Terms};
+use super::{Engine, EngineError, Limit};
+use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
 use crate::store::{Filter, Outcome, Record, State, StoreError, Subject, Timestamp, Write};
 use crate::text;
@@ -41,6 +41,11 @@ impl Engine {
             name: text::clip(&request.model, 200).to_owned(),
             hint: text::suggest(&request.model, models.keys().map(|name| &**name)),
         })?;
+        if let Some(delta) = request.delta.filter(|&delta| delta > loaded.prior.0 && delta > loaded.model().delta) {
+            return Err(EngineError::Invalid(format!(
+                "delta is the share of verdicts that may be wrong; at {delta}, the prior alone would decide"
+            )));
+        }
         self.readiness()?;
         if !self.open_rate.lock().take() {
             return Err(self.refuse(Limit::OpenRate));
@@ -104,7 +109,7 @@ impl OpenRequest {
 
     pub(super) fn into_record(self, loaded: &Loaded, settings: &Settings, id: Uuid, now: Timestamp) -> Record {
         let model = loaded.model();
-        let prior = Posterior::prior(model);
+
         let terms = Terms {
             delta: self.delta.unwrap_or(model.delta),
             policy: self.policy.unwrap_or(model.policy),
@@ -132,8 +137,8 @@ impl OpenRequest {
             reason: None,
             detail: String::new(),
             confirmed: None,
-            doubt: prior.doubt(),
-            ranking: explain::ranking(model, &prior, explain::RANKED),
+            doubt: loaded.prior.0,
+            ranking: loaded.prior.1.clone(),
             paid_cost: 0.0,
             probes_sent: 0,
             readings: Vec::new(),

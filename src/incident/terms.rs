@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Model, Policy, Promise};
 
+/// In nats. See [`Terms::despair`].
 const DESPAIR: f64 = 8.0;
 
 /// Seconds since the incident opened.
@@ -91,10 +92,11 @@ pub enum Reason {
     NoFit,
     ProbeLimit,
     OutOfReach,
+    ProbesFailing,
 }
 
 impl Reason {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Budget,
         Self::Deadline,
         Self::ProbesUsedUp,
@@ -102,6 +104,7 @@ impl Reason {
         Self::NoFit,
         Self::ProbeLimit,
         Self::OutOfReach,
+        Self::ProbesFailing,
     ];
 
     pub fn name(self) -> &'static str {
@@ -113,6 +116,7 @@ impl Reason {
             Self::NoFit => "no_fit",
             Self::ProbeLimit => "probe_limit",
             Self::OutOfReach => "out_of_reach",
+            Self::ProbesFailing => "probes_failing",
         }
     }
 }

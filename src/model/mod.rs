@@ -1,5 +1,6 @@
 //! What could be wrong, and what each probe would read if it were. Pure.
 
+mod advice;
 mod background;
 mod calibration;
 mod diagnostic;

@@ -7,10 +7,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use toml::de::DeTable;
 
 use super::diagnostic::{Diagnostic, Findings, Rejected};
-use super::fields::{ANY, Field, Fields, POSITIVE};
+use super::fields::{Bounds, Field, Fields, POSITIVE};
 use super::{
-    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, Policy, Probe, calibration, check_delta, parse_probe,
-    pieces,
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, Policy, Probe, advice, calibration, check_delta,
+    parse_probe, pieces,
 };
 
 const KEYS: &[&str] = &[
@@ -40,7 +40,8 @@ pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), 
 }
 
 fn toml<'a>(text: &'a str, out: &mut Findings) -> Option<DeTable<'a>> {
-    let hint = "this is not valid TOML: text needs straight quotes, and decimals a point";
+    let hint =
+        "this is not valid TOML; usual causes are curly quotes, a decimal comma, a no-break space or a repeated key";
     let parsed = DeTable::parse(text).map_err(|error| out.error(&error.span().unwrap_or(0..0), error.message(), hint));
     parsed.ok().map(toml::Spanned::into_inner)
 }
@@ -69,14 +70,9 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
     let probes = probes?;
 
     check_separation(&probes, &places, out);
-    let delta = delta?;
-    if let Some(index) = hypotheses.iter().position(|h| h.prior > 1.0 - delta && hypotheses.len() > 1) {
-        let message = format!("the prior of `{}` alone meets delta, so no probe would run", hypotheses[index].name);
-        out.warn(&places[index], message, "lower the prior or delta");
-    }
-    Some(Model {
+    let model = Model {
         name: name?.into(),
-        delta,
+        delta: delta?,
         cost_unit: cost_unit.into(),
         policy,
         max_parallel: max_parallel.unwrap_or(1) as usize,
@@ -85,12 +81,15 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
         hypotheses,
         probes,
         calibration,
-    })
+    };
+    advice::warn(&model, root, &places, out);
+    Some(model)
 }
 
 pub(super) fn delta(table: &Fields, out: &mut Findings) -> Option<f64> {
     let field = table.need("delta", "0.001", out)?;
-    let checked = check_delta(field.number(ANY, out)?);
+    let checked =
+        check_delta(field.number(Bounds(f64::MIN, f64::MAX, "a number above 0 and below 1, like 0.001"), out)?);
     checked.map_err(|why| out.error(&field.span(), why, "0.001 allows one wrong verdict in 1,000")).ok()
 }
 

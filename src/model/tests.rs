@@ -180,6 +180,14 @@ fn a_file_means_the_same_whether_or_not_it_is_parsed_in_pieces() {
 }
 
 #[test]
+fn a_verdict_that_is_out_of_reach_is_a_warning() {
+    assert!(Model::parse("", GOOD).unwrap().1.is_empty());
+    for (from, to) in [("cost = 1", "cost = 1\nmax_uses = 3"), ("mean = 1,", "mean = 0.001,")] {
+        assert!(Model::parse("", &GOOD.replace(from, to)).unwrap().1[0].message.contains("will seldom be decided"));
+    }
+}
+
+#[test]
 fn a_useless_probe_is_only_a_warning() {
     let text = format!("{GOOD}[[probes]]\nname = 'q'\ncost = 1\nfamily = 'poisson'\ndefault = {{ mean = 1 }}");
     let (_, warnings) = Model::parse("", &text).unwrap();

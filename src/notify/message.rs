@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 use crate::api::view;
 use crate::proto::{Incident, Reading};
 use crate::store::Timestamp;
-use crate::text::{number, printable, some_of};
+use crate::text::{printable, some_of};
 
 /// How long a posted alert fires. Alertmanager's own default of five minutes is too short to be seen.
 const ALERT_SECONDS: f64 = 3_600.0;
@@ -25,19 +25,16 @@ impl News<'_> {
     }
 
     pub fn slack(&self) -> Json {
-        let Incident { model, target, description, runbook, paid_cost, cost_unit, probes_sent, .. } = self.incident;
+        let Incident { model, target, description, runbook, .. } = self.incident;
         let mut lines =
             vec![format!("{} on {}: *{}*", code(model), code(target), escape(&view::headline(self.incident)))];
         lines.extend((!description.is_empty()).then(|| escape(description)));
         lines.extend(self.evidence().iter().map(|line| format!("• {}", escape(line))));
-        lines.extend(self.shortlist().map(|list| format!("Likeliest, with no promise: {}", escape(&list))));
+        lines.extend(
+            view::shortlist(self.incident).map(|list| format!("Likeliest, with no promise: {}", escape(&list))),
+        );
         lines.extend((!runbook.is_empty()).then(|| format!("Runbook: {}", escape(runbook))));
-        lines.push(format!(
-            "{probes_sent} probes, {} {}. <{}|Details>",
-            number(*paid_cost),
-            escape(cost_unit),
-            self.link
-        ));
+        lines.push(format!("Paid {}. <{}|Details>", escape(&view::effort(self.incident)), self.link));
         json!({ "text": lines.join("\n"), "unfurl_links": false })
     }
 
@@ -59,7 +56,7 @@ impl News<'_> {
             "confidence": incident.confidence.to_string(),
             "runbook_url": incident.runbook,
             "evidence": self.evidence().join("\n"),
-            "shortlist": self.shortlist().unwrap_or_default(),
+            "shortlist": view::shortlist(self.incident).unwrap_or_default(),
             "link": self.link,
         });
         for map in [&mut labels, &mut annotations].into_iter().filter_map(Json::as_object_mut) {
@@ -79,10 +76,6 @@ impl News<'_> {
             format!("{} = {} ruled out {}", reading.probe, view::value(reading), some_of(&reading.ruled_out, 4))
         };
         view::key_evidence(self.readings).into_iter().map(line).collect()
-    }
-
-    fn shortlist(&self) -> Option<String> {
-        self.incident.cause.is_empty().then(|| view::shortlist(&self.incident.ranking, 3))
     }
 }
 

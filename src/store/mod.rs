@@ -175,6 +175,16 @@ impl Default for PostgresSettings {
 }
 
 impl Location {
+    /// Catches other programs' ways of naming a store.
+    pub fn check(&self) -> Result<(), &'static str> {
+        match self {
+            Self::Postgres(url) if !url.starts_with("postgres") => {
+                Err("must be `memory`, a file's path, or a postgres:// URL")
+            }
+            Self::Sqlite(path) if path.ends_with(":memory:") => Err("is spelt `memory`, without colons"),
+            _ => Ok(()),
+        }
+    }
     /// Opens the store, creating or migrating its schema.
     pub async fn open(&self, postgres: &PostgresSettings) -> Result<Arc<dyn Store>, StoreError> {
         Ok(match self {

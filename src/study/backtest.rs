@@ -1,5 +1,6 @@
 //! Replays history through a model: each probe gives its next unread value.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -32,8 +33,8 @@ pub struct Backtest {
     pub shortlisted: u64,
     /// The cost of every value in the history that the model has a probe for.
     pub cost_of_everything: f64,
-    /// Values that the model's families cannot take.
-    pub unusable: u64,
+    /// By probe, how many values its family cannot take, and why not the first.
+    pub unusable: BTreeMap<Arc<str>, (u64, String)>,
     pub probes: Vec<Earnings>,
 }
 
@@ -108,7 +109,9 @@ impl Replayer {
             .filter_map(|(probe, &column)| Some((probe, &labelled.values[column?])))
         {
             result.cost_of_everything += probe.cost * values.len() as f64;
-            result.unusable += values.iter().filter(|value| probe.likelihoods.accept(value).is_err()).count() as u64;
+            for why in values.iter().filter_map(|value| probe.likelihoods.accept(value).err()) {
+                result.unusable.entry(probe.name.clone()).or_insert_with(|| (0, why.to_string())).0 += 1;
+            }
         }
         // Floored, so that one incident that went far astray does not outweigh all the others.
         let standing = |posterior: &Posterior| truth.map_or(0.0, |truth| posterior.probability(truth).max(1e-3).ln());

@@ -1,10 +1,11 @@
 //! SVG figures for `simulate` and `backtest`.
 
 use anyhow::Result;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::text::{clip, number};
+use crate::text::number;
 
 /// Okabe and Ito's palette, which readers with colour blindness can tell apart.
 const COLOURS: [RGBColor; 4] =
@@ -15,8 +16,14 @@ const FONT: &str = "sans-serif";
 pub struct Curve {
     pub label: String,
     pub points: Vec<Point>,
-    /// The index of its colour, or `None` for a bound, which is dashed.
-    pub colour: Option<usize>,
+    pub stroke: Stroke,
+}
+
+pub enum Stroke {
+    /// Measured, in the palette's colour of this index.
+    Colour(usize),
+    /// A bound, with dashes of this length.
+    Dashed(u32),
 }
 
 pub struct Point {
@@ -25,15 +32,16 @@ pub struct Point {
     pub interval: [f64; 2],
 }
 
-/// The paper's figure: mean paid cost against δ.
+/// The paper's figure: mean paid cost against δ. Both axes are logarithmic, so a cost of 0 is left out.
 pub fn cost_against_delta(title: &str, unit: &str, curves: &[Curve]) -> Result<String> {
-    let points = || curves.iter().flat_map(|curve| &curve.points);
-    let span = |values: &mut dyn Iterator<Item = f64>| {
-        values.fold((f64::MAX, f64::MIN), |(low, high), x| (low.min(x), high.max(x)))
+    let at = |point: &Point| (-point.delta.log10(), point.cost.log10());
+    let drawn =
+        |curve: &Curve| -> Vec<(f64, f64)> { curve.points.iter().filter(|point| point.cost > 0.0).map(at).collect() };
+    let (xs, ys): (Vec<f64>, Vec<f64>) = curves.iter().flat_map(drawn).unzip();
+    let span = |values: &[f64]| {
+        values.iter().fold(f64::MAX..f64::MIN, |span, &x| span.start.min(x - 0.25)..span.end.max(x + 0.25))
     };
-    let (left, right) = span(&mut points().map(|point| -point.delta.log10()));
-    let (low, high) = span(&mut points().map(|point| point.cost).filter(|&cost| cost > 0.0));
-    let x = |point: &Point| -point.delta.log10();
+    let (x_span, y_span) = (span(&xs), span(&ys));
 
     let mut svg = String::new();
     let root = SVGBackend::with_string(&mut svg, (900, 520)).into_drawing_area();
@@ -42,46 +50,62 @@ pub fn cost_against_delta(title: &str, unit: &str, curves: &[Curve]) -> Result<S
     let mut chart = ChartBuilder::on(&plot)
         .caption(title, (FONT, 22))
         .margin(14)
-        .x_label_area_size(48)
-        .y_label_area_size(72)
-        .build_cartesian_2d(left.floor() - 0.3..right.ceil() + 0.3, (low / 1.3..high * 1.3).log_scale())?;
-    chart
-        .configure_mesh()
-        .light_line_style(BLACK.mix(0.04))
-        .bold_line_style(BLACK.mix(0.12))
-        .x_max_light_lines(0)
-        .x_labels(((right.ceil() - left.floor()) as usize + 2).min(12))
-        .y_labels(24)
-        .x_label_formatter(&|decades| if decades.fract() == 0.0 { format!("1e-{decades}") } else { String::new() })
-        .y_label_formatter(&|cost| number(*cost))
-        .label_style((FONT, 15))
-        .x_desc("δ, the allowed share of wrong verdicts")
-        .y_desc(format!("mean paid cost, {unit}"))
-        .draw()?;
+        .margin_left(86)
+        .margin_bottom(58)
+        .build_cartesian_2d(x_span.clone(), y_span.clone())?;
+    let mut x_ticks = xs.clone();
+    x_ticks.sort_by(f64::total_cmp);
+    x_ticks.dedup_by(|a, b| *a - *b < (x_span.end - x_span.start) / 14.0);
+    for x in x_ticks {
+        let (left, bottom) = chart.backend_coord(&(x, y_span.start));
+        chart.draw_series([PathElement::new([(x, y_span.start), (x, y_span.end)], BLACK.mix(0.12))])?;
+        root.draw(&Text::new(number(10f64.powf(-x)), (left, bottom + 16), anchored(15, HPos::Center)))?;
+    }
+    let steps: &[f64] = if y_span.end - y_span.start > 5.0 { &[1.0] } else { &[1.0, 2.0, 5.0] };
+    let decades =
+        (y_span.start.floor() as i32..=y_span.end as i32).step_by(1 + (y_span.end - y_span.start) as usize / 16);
+    for cost in decades
+        .flat_map(|decade| steps.iter().map(move |step| step * 10f64.powi(decade)))
+        .filter(|cost| y_span.contains(&cost.log10()))
+    {
+        let (left, height) = chart.backend_coord(&(x_span.start, cost.log10()));
+        chart.draw_series([PathElement::new(
+            [(x_span.start, cost.log10()), (x_span.end, cost.log10())],
+            BLACK.mix(0.12),
+        )])?;
+        root.draw(&Text::new(number(cost), (left - 8, height), anchored(15, HPos::Right)))?;
+    }
+    root.draw(&Text::new("δ, the allowed share of wrong verdicts", (380, 502), anchored(16, HPos::Center)))?;
+    root.draw(&Text::new(
+        format!("mean paid cost, {unit}"),
+        (18, 255),
+        anchored(16, HPos::Center).transform(FontTransform::Rotate270),
+    ))?;
 
     let mut by_height: Vec<&Curve> = curves.iter().collect();
-    by_height.sort_by(|a, b| {
-        span(&mut b.points.iter().map(|p| p.cost)).1.total_cmp(&span(&mut a.points.iter().map(|p| p.cost)).1)
-    });
-    for (place, curve) in by_height.into_iter().enumerate() {
-        let path = curve.points.iter().map(|point| (x(point), point.cost.max(low / 1.3)));
-        let y = 70 + 26 * place as i32;
-        if let Some(index) = curve.colour {
-            let style = COLOURS[index % COLOURS.len()].stroke_width(2);
-            chart.draw_series(LineSeries::new(path, style.filled()).point_size(3))?;
-            chart.draw_series(
-                curve
-                    .points
-                    .iter()
-                    .map(|p| PathElement::new(p.interval.map(|cost| (x(p), cost.max(low / 1.3))), style)),
-            )?;
-            key.draw(&PathElement::new([(0, y), (26, y)], style))?;
-        } else {
-            chart.draw_series(DashedLineSeries::new(path.clone(), 7, 5, BLACK.into()))?;
-            chart.draw_series(path.map(|at| Circle::new(at, 1, BLACK.filled())))?;
-            [0, 10, 20]
-                .into_iter()
-                .try_for_each(|from| key.draw(&PathElement::new([(from, y), (from + 6, y)], BLACK)))?;
+    let height = |curve: &Curve| curve.points.last().map_or(0.0, |point| point.cost);
+    by_height.sort_by(|a, b| height(b).total_cmp(&height(a)));
+    for (curve, y) in by_height.into_iter().zip((70..).step_by(26)) {
+        let (path, sample) = (drawn(curve), [(0, y), (26, y)]);
+        match curve.stroke {
+            Stroke::Colour(index) => {
+                let style = COLOURS[index % COLOURS.len()].stroke_width(2);
+                let bar = |point: &Point| {
+                    PathElement::new(
+                        point.interval.map(|cost| (at(point).0, cost.max(0.0).log10().max(y_span.start))),
+                        style,
+                    )
+                };
+                chart.draw_series(curve.points.iter().filter(|point| point.cost > 0.0).map(bar))?;
+                // Rings of different sizes stay visible where two policies coincide.
+                chart.draw_series(LineSeries::new(path, style).point_size(3 + index as u32))?;
+                key.draw(&PathElement::new(sample, style))?;
+            }
+            Stroke::Dashed(dash) => {
+                let line = if let [(_, y)] = path[..] { vec![(x_span.start, y), (x_span.end, y)] } else { path };
+                chart.draw_series(DashedLineSeries::new(line, dash, 4, BLACK.into()))?;
+                key.draw(&DashedPathElement::new(sample, dash, 4, BLACK))?;
+            }
         }
         key.draw(&Text::new(curve.label.as_str(), (34, y), anchored(16, HPos::Left)))?;
     }
@@ -108,11 +132,11 @@ pub fn confusion(title: &str, columns: &[&str], rows: &[(&str, Vec<u64>)]) -> Re
     let font = (cell * 2 / 3).clamp(4, 15);
     for (column, name) in columns.iter().enumerate() {
         let style = anchored(font, HPos::Right).transform(FontTransform::Rotate270);
-        root.draw(&Text::new(clip(name, 28), (left + cell * column as i32 + cell / 2, bottom + 8), style))?;
+        root.draw(&Text::new(shorten(name), (left + cell * column as i32 + cell / 2, bottom + 8), style))?;
     }
     for (row, (name, counts)) in rows.iter().enumerate() {
         let (y, total) = (top + cell * row as i32, counts.iter().sum::<u64>().max(1));
-        root.draw(&Text::new(clip(name, 28), (left - 8, y + cell / 2), anchored(font, HPos::Right)))?;
+        root.draw(&Text::new(shorten(name), (left - 8, y + cell / 2), anchored(font, HPos::Right)))?;
         root.draw(&PathElement::new([(left, y + cell), (right, y + cell)], BLACK.mix(0.08)))?;
         for (column, &count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
             let colour = match column {
@@ -127,6 +151,10 @@ pub fn confusion(title: &str, columns: &[&str], rows: &[(&str, Vec<u64>)]) -> Re
     }
     drop(root);
     Ok(svg)
+}
+
+fn shorten(name: &str) -> String {
+    if name.chars().count() > 28 { name.chars().take(27).chain(['…']).collect() } else { name.to_owned() }
 }
 
 fn anchored(size: i32, side: HPos) -> TextStyle<'static> {

@@ -41,6 +41,15 @@ impl Tally {
         self.latency.add(took);
     }
 
+    /// Like `3 budget, 1 no_fit`.
+    pub fn reasons(&self) -> String {
+        self.inconclusive
+            .iter()
+            .map(|(reason, count)| format!("{count} {}", reason.name()))
+            .collect::<Vec<_>>()
+            .join(", ")
+    }
+
     fn merge(mut self, other: Self) -> Self {
         self.decided += other.decided;
         self.wrong += other.wrong;

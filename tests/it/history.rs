@@ -40,7 +40,7 @@ async fn drills_give_a_model_that_passes_its_backtest() {
         strict.err.contains("too small to support δ = 0.001") && strict.err.contains("It supports δ = 0.0"),
         "{strict:?}"
     );
-    here("fit train.csv --delta 0.05 --output train.csv").await.fails_with("overwrite");
+    here("fit train.csv --delta 0.05 --output train.csv").await.fails_with("which is not a model");
     write(&directory, "old.csv", b"incident,cause,x\n1,Gr\xf6\xdfe,1\n2,b,0\n");
     here("fit old.csv --delta 0.1 --output o.toml").await.fails_with("old.csv:2: this line is not valid UTF-8");
     here("fit old.csv --delta 0.1 --output o.toml --encoding windows-1252").await.ok();

@@ -77,7 +77,7 @@ async fn an_incident_is_found_followed_to_its_verdict_and_its_markup_stays_text(
     until("the filter", async || browser.run("return document.querySelectorAll('tbody tr').length").await == 1).await;
     assert_eq!(browser.run("return document.querySelector('#injected, main b')").await, Json::Null);
     browser.run("document.querySelector('tbody a').click()").await;
-    browser.shows("no verdict yet").await;
+    browser.shows("no reading yet").await;
     browser.run("window.untouched = true").await;
 
     agent.answer(&first, 9.0).await;

@@ -74,7 +74,11 @@ impl From<String> for Failure {
 
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
-        if net::is_refusal(&error) { Self::Refused } else { Self::Ours(text::causes(&error.without_url())) }
+        if net::is_refusal(&error) {
+            Self::Refused
+        } else {
+            Self::Ours(tls::explain(&text::causes(&error.without_url())))
+        }
     }
 }
 

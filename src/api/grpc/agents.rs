@@ -18,6 +18,7 @@ use crate::proto::agent_service_server::AgentService;
 use crate::proto::probe_result::Outcome;
 use crate::proto::{Cancel, Hello, ProbeRequest, Welcome, WorkRequest, WorkResponse, work_request, work_response};
 use crate::store::Timestamp;
+use crate::throttle::Throttle;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_IN_FLIGHT: usize = 16;
@@ -72,6 +73,12 @@ async fn read(
         biased; status = caller.revoked(&api) => Err(status), () = api.closing.cancelled() => Err(EngineError::Stopping.into()), ending = work => ending,
         () = ended.closed() => Ok(()),
     };
+    static REFUSALS: Throttle = Throttle::new();
+    if let (Err(status), None) = (&ending, &session)
+        && REFUSALS.allows()
+    {
+        tracing::warn!(address = %caller.address, why = ?status.message(), "an agent was turned away");
+    }
     let _ = ended.send(ending);
     if let Some(session) = session {
         session.close().await;

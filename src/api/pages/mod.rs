@@ -27,6 +27,7 @@ pub fn router() -> Router<Arc<Api>> {
     Router::new()
         .route("/", get(list))
         .route("/incidents/{id}", get(incident))
+        .fallback(async || (StatusCode::NOT_FOUND, "There is no such page. Incidents are listed at /.\n"))
         .route("/static/style.css", file("text/css", include_str!("style.css")))
         .route("/static/refresh.js", file("text/javascript", include_str!("refresh.js")))
         .route("/static/icon.svg", file("image/svg+xml", include_str!("icon.svg")))
@@ -124,8 +125,13 @@ fn respond(root: &'static str, page: Result<impl Template, EngineError>) -> Resp
     html.map_or(StatusCode::INTERNAL_SERVER_ERROR.into_response(), |html| (status, Html(html)).into_response())
 }
 
-fn opened(incident: &Incident) -> String {
-    format!("{:#}", Timestamp::from(incident.opened_at.unwrap_or_default())).replace('T', " ").replace('Z', " UTC")
+/// The class that colours an incident.
+fn tone(incident: &Incident) -> String {
+    if view::is_refuted(incident) { "refuted".to_owned() } else { view::state(incident) }
+}
+
+fn moment(time: Option<prost_types::Timestamp>) -> String {
+    format!("{:#}", Timestamp::from(time.unwrap_or_default())).replace('T', " ").replace('Z', " UTC")
 }
 
 fn took(incident: &Incident) -> String {

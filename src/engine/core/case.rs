@@ -138,33 +138,38 @@ impl Case {
         }
     }
 
-    /// Says why there is no verdict.
-    pub fn explain_ending(&self, ending: Ending, served: &ProbeSet, offered: &ProbeSet) -> String {
-        let Ending::Inconclusive(reason) = ending else { return String::new() };
+    /// Says why there is no verdict. The incident knows only that probes are not on offer; here that
+    /// is told apart into probes that nobody serves and probes that fail.
+    pub fn explain_ending(&self, ending: Ending, served: &ProbeSet, offered: &ProbeSet) -> (Ending, String) {
+        let Ending::Inconclusive(reason) = ending else { return (ending, String::new()) };
         let (terms, model) = (self.incident.terms(), self.incident.model());
+        let missing = self.incident.planner().informative().iter().filter(|&probe| !offered.contains(probe));
+        let (failing, unserved): (Vec<usize>, Vec<usize>) = missing.partition(|&probe| served.contains(probe));
+        let reason = if reason == Reason::NoAgent && unserved.is_empty() { Reason::ProbesFailing } else { reason };
         let mut parts = vec![match reason {
-            Reason::Budget => format!(
-                "what is left of the budget of {} {} buys no probe that would help",
-                text::number(terms.budget.unwrap_or(0.0)),
-                model.cost_unit
-            ),
-            Reason::Deadline => {
-                format!("no verdict was in reach within the timeout of {} s", text::number(terms.deadline))
+            Reason::Budget => {
+                let budget = text::number(terms.budget.unwrap_or(0.0));
+                format!("what is left of the budget of {budget} {} buys no probe that would help", model.cost_unit)
             }
-            Reason::ProbesUsedUp => "the probe uses that are left cannot reach a verdict".to_owned(),
-            Reason::NoAgent => "no probe that would help can be run".to_owned(),
+            Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
+            Reason::ProbesUsedUp => "the probes that would help are used up".to_owned(),
+            Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
             Reason::NoFit => "the readings fit no hypothesis of the model, so the ranking may mislead".to_owned(),
             Reason::OutOfReach => "in the model's history, incidents like this one gave no reliable verdict".to_owned(),
             Reason::ProbeLimit => format!("the limit of {} probes per incident was reached", terms.max_probes),
         }];
-        if matches!(reason, Reason::NoAgent | Reason::Deadline) {
-            let missing = self.incident.planner().informative().iter().filter(|&probe| !offered.contains(probe));
-            let (failing, unserved): (Vec<usize>, Vec<usize>) = missing.partition(|&probe| served.contains(probe));
-            for (label, probes) in [("no agent serves", unserved), ("these keep failing:", failing)] {
+        if matches!(reason, Reason::NoAgent | Reason::ProbesFailing | Reason::Deadline) {
+            let names = |probes: &[usize]| {
                 let names: Vec<String> = probes.iter().map(|&probe| model.probes[probe].name.to_string()).collect();
-                parts.extend((!names.is_empty()).then(|| format!("{label} {}", text::some_of(&names, LISTED))));
-            }
+                (!names.is_empty()).then(|| text::some_of(&names, LISTED))
+            };
+            let target = match &*self.subject().target {
+                "" => "an incident without a target".to_owned(),
+                target => format!("the target `{target}`"),
+            };
+            parts.extend(names(&unserved).map(|names| format!("no agent serves {names} for {target}")));
+            parts.extend(names(&failing).map(|names| format!("these keep failing: {names}")));
         }
-        parts.join("; ")
+        (Ending::Inconclusive(reason), parts.join("; "))
     }
 }

@@ -169,14 +169,15 @@ impl Core {
         let run = &self.runs[request];
         let probe = &*self.lanes[run.job.lane].loaded.model().probes[run.job.probe].name;
         let (key, site) = (run.site, &self.sites[run.site]);
-        let pools = site.pools_for(probe, &self.fleet);
-        if pools.is_empty() || site.gives_up_on(probe, &self.fleet, self.now) {
+        let (pools, subject) = (site.pools_for(probe, &self.fleet), &run.job.subject);
+        let is_allowed = |agent| site.backed_off(subject, self.now).all(|pair| pair != (probe, agent));
+        if pools.is_empty() || site.gives_up_on(subject, probe, &self.fleet, self.now) {
             let run = self.retire(request);
             self.tell_sharers(request, &run, Event::Failed);
         } else if !self.target_has_room(key) {
             self.sites[key].queue.insert(request);
             self.runs[request].stage = Stage::AwaitingTarget;
-        } else if let Some(agent) = self.fleet.pick(&pools, |agent| !site.is_backed_off(probe, agent, self.now)) {
+        } else if let Some(agent) = self.fleet.pick(&pools, is_allowed) {
             self.send(request, agent);
         } else {
             self.sites[key].agentless.insert(request);

@@ -316,7 +316,7 @@ impl Core {
                 Command::Wait { until, starved } => break (until, starved),
                 Command::End(ending) => {
                     let served = self.fleet.served(&self.sites[case.site].pools, case.lane, case.incident.model());
-                    let detail = case.explain_ending(ending, &served, &offered);
+                    let (ending, detail) = case.explain_ending(ending, &served, &offered);
                     return self.finish(key, ending, detail);
                 }
                 Command::Solve(guide) => {
@@ -346,8 +346,10 @@ impl Core {
         let case = &self.cases[key];
         let (site, model) = (&self.sites[case.site], case.incident.model());
         let mut offered = self.fleet.served(&site.pools, case.lane, model);
-        for probe in site.troubled_probes().filter(|probe| site.gives_up_on(probe, &self.fleet, self.now)) {
-            if let Some(index) = model.probe(probe) {
+        for (probe, _) in site.backed_off(case.subject(), self.now) {
+            if site.gives_up_on(case.subject(), probe, &self.fleet, self.now)
+                && let Some(index) = model.probe(probe)
+            {
                 offered.remove(index);
             }
         }
@@ -388,7 +390,7 @@ impl Core {
         case.wake_at.map(|due| self.timers.remove(&(due, Timer::Case(key))));
         case.checkpoint_at.map(|due| self.timers.remove(&(due, Timer::Checkpoint(key))));
         self.lanes[case.lane].leave();
-        for due in self.sites.leave(case.site, key) {
+        for due in self.sites.leave(case.site, key, case.subject()) {
             self.timers.remove(&(due, Timer::Site(case.site)));
         }
         case

@@ -28,7 +28,7 @@ impl Core {
             Err(error) => self.fail(request, FailureKind::Error, &error),
             Ok(Err(unusable)) => self.fail(request, FailureKind::Unusable, &unusable.to_string()),
             Ok(Ok(reading)) => {
-                self.sites[run.site].recovered(&probe.name, from);
+                self.sites[run.site].recovered(&run.job.subject, &probe.name, from);
                 self.fleet.count_reading(from);
                 self.time(request, true);
                 let run = self.retire(request);
@@ -65,7 +65,7 @@ impl Core {
             if self.fleet.count_failure(agent, self.now + DOUBT) {
                 self.timers.insert((self.now + DOUBT, Timer::Agent(agent)));
             }
-            let until = self.sites[site].back_off(&probe, agent, self.now);
+            let until = self.sites[site].back_off(&self.runs[request].job.subject, &probe, agent, self.now);
             self.sites[site].alarms.insert(until);
             self.timers.insert((until, Timer::Site(site)));
         }

@@ -8,6 +8,7 @@ use slab::Slab;
 
 use super::fleet::{AgentId, Fleet, Pool, PoolKeys};
 use super::{CaseKey, Micros, RequestId};
+use crate::store::Subject;
 
 /// The first backoff, which doubles up to the last. The last is below the default `agent_wait`, so
 /// that a waiting incident retries a probe several times before it gives up.
@@ -16,7 +17,7 @@ const LAST_BACKOFF: Micros = 4_000_000;
 /// When this many agents fail at a probe, the fault is taken to lie with the probe or the target,
 /// and the rest of a large pool is spared.
 pub const ENOUGH_AGENTS: usize = 3;
-/// Backoffs kept per target. The oldest make room.
+/// Backoffs kept per subject. The oldest make room.
 const MAX_BACKOFFS: usize = 1_024;
 
 #[derive(Default)]
@@ -40,10 +41,11 @@ pub struct Site {
     pub starved: BTreeSet<CaseKey>,
     /// Times at which a backoff ends, each of which has a timer.
     pub alarms: BTreeSet<Micros>,
-    backoffs: Vec<Backoff>,
+    /// By subject, since a probe may fail only for one incident's labels.
+    backoffs: HashMap<Arc<Subject>, Vec<Backoff>>,
 }
 
-/// One agent's trouble with one probe at one target. Nothing wider can be inferred from a failure.
+/// One agent's trouble with one probe for one subject. Nothing wider can be inferred from a failure.
 struct Backoff {
     probe: Arc<str>,
     agent: AgentId,
@@ -65,8 +67,9 @@ impl Sites {
     }
 
     /// Counts an incident out. If it was the last, returns the alarms that are no longer needed.
-    pub fn leave(&mut self, key: usize, case: CaseKey) -> BTreeSet<Micros> {
+    pub fn leave(&mut self, key: usize, case: CaseKey, subject: &Subject) -> BTreeSet<Micros> {
         let site = &mut self.sites[key];
+        site.backoffs.remove(subject);
         site.set_starved(case, false);
         site.incidents -= 1;
         if site.incidents > 0 {
@@ -128,32 +131,34 @@ impl Site {
     }
 
     /// Backs off, for twice as long as last time, and returns when that ends.
-    pub fn back_off(&mut self, probe: &Arc<str>, agent: AgentId, now: Micros) -> Micros {
-        let earlier = self.backoffs.iter().position(|b| b.agent == agent && b.probe == *probe);
-        let length = match earlier.map(|index| self.backoffs.remove(index)) {
+    pub fn back_off(&mut self, subject: &Arc<Subject>, probe: &Arc<str>, agent: AgentId, now: Micros) -> Micros {
+        let backoffs = self.backoffs.entry(subject.clone()).or_default();
+        let earlier = backoffs.iter().position(|b| b.agent == agent && b.probe == *probe);
+        let length = match earlier.map(|index| backoffs.remove(index)) {
             // Requests that were out together failed for one reason.
             Some(backoff) if backoff.until > now => backoff.length,
             Some(backoff) => (2 * backoff.length).min(LAST_BACKOFF),
             None => FIRST_BACKOFF,
         };
-        if self.backoffs.len() == MAX_BACKOFFS {
-            self.backoffs.remove(0);
+        if backoffs.len() == MAX_BACKOFFS {
+            backoffs.remove(0);
         }
-        self.backoffs.push(Backoff { probe: probe.clone(), agent, length, until: now + length });
+        backoffs.push(Backoff { probe: probe.clone(), agent, length, until: now + length });
         now + length
     }
 
-    pub fn recovered(&mut self, probe: &str, agent: AgentId) {
-        self.backoffs.retain(|backoff| backoff.agent != agent || *backoff.probe != *probe);
+    pub fn recovered(&mut self, subject: &Subject, probe: &str, agent: AgentId) {
+        if !self.backoffs.is_empty()
+            && let Some(backoffs) = self.backoffs.get_mut(subject)
+        {
+            backoffs.retain(|backoff| backoff.agent != agent || *backoff.probe != *probe);
+        }
     }
 
-    pub fn is_backed_off(&self, probe: &str, agent: AgentId, now: Micros) -> bool {
-        self.backed_off(probe, now).any(|other| other == agent)
-    }
-
-    /// Probes that have failed here, perhaps more than once each.
-    pub fn troubled_probes(&self) -> impl Iterator<Item = &str> {
-        self.backoffs.iter().map(|backoff| &*backoff.probe)
+    /// The probes and agents that are being left alone for `subject`.
+    pub fn backed_off(&self, subject: &Subject, now: Micros) -> impl Iterator<Item = (&str, AgentId)> {
+        let current = self.backoffs.get(subject).into_iter().flatten().filter(move |backoff| backoff.until > now);
+        current.map(|backoff| (&*backoff.probe, backoff.agent))
     }
 
     /// The pools that serve `probe` here.
@@ -162,13 +167,12 @@ impl Site {
     }
 
     /// Whether no agent is left to try for `probe` just now.
-    pub fn gives_up_on(&self, probe: &str, fleet: &Fleet, now: Micros) -> bool {
-        let failing = self.backed_off(probe, now).filter(|&agent| fleet.get(agent).is_some()).count();
+    pub fn gives_up_on(&self, subject: &Subject, probe: &str, fleet: &Fleet, now: Micros) -> bool {
+        let failing = self
+            .backed_off(subject, now)
+            .filter(|&(other, agent)| other == probe && fleet.get(agent).is_some())
+            .count();
         let serving = || self.pools_for(probe, fleet).iter().map(|&pool| fleet.pools[pool].size).sum::<usize>();
         failing > 0 && failing >= serving().min(ENOUGH_AGENTS)
-    }
-
-    fn backed_off(&self, probe: &str, now: Micros) -> impl Iterator<Item = AgentId> {
-        self.backoffs.iter().filter(move |b| b.until > now && *b.probe == *probe).map(|backoff| backoff.agent)
     }
 }

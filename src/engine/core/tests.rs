@@ -101,7 +101,11 @@ fn requests_go_by_probe_and_target() {
     assert_eq!([rig.answer(A), rig.answer(A)], [(1, "fast".into()), (2, "slow".into())]);
     rig.pass(16_000_000);
     assert_eq!(rig.ended[2].reason, Some(Reason::NoAgent));
-    assert!(rig.ended[2].detail.ends_with("no agent serves fast, slow"), "{}", rig.ended[2].detail);
+    assert!(
+        rig.ended[2].detail.ends_with("no agent serves fast, slow for the target `other`"),
+        "{}",
+        rig.ended[2].detail
+    );
 }
 
 #[test]
@@ -164,6 +168,20 @@ fn a_failing_probe_is_planned_around_and_used_again_when_it_returns() {
     assert_eq!(rig.answer(Err("broken".into())).1, "slow");
     assert_eq!(rig.answer(A).1, "fast");
     assert_eq!(rig.ended[0].failures.len(), 2);
+}
+
+#[test]
+fn one_incidents_bad_labels_cost_another_no_probe() {
+    let mut rig = Rig::new(MODEL);
+    rig.join(1, &["fast", "slow"], &[], 9);
+    rig.open("x", 0);
+    (0..2).for_each(|_| _ = rig.answer(Err("there is no such label".into())));
+    rig.open("x", 1);
+    assert_eq!(rig.answer(A).1, "fast");
+    while rig.ended.len() < 2 {
+        if rig.sent.is_empty() { rig.pass(250_000) } else { _ = rig.answer(Err("there is no such label".into())) }
+    }
+    assert_eq!(rig.ended[1].reason, Some(Reason::ProbesFailing));
 }
 
 #[test]

@@ -22,6 +22,9 @@ pub const CONFIDENCE: f64 = 0.95;
 const LEVELS: [f64; 14] = [0.0, 0.5, 1.0, 1.5, 2.25, 3.0, 4.0, 5.5, 7.5, 10.0, 14.0, 20.0, 28.0, 40.0];
 /// See [`best_levels`].
 const SHARED_BLAME: f64 = 0.15;
+/// Evidence costs money, and a threshold that the history only just reached loses verdicts on other
+/// data. So each nat makes a verdict worth this much less.
+const PRICE_PER_NAT: f64 = 0.003;
 /// `max_cost` lets this share of the held-out verdicts be reached.
 const WITHIN_COST: f64 = 0.99;
 
@@ -192,7 +195,10 @@ fn best_levels(traces: &[Trace], causes: usize, penalty: f64) -> Vec<usize> {
     let typical: [f64; LEVELS.len()] =
         std::array::from_fn(|level| passing.iter().map(|own| own[level][0]).sum::<f64>() / causes as f64);
     let best = |passing: &[[f64; 2]; LEVELS.len()]| {
-        let earnings = |level: usize| passing[level][1] - penalty * (passing[level][0] + SHARED_BLAME * typical[level]);
+        let earnings = |level: usize| {
+            passing[level][1] * (1.0 - PRICE_PER_NAT * LEVELS[level])
+                - penalty * (passing[level][0] + SHARED_BLAME * typical[level])
+        };
         let top = (0..LEVELS.len()).min_by(|&a, &b| earnings(b).total_cmp(&earnings(a))).unwrap_or(0);
         if earnings(top) > 0.0 { top } else { LEVELS.len() }
     };

@@ -1,16 +1,25 @@
 //! Chooses how to model one probe, by the likelihood of incidents that were held out.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 use super::FOLDS;
 use super::estimate::{Form, Recipe, Series, cell};
 use crate::model::{Family, Reading, Value, check_name};
 use crate::study::stats::Mean;
+use crate::text::clip;
 
 const OUTLIER_RATES: [f64; 3] = [0.0, 0.002, 0.02];
 const BINS: [usize; 6] = [2, 3, 4, 6, 10, 16];
 /// More categories than this are ids, times or free text.
 const MAX_CATEGORIES: usize = 100;
+
+static DATE: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d?:\d\d)")
+        .expect("it is valid")
+});
 
 pub struct Choice {
     pub recipe: Recipe,
@@ -30,11 +39,11 @@ struct Score {
 }
 
 /// Returns why the probe is left out, if it is. `series` holds only incidents that have values.
-pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, &'static str> {
+pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, String> {
     let values = || series.iter().flat_map(|one| one.values);
     let first = values().next().ok_or("has no values")?;
     if values().all(|value| value == first) {
-        return Err("never changes");
+        return Err("never changes".into());
     }
     let mut lengths: Vec<usize> = series.iter().map(|one| one.values.len()).collect();
     lengths.sort_unstable();
@@ -53,15 +62,23 @@ pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, &'static 
     numbers.dedup();
     let plain = |form| Recipe { form, outlier_rate: 0.0 };
     let (score, recipe, max_uses) = if !categories.is_empty() {
-        if categories.len() > MAX_CATEGORIES
-            || categories.len() > 20.max(values().count() / 3)
-            || categories.iter().any(|name| check_name(name).is_err())
+        if let Some((name, why)) = categories.iter().find_map(|name| Some((name, check_name(name).err()?))) {
+            return Err(format!("has the value `{}`, which {why}", clip(name, 40)));
+        }
+        if categories.len() > MAX_CATEGORIES.min(20.max(values().count() / 3))
+            || categories.iter().all(|name| DATE.is_match(name))
         {
-            return Err("holds ids, times or free text");
+            return Err("holds ids, times or free text".into());
         }
         trial(plain(Form::Categorical(categories.into_iter().collect())))
+    } else if numbers.len() >= 20
+        && series.iter().filter_map(|one| one.numbers().next()).is_sorted()
+        && series.len() >= 20
+    {
+        // When causes are drilled one after another, a clock tells them apart perfectly, and never again.
+        return Err("only ever rises, as times and ids do".into());
     } else if numbers.iter().any(|x| x.abs() > 1e29) {
-        return Err("has values beyond 1e29");
+        return Err("has values beyond 1e29".into());
     } else if numbers.iter().all(|&x| x == 0.0 || x == 1.0) {
         trial(plain(Form::Bernoulli))
     } else {

@@ -5,7 +5,6 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use toml::Value as Toml;
 
 use super::calibrate::Rule;
 use super::estimate::{Estimate, Parameters};
@@ -82,7 +81,10 @@ impl<'a> Draft<'a> {
 fn parse(text: &str) -> Result<Arc<Model>> {
     let first = |findings: crate::model::Rejected| {
         let error = findings.0.into_iter().find(|finding| finding.severity == crate::model::Severity::Error);
-        anyhow!("the history gives no valid model: {}", error.map(|finding| finding.message).unwrap_or_default())
+        anyhow!(
+            "the history gives no valid model: {}; merge such causes, or add incidents or probes",
+            error.map(|finding| finding.message).unwrap_or_default()
+        )
     };
     Ok(Arc::new(Model::parse("", text).map_err(first)?.0))
 }
@@ -140,8 +142,9 @@ fn list(items: impl Iterator<Item = String>) -> String {
     format!("[{}]", items.collect::<Vec<_>>().join(", "))
 }
 
+/// A JSON string is also a TOML string, and unlike those that `toml` writes, always a valid key.
 fn quoted(text: &str) -> String {
-    Toml::from(text).to_string()
+    serde_json::Value::from(text).to_string()
 }
 
 fn key(name: &str) -> String {

@@ -113,15 +113,28 @@ fn other_terms_and_edits_are_marked_as_not_calibrated() {
 
 #[test]
 fn a_small_untidy_history_says_what_it_supports_and_what_was_doubtful() {
-    let mut text = "incident,cause,load,same,empty,state\nx,rare,50,1,,odd\n".to_owned();
+    let mut text =
+        "incident,cause,load,same,empty,state,clock,day\nx,it's \"rare\",50,1,,odd,0,2026-01-03\n".to_owned();
     text.extend((0..80).map(|i| {
-        format!("{i},c{},{},1,,{}\n", i % 2, (i % 2 * 20) as f64 + f64::from(i) / 80.0, ["ok", ""][i as usize % 2])
+        format!(
+            "{i},c{},{},1,,{},{i},2026-01-01\n",
+            i % 2,
+            (i % 2 * 20) as f64 + f64::from(i) / 80.0,
+            ["ok", ""][i as usize % 2]
+        )
     }));
     let Fitted { text, notes, calibration } = fitted(&History::parse(&text, &Options::default()).unwrap(), 0.001, true);
     assert_eq!(calibration.unwrap().supported, Some(0.05));
     let model = testing::parse(&text);
     assert_eq!(Terms::offline(&model).promise(&model), Promise::Uncalibrated);
-    for expected in ["`same` never changes", "`empty` has no values", "rare (1)", "`state` has no values, and gets"] {
+    for expected in [
+        "`same` never changes",
+        "`empty` has no values",
+        "rare\" (1)",
+        "`clock` only ever rises",
+        "`day` holds ids, times",
+        "`state` has no values, and gets",
+    ] {
         assert!(notes.iter().any(|note| note.contains(expected)), "{expected} in {notes:?}");
     }
 }

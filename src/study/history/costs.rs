@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use indexmap::IndexMap;
 
 use super::Decimal;
-use super::sheet::{Sheet, find, unmarked};
+use super::sheet::{Sheet, find, loosely, unmarked};
 use super::write::inert;
 use crate::text::clip;
 
@@ -30,6 +30,14 @@ impl Costs {
     pub fn parse(text: &str, decimal: Option<Decimal>) -> Result<Self> {
         let sheet = Sheet::parse(text, ["probe", "cost"])?;
         let decimal = decimal.map_or_else(|| Decimal::detect(&sheet, sheet.column("cost").as_slice()), Ok)?;
+        for (heading, known) in
+            sheet.header.iter().flat_map(|heading| ["unit", "timeout", "min_interval"].map(|known| (heading, known)))
+        {
+            ensure!(
+                strsim::levenshtein(&loosely(heading), &loosely(known)) != 1,
+                "unknown column `{heading}`; did you mean `{known}`?"
+            );
+        }
         let mut costs = Self::default();
         for row in &sheet.rows {
             let line = row.line;
@@ -53,7 +61,14 @@ impl Costs {
             let runs = cell("runs").and_then(|runs| runs.parse().ok()).unwrap_or(0);
             let entry = Cost { cost, timeout: duration("timeout")?, min_interval: duration("min_interval")?, runs };
             ensure!(costs.probes.insert(probe.to_owned(), entry).is_none(), "line {line}: `{probe}` is listed twice");
-            costs.unit = cell("unit").map(str::to_owned).or(costs.unit);
+            let is_seconds = |unit: &str| ["s", "sec", "second", "seconds"].contains(&unit.to_lowercase().as_str());
+            if let Some(unit) = cell("unit").map(|unit| if is_seconds(unit) { "seconds" } else { unit }) {
+                let first = costs.unit.get_or_insert_with(|| unit.to_owned());
+                ensure!(
+                    first == unit,
+                    "line {line}: the unit is `{unit}`, but earlier `{first}`; give all costs in one"
+                );
+            }
         }
         Ok(costs)
     }

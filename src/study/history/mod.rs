@@ -8,7 +8,7 @@ mod sheet;
 mod tests;
 mod write;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indexmap::{IndexMap, IndexSet};
@@ -26,6 +26,8 @@ const MISSING: [&str; 11] = ["", "na", "n/a", "n.a.", "nan", "null", "#n/a", "\\
 const TIMED_OUT: &str = "timed_out";
 /// A column that mixes words with at most this many different numbers holds codes, like `200`.
 const CODES: usize = 12;
+/// More words than this that start with a number are numbers with a unit, and not codes like `2xx`.
+const UNITS: usize = 5;
 
 pub struct History {
     pub probes: Vec<String>,
@@ -96,11 +98,21 @@ impl History {
 
     /// Returns each row's incident.
     fn list_incidents(&mut self, sheet: &Sheet, [id_column, cause_column]: [usize; 2]) -> Result<Vec<usize>> {
-        let (mut incidents, mut causes, mut owners) = (IndexMap::<&str, usize>::new(), IndexSet::new(), Vec::new());
+        let (mut incidents, mut causes, mut owners) =
+            (IndexMap::<&str, (usize, usize)>::new(), IndexSet::new(), Vec::new());
         for row in &sheet.rows {
             let (line, id, cause) = (row.line, unmarked(&row.cells[id_column]), unmarked(&row.cells[cause_column]));
-            ensure!(!id.is_empty(), "line {line} has no incident");
-            let known = incidents.get(id).copied();
+            ensure!(!id.is_empty(), "line {line} has no incident; every row needs one, also where cells were merged");
+            // A page break repeats the header in the middle of an incident. Joined files may repeat ids.
+            let is_apart = incidents
+                .get_full(id)
+                .is_some_and(|(index, _, &(_, part))| part != row.part && owners.last() != Some(&index));
+            ensure!(
+                !is_apart,
+                "line {line}: incident `{}` comes back after a repeated header; joined files need different ids",
+                clip(id, 64)
+            );
+            let known = incidents.get(id).map(|&(cause, _)| cause);
             let cause = match known {
                 Some(known) if is_missing(&row.cells[cause_column]) => known,
                 None if is_missing(&row.cells[cause_column]) => {
@@ -118,20 +130,22 @@ impl History {
                     causes[known]
                 );
             }
-            owners.push(incidents.insert_full(id, cause).0);
+            owners.push(incidents.insert_full(id, (cause, row.part)).0);
         }
         ensure!(!owners.is_empty(), "there are no rows under the header");
-        self.causes = causes.into_iter().map(str::to_owned).collect();
+        self.causes = causes.iter().map(|&cause| cause.to_owned()).collect();
         self.incidents = incidents
             .into_values()
-            .map(|cause| Labelled { cause, values: vec![Vec::new(); self.probes.len()] })
+            .map(|(cause, _)| Labelled { cause, values: vec![Vec::new(); self.probes.len()] })
             .collect();
-        let mut spellings = IndexMap::new();
-        for cause in &self.causes {
-            let other = spellings.insert(loosely(cause), cause);
-            self.notes.extend(other.map(|other| format!("`{other}` and `{cause}` are taken as two causes")));
-        }
+        self.note_lookalikes(causes, "causes");
         Ok(owners)
+    }
+
+    fn note_lookalikes<'a>(&mut self, names: impl IntoIterator<Item = &'a str>, what: &str) {
+        let mut seen = IndexMap::new();
+        let pairs = names.into_iter().filter_map(|name| Some((seen.insert(loosely(name), name)?, name)));
+        self.notes.extend(pairs.take(3).map(|(a, b)| format!("`{a}` and `{b}` are taken as two {what}")));
     }
 
     /// Whether a column holds categories. A few words among many numbers are mistakes instead.
@@ -156,13 +170,15 @@ impl History {
         let with_units: HashSet<&str> =
             words.iter().map(|row| &row.cells[column]).filter(|cell| has_unit(cell)).collect();
         let Some(row) = words.first() else { return Ok(false) };
-        if with_units.len() > CODES || numbers > 0 && (codes.len() > CODES || words.len() < 3.max(numbers / 50)) {
+        if with_units.len() > UNITS || numbers > 0 && (codes.len() > CODES || words.len() < 3.max(numbers / 50)) {
             bail!(
                 "line {}, column `{name}`: `{}` is not a plain number; correct it, or use --categorical or --ignore for the column",
                 row.line,
                 clip(&row.cells[column], 64)
             );
         }
+        let spellings: BTreeSet<&str> = words.iter().map(|row| &row.cells[column]).collect();
+        self.note_lookalikes(spellings, &format!("categories of `{name}`"));
         self.notes
             .extend((numbers > 0).then(|| format!("`{name}` mixes numbers and words, so all are taken as categories")));
         Ok(true)
@@ -180,7 +196,10 @@ fn value(cell: &str, is_text: bool, decimal: Decimal) -> Result<Option<Value>> {
     Ok(Some(match cell.to_lowercase().as_str() {
         _ if is_missing(cell) => return Ok(None),
         TIMED_OUT => Value::TimedOut,
-        _ if is_text => Value::Category(unmarked(cell).into()),
+        // Data frames write the code 200 as 200.0 once its column has a gap.
+        _ if is_text => Value::Category(
+            cell.strip_suffix(".0").filter(|code| code.parse::<i64>().is_ok()).unwrap_or(unmarked(cell)).into(),
+        ),
         "none" => return Ok(None),
         "timeout" | "timed out" => Value::TimedOut,
         "true" => Value::Number(1.0),

@@ -16,6 +16,8 @@ pub struct Sheet {
 
 pub struct Row {
     pub line: u64,
+    /// How many repeated headers come before it, as they do in files that were joined.
+    pub part: usize,
     pub cells: StringRecord,
 }
 
@@ -63,7 +65,7 @@ impl Sheet {
         let mut all = records(&text[start..], delimiter);
         let header = all.next().context("there is no header")??;
         let width = header.iter().rev().skip_while(|cell| cell.is_empty()).count();
-        let (mut rows, mut counted, mut line) = (Vec::new(), start, skipped + 1);
+        let (mut rows, mut counted, mut line, mut part) = (Vec::new(), start, skipped + 1, 0);
         for cells in all {
             let cells = cells?;
             // The reader's own position stands before any blank lines that it passed over.
@@ -72,8 +74,9 @@ impl Sheet {
             line += text[std::mem::replace(&mut counted, at)..at].matches('\n').count() as u64;
 
             let filled = cells.iter().rev().skip_while(|cell| cell.is_empty()).count();
-            if filled == 0 || filled == 1 && cells[0].starts_with('#') || is_header(&cells) && cells.iter().eq(&header)
-            {
+            let is_repeat = cells.iter().eq(&header);
+            part += usize::from(is_repeat);
+            if filled == 0 || filled == 1 && cells[0].starts_with('#') || is_repeat {
                 continue;
             }
             // Empty cells past the header's are fine if every row has them. In one row, they mean a shift.
@@ -88,7 +91,7 @@ impl Sheet {
                 "line {line} has {} cells, and the header {width}{hint}",
                 cells.len()
             );
-            rows.push(Row { line, cells });
+            rows.push(Row { line, part, cells });
         }
         Ok(Self { header: header.iter().take(width).map(|name| unmarked(name).to_owned()).collect(), rows, delimiter })
     }

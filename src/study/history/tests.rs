@@ -51,6 +51,7 @@ fn what_cannot_be_read_names_its_line_and_cause() {
         (PLAIN.replace("1,slow,-", "1,down,-"), "line 3: incident `1` has the cause `down`, but earlier `slow`"),
         (PLAIN.replace("down", ""), "line 4: incident `2` has no cause"),
         (PLAIN.replace("state", "load"), "two columns are headed `load`"),
+        (PLAIN.repeat(2), "line 6: incident `1` comes back after a repeated header"),
         (String::new(), "the file is empty"),
     ] {
         let error = format!("{:#}", values(&text).unwrap_err());
@@ -67,6 +68,7 @@ fn costs_read_back_and_match_loosely() {
         (name.as_str(), cost.cost, cost.timeout.map(|timeout| timeout.as_secs())),
         ("query_seconds", 0.05, Some(2))
     );
+    assert!(Costs::parse("probe,cost,unit\na,1,s\nb,1,ms\n", None).err().unwrap().to_string().contains("line 3"));
     assert!(Costs::parse("probe,cost\na,0\n", None).err().unwrap().to_string().contains("line 2"));
 }
 

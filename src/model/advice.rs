@@ -1,0 +1,57 @@
+//! Warnings about a valid model that is unlikely to do what its author wants.
+
+use super::diagnostic::Findings;
+use super::fields::Fields;
+use super::parse::Places;
+use super::{Model, Turn};
+use crate::text::number;
+
+/// Hypotheses² × probes up to which pairs are examined. Beyond it, loading would be slowed.
+const EXAMINED: usize = 100_000;
+/// The daemon's default limit on the probes of one incident.
+const MANY_READINGS: f64 = 10_000.0;
+
+pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Findings) {
+    if let Some(field) = root.get("cross_checks").filter(|_| model.cross_checks > model.probes.len()) {
+        out.warn(&field.span(), "`cross_checks` is more than there are probes", "all of them will be read");
+    }
+    // A calibration has measured what can be decided.
+    if model.calibration.is_some() || model.hypotheses.len() < 2 {
+        return;
+    }
+    let favourite = model.hypotheses.iter().position(|hypothesis| hypothesis.prior > 1.0 - model.delta);
+    if let Some(index) = favourite.filter(|_| model.cross_checks == 0) {
+        let message =
+            format!("the prior of `{}` alone meets delta, so no probe would run", model.hypotheses[index].name);
+        out.warn(&places[index], message, "lower the prior or delta");
+    }
+    if model.hypotheses.len().pow(2) * model.probes.len() <= EXAMINED {
+        (0..model.hypotheses.len()).for_each(|index| check_reach(model, index, places, out));
+    }
+}
+
+/// Warns of the first rival that the probes, on average, cannot push below delta.
+fn check_reach(model: &Model, index: usize, places: &Places, out: &mut Findings) {
+    let own = &model.hypotheses[index];
+    for (other, rival) in model.hypotheses.iter().enumerate() {
+        let needed = (1.0 / model.delta - 1.0).ln() + rival.log_prior - own.log_prior;
+        let evidence = model.probes.iter().map(|probe| {
+            let [first, repeat] =
+                [Turn::First, Turn::Repeat].map(|turn| probe.likelihoods.divergence(index, other, turn));
+            first + repeat * (probe.max_uses.map_or(MANY_READINGS, f64::from) - 1.0)
+        });
+        let available: f64 = evidence.sum();
+        if available > 0.0 && available < needed {
+            let (available, needed) = (number(available), number(needed));
+            let message = format!(
+                "`{}` will seldom be decided: against `{}` the probes give {available} nats, and {needed} are needed",
+                own.name, rival.name
+            );
+            return out.warn(
+                &places[index],
+                message,
+                "raise `max_uses` or delta, or add a probe that tells the two apart",
+            );
+        }
+    }
+}
