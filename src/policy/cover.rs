@@ -109,11 +109,13 @@ impl Cover {
         let value = -self.values[row] * scale;
 
         let substitute = |entries: &mut [f32]| {
-            let factor = std::mem::take(&mut entries[column]);
+            let factor = entries[column];
             entries.iter_mut().zip(&self.pivot_row).for_each(|(entry, pivot)| *entry += factor * pivot);
+            entries[column] = factor * scale;
             factor
         };
-        for (entries, current) in self.entries.chunks_exact_mut(width).zip(&mut self.values) {
+        let rows = self.entries.chunks_exact_mut(width).zip(&mut self.values);
+        for (entries, current) in rows.filter(|(entries, _)| entries[column] != 0.0) {
             *current += substitute(entries) * value;
         }
         substitute(&mut self.reduced_costs);

@@ -1,7 +1,7 @@
 //! The connected agents. Those that said the same hello form a pool, and routing works on pools, so
 //! its cost does not grow with the number of agents.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -41,7 +41,7 @@ pub struct AgentStatus {
 
 #[derive(Default)]
 pub struct Fleet {
-    agents: BTreeMap<AgentId, Agent>,
+    agents: FxHashMap<AgentId, Agent>,
     pub pools: Slab<Pool>,
     by_hello: HashMap<(BTreeSet<String>, BTreeSet<String>), PoolKey>,
     /// Pools that name their targets outright, as a host's own agent does.
@@ -228,7 +228,9 @@ impl Fleet {
             readings: agent.readings,
             failures: agent.failures,
         };
-        self.agents.range(after.saturating_add(1)..).take(limit).map(status).collect()
+        let mut later: Vec<_> = self.agents.iter().filter(|(id, _)| **id > after).collect();
+        later.sort_unstable_by_key(|(id, _)| **id);
+        later.into_iter().take(limit).map(status).collect()
     }
 
     /// Changes an agent, if it is still here, and keeps its place among the free ones right.

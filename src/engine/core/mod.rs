@@ -45,7 +45,7 @@ pub type RequestId = u64;
 pub type Slot = Option<OwnedSemaphorePermit>;
 
 /// Progress is stored this long after it is made, so that a quick incident is written only twice.
-/// A crash forgets at most this much.
+/// A crash forgets what was made since.
 const CHECKPOINT_DELAY: Micros = 100_000;
 /// Hypotheses × probes that one model's incidents may weigh before the next model has its turn.
 const TURN: usize = 100_000;
@@ -358,10 +358,11 @@ impl Core {
 
     /// Notes that an incident has changed since it was last saved.
     fn touch(&mut self, key: CaseKey) {
+        let open = self.cases.len();
         let case = &mut self.cases[key];
         if case.checkpoint_at.is_none() {
-            // Each save writes every reading, so a long incident is saved less often.
-            let due = self.now + CHECKPOINT_DELAY * (1 + case.incident.steps().len() as Micros / 500);
+            // Each save writes every reading, so long incidents, and many, are saved less often.
+            let due = self.now + CHECKPOINT_DELAY * (1 + case.incident.steps().len() / 500 + open / 2_000) as Micros;
             case.checkpoint_at = Some(due);
             self.timers.insert((due, Timer::Checkpoint(key)));
         }
