@@ -91,8 +91,9 @@ pub fn run(args: &Args) -> Result<()> {
         output::note(&format!("warning: {count} values of `{probe}` were passed over: {why}"));
     }
 
+    let plotted = args.plot.as_ref().map_or(Ok(()), |path| files::write(path, report.figure()?));
     if args.format.json { output::json(&report.json()) } else { report.print() }?;
-    args.plot.as_ref().map_or(Ok(()), |path| files::write(path, report.figure()?))
+    plotted
 }
 
 impl Report<'_> {

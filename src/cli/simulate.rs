@@ -1,7 +1,6 @@
 //! `probewise simulate`
 
 use std::path::PathBuf;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
@@ -48,7 +47,6 @@ pub struct Args {
 struct Run {
     terms: Terms,
     tally: Tally,
-    seconds: f64,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -69,13 +67,13 @@ pub fn run(args: &Args) -> Result<()> {
     let mut runs = Vec::new();
     for &policy in policies {
         for &delta in deltas {
-            let (terms, started) =
-                (Terms { policy, delta, max_parallel, seed: args.seed, ..Terms::offline(model) }, Instant::now());
+            let terms = Terms { policy, delta, max_parallel, seed: args.seed, ..Terms::offline(model) };
             let tally = simulate(&planner, terms, args.trials, |done| bar.inc(done));
-            runs.push(Run { terms, tally, seconds: started.elapsed().as_secs_f64() });
+            runs.push(Run { terms, tally });
         }
     }
     drop(bar);
+    let plotted = args.plot.as_ref().map_or(Ok(()), |path| files::write(path, figure(model, &runs, args, bounds)?));
 
     if args.format.json {
         let results: Value = runs.iter().map(|run| to_json(run, args, bounds)).collect();
@@ -96,10 +94,11 @@ pub fn run(args: &Args) -> Result<()> {
             "NO VERDICT",
         ];
         output::table(headers, runs.iter().map(|run| row(run, args, bounds)))?;
-        let rates: Vec<String> = runs.iter().map(|run| number((args.trials as f64 / run.seconds).round())).collect();
-        output::note(&format!("The bound holds as δ goes to 0. Incidents simulated per second: {}.", rates.join(", ")));
+
+        output::line("")?;
+        output::line("The lower bound is a leading term, which holds as δ goes to 0.")?;
     }
-    args.plot.as_ref().map_or(Ok(()), |path| files::write(path, figure(model, &runs, args, bounds)?))
+    plotted
 }
 
 fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 10] {

@@ -8,7 +8,7 @@ use crate::engine::OpenRequest;
 use crate::engine::settings::Settings;
 use crate::incident::Reason;
 use crate::model::{Value, testing};
-use crate::store::{State, Timestamp};
+use crate::store::{State, Subject, Timestamp};
 
 /// One reading of `fast`, or of the dearer `slow`, decides.
 const MODEL: &str = "

@@ -87,10 +87,20 @@ fn each_family_is_recognised() {
 #[test]
 fn calibration_keeps_a_promise_that_the_plain_rule_breaks() {
     let (train, test) = (entangled(2_000, 1), entangled(6_000, 2));
-    let [plain, calibrated] =
-        [false, true].map(|calibrate| backtest(&fitted(&train, 0.01, calibrate).text, &test).tally);
-    assert!(plain.wrong * 100 > 2 * plain.decided, "{plain:?}");
-    assert!(calibrated.wrong * 100 <= calibrated.decided && calibrated.decided > 1_500, "{calibrated:?}");
+    let error = |text: &str| {
+        let tally = backtest(text, &test).tally;
+        assert!(tally.decided > 1_500, "{tally:?}");
+        tally.wrong as f64 / tally.decided as f64
+    };
+    assert!(error(&fitted(&train, 0.03, false).text) > 0.06);
+    let Fitted { text, calibration, .. } = fitted(&train, 0.03, true);
+    assert_eq!(calibration.unwrap().supported, Some(0.03));
+    assert!(error(&text) <= 0.03);
+
+    // About 1% of even the clearest incidents mislead, so that δ must not be claimed.
+    let Fitted { text, calibration, .. } = fitted(&train, 0.01, true);
+    assert_eq!(calibration.unwrap().supported, Some(0.02));
+    assert!(error(&text) <= 0.02);
 }
 
 #[test]
