@@ -97,7 +97,6 @@ mod tests {
 
         #[test]
         fn a_quoted_label_reads_back(label in "[a '=;é]{1,8}", x in -1e9..1e9f64, noise in "[a '=;|\n0-9é]{0,20}") {
-            prop_assume!(!label.starts_with('\''));
             let output = format!("OK | z=1 '{}'={x}s;; {noise}", label.replace('\'', "''"));
             prop_assert_eq!(value(&output, &label), Ok(x));
             prop_assert!(value(&noise, "a").map_or(true, f64::is_finite));
