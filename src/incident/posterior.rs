@@ -6,6 +6,10 @@ use crate::model::{Model, Previous, Reading};
 const FALSE_ALARMS: f64 = 2e-4;
 /// The share of its wealth that the test for a misfit stakes on each reading.
 const STAKE: f64 = 0.1;
+/// The gambler's wealth is topped up to this, or ordinary readings would drain it until no reading
+/// could raise the alarm. Each top-up is at most a thousandth, so every thousand readings add
+/// [`FALSE_ALARMS`] to the bound.
+const LEAST_WEALTH: f64 = 0.01;
 /// Weights this many nats below the runner-up's do not change a sum of doubles.
 const INVISIBLE: f64 = 40.0;
 
@@ -37,7 +41,7 @@ impl Posterior {
         let total_before = 1.0 + self.rest;
         let shift = self.normalise();
         let surprise = (background - shift).exp() * total_before / (1.0 + self.rest);
-        self.suspicion *= 1.0 - STAKE + STAKE * surprise;
+        self.suspicion = (self.suspicion * (1.0 - STAKE + STAKE * surprise)).max(LEAST_WEALTH);
     }
 
     /// The likeliest hypothesis; among equals, the one listed first.

@@ -153,3 +153,15 @@ fn time_spent_waiting_for_a_busy_agent_does_not_use_up_the_patience() {
     assert!(matches!(incident.poll(61.0, &ProbeSet::matching(2, |probe| probe == 0)), Command::Ask { .. }));
     assert!(incident.was_constrained());
 }
+
+#[test]
+fn ordinary_readings_do_not_disarm_the_test_for_a_misfit() {
+    let model = testing::pair("family = 'normal'\nwhen = { a = { mean = 0, sd = 1 }, b = { mean = 9, sd = 1 } }");
+    for ordinary in [0, 100, 5_000] {
+        let mut posterior = Posterior::prior(&model);
+        (0..ordinary).for_each(|_| posterior.update(&model, 0, Reading::Number(0.5)));
+        assert!(!posterior.fits_nothing());
+        posterior.update(&model, 0, Reading::Number(-7.0));
+        assert!(posterior.fits_nothing(), "after {ordinary} readings");
+    }
+}
