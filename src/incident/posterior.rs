@@ -1,6 +1,6 @@
 //! What the readings so far say about the hypotheses, and about the model itself.
 
-use crate::model::{Model, Previous, Reading};
+use crate::model::{Model, Reading, Trails};
 
 /// The most that a correct model is called a misfit. Ville's inequality makes it a bound.
 const FALSE_ALARMS: f64 = 2e-4;
@@ -23,21 +23,23 @@ pub struct Posterior {
     /// The wealth of a gambler who starts with 1 and keeps betting that the next reading comes from
     /// the background rather than from the model. If the model is right, the game is fair.
     suspicion: f64,
-    previous: Previous,
+    trails: Trails,
 }
 
 impl Posterior {
     pub fn prior(model: &Model) -> Self {
         let log_weights = model.hypotheses.iter().map(|h| h.log_prior).collect();
-        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0, previous: Previous::default() };
+        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0, trails: Trails::default() };
         prior.normalise();
         prior
     }
 
     pub fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
-        let background =
-            model.probes[probe].likelihoods.weigh(reading, self.previous.get(probe), &mut self.log_weights);
-        self.previous.note(model, probe, reading);
+        let likelihoods = &model.probes[probe].likelihoods;
+        let background = match likelihoods.is_correlated() {
+            true => likelihoods.weigh_next(reading, self.trails.of(probe), &mut self.log_weights),
+            false => likelihoods.weigh(reading, None, &mut self.log_weights),
+        };
         let total_before = 1.0 + self.rest;
         let shift = self.normalise();
         let surprise = (background - shift).exp() * total_before / (1.0 + self.rest);

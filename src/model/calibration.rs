@@ -23,7 +23,7 @@ pub struct Calibration {
     pub max_cost: Option<f64>,
     /// The checksum of the file as it is. It matches the written one unless the model was edited.
     pub checksum: String,
-    holds: bool,
+    pub(super) holds: bool,
 }
 
 /// What an incident's error promise rests on.

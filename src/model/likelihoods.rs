@@ -2,7 +2,8 @@
 //!
 //! A reading is a timeout with the hypothesis's `timeout_rate`. Otherwise it is an outlier with the
 //! probe's `outlier_rate`, and otherwise it follows the hypothesis's shape. With a `correlation`, that
-//! shape is drawn towards the incident's previous reading of the probe, as in an AR(1) process.
+//! shape is drawn towards the incident's previous reading of the probe, as in an AR(1) process. An
+//! outlier only hides that process for one reading.
 
 use std::borrow::Cow;
 
@@ -11,7 +12,8 @@ use rustc_hash::FxHashMap;
 
 use super::background::Background;
 use super::reading::{Family, Reading, Unusable, Value};
-use super::shape::{FLOOR, Shape, excess, root_gap};
+use super::shape::{FLOOR, Shape, excess, ln_sum, root_gap};
+use super::trail::Trail;
 
 /// Points beyond this count as this, so that densities stay finite. Parameters end at 1e30.
 const FARTHEST: f64 = 1e100;
@@ -42,6 +44,12 @@ impl Class {
         let (mean, _) = self.shape.moments();
         self.innovation.centred(mean + self.correlation * (previous - mean))
     }
+
+    /// The shape of the reading that comes `age` readings after one at `last`.
+    fn long_after(&self, last: f64, age: i32) -> Shape {
+        let (mean, pull) = (self.shape.moments().0, self.correlation.powi(age));
+        self.shape.narrowed((1.0 - pull * pull).sqrt()).centred(mean + pull * (last - mean))
+    }
 }
 
 /// Whether an incident has read a probe before. This matters only with a `correlation`.
@@ -59,6 +67,8 @@ pub struct Likelihoods {
     times_out: bool,
     is_correlated: bool,
     outlier_rate: f64,
+    /// Whether a correlated reading follows the last true one, and not just the last.
+    sees_past_outliers: bool,
     background: Background,
 }
 
@@ -90,7 +100,14 @@ impl Likelihoods {
         let class_of = entries.iter().map(classify).collect();
         let background = Background::spanning(classes.iter().map(|class| &class.shape));
         let is_correlated = classes.iter().any(|class| class.correlation != 0.0);
-        Self { family, classes, class_of, times_out, is_correlated, outlier_rate, background }
+        let sees_past_outliers = is_correlated && outlier_rate > 0.0;
+        Self { family, classes, class_of, times_out, is_correlated, outlier_rate, sees_past_outliers, background }
+    }
+
+    /// Has each correlated reading follow the one before, even if that was wild. `fit` measures its
+    /// thresholds under this rule, so a calibrated model keeps it.
+    pub(super) fn follow_outliers(&mut self) {
+        self.sees_past_outliers = false;
     }
 
     pub fn family(&self) -> &Family {
@@ -142,14 +159,12 @@ impl Likelihoods {
     pub fn weigh(&self, reading: Reading, previous: Option<f64>, log_weights: &mut [f64]) -> f64 {
         let classes = self.class_of.iter().map(|&class| &self.classes[usize::from(class)]);
         let rows = log_weights.iter_mut().zip(classes);
-        // The background times out half of the time, where timeouts are readings at all.
-        let ln_half = if self.times_out { -std::f64::consts::LN_2 } else { 0.0 };
         let x = match reading {
             Reading::Number(x) => self.point(x),
             Reading::Category(index) => f64::from(index),
             Reading::TimedOut => {
                 rows.for_each(|(weight, class)| *weight += class.timeout_rate.ln());
-                return ln_half;
+                return self.ln_half();
             }
         };
         let base = self.classes[0].shape.ln_base(x);
@@ -162,21 +177,53 @@ impl Likelihoods {
         } else {
             rows.for_each(|(weight, class)| *weight += class.ln_answer + class.shape.ln_kernel(x) + base);
         }
-        ln_half + self.background.ln_density(x)
+        self.ln_half() + self.background.ln_density(x)
     }
 
-    /// Draws a reading as if `hypothesis` were true.
-    pub fn sample(&self, hypothesis: usize, previous: Option<f64>, rng: &mut impl Rng) -> Reading {
+    /// [`weigh`](Self::weigh) for the next of an incident's readings, which `trail` remembers.
+    pub fn weigh_next(&self, reading: Reading, trail: &mut Trail, log_weights: &mut [f64]) -> f64 {
+        let (Reading::Number(number), true) = (reading, self.is_correlated) else {
+            return self.weigh(reading, None, log_weights);
+        };
+        if !self.sees_past_outliers {
+            return self.weigh(reading, trail.follow(number), log_weights);
+        }
+        let x = self.point(number);
+        let (ln_wild, base) = (self.background.ln_density(x), self.classes[0].shape.ln_base(x));
+        let densities = trail.filter(x, self.classes.len(), self.outlier_rate * ln_wild.exp(), |class, last| {
+            let class = &self.classes[class];
+            let shape = last.map_or_else(|| class.shape.clone(), |(last, age)| class.long_after(last, age));
+            (1.0 - self.outlier_rate) * (shape.ln_kernel(x) + base).exp()
+        });
+        for (weight, &class) in log_weights.iter_mut().zip(&self.class_of) {
+            *weight += self.classes[usize::from(class)].ln_answer + densities[usize::from(class)];
+        }
+        self.ln_half() + ln_wild
+    }
+
+    /// Draws a first reading as if `hypothesis` were true.
+    pub fn sample(&self, hypothesis: usize, rng: &mut impl Rng) -> Reading {
+        self.sample_next(hypothesis, &mut Trail::default(), rng)
+    }
+
+    /// Draws the next of an incident's readings, which `trail` remembers.
+    pub fn sample_next(&self, hypothesis: usize, trail: &mut Trail, rng: &mut impl Rng) -> Reading {
         let class = self.of(hypothesis);
         if self.times_out && rng.random_bool(class.timeout_rate) {
             return Reading::TimedOut;
         }
-        let wild = self.outlier_rate > 0.0 && rng.random_bool(self.outlier_rate);
-        self.family.reading_at(match previous {
-            _ if wild => self.background.sample(rng),
-            Some(previous) if self.is_correlated => class.after(self.point(previous)).sample(rng),
-            _ => class.shape.sample(rng),
-        })
+        let is_wild = self.outlier_rate > 0.0 && rng.random_bool(self.outlier_rate);
+        let wild = is_wild.then(|| self.family.reading_at(self.background.sample(rng)));
+        let level = wild.filter(|_| !self.sees_past_outliers).unwrap_or_else(|| {
+            self.family.reading_at(match trail.last() {
+                Some(previous) => class.after(self.point(previous)).sample(rng),
+                None => class.shape.sample(rng),
+            })
+        });
+        if let (Reading::Number(number), true) = (level, self.is_correlated) {
+            trail.follow(number);
+        }
+        wild.unwrap_or(level)
     }
 
     /// The evidence for `i` over `j` that one reading gives on average when `i` is true, in nats.
@@ -221,6 +268,11 @@ impl Likelihoods {
         (&a.innovation, Cow::Owned(b.innovation.centred(mean + gap)))
     }
 
+    /// The background times out half of the time, where timeouts are readings at all.
+    fn ln_half(&self) -> f64 {
+        if self.times_out { -std::f64::consts::LN_2 } else { 0.0 }
+    }
+
     fn point(&self, number: f64) -> f64 {
         self.family.to_axis(number).clamp(-FARTHEST, FARTHEST)
     }
@@ -233,10 +285,7 @@ impl Likelihoods {
     fn mixer(&self, x: f64) -> impl Fn(&Shape) -> f64 {
         let tame = (-self.outlier_rate).ln_1p() + self.classes[0].shape.ln_base(x);
         let wild = self.outlier_rate.ln() + self.background.ln_density(x);
-        move |shape| {
-            let tame = tame + shape.ln_kernel(x);
-            tame.max(wild) + (-(tame - wild).abs()).exp().ln_1p()
-        }
+        move |shape| ln_sum(tame + shape.ln_kernel(x), wild)
     }
 
     /// Mixtures have no closed form, so this integrates over `a` and over the background. The

@@ -16,6 +16,7 @@ mod shape;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod trail;
 
 use std::fmt;
 use std::str::FromStr;
@@ -28,8 +29,9 @@ pub use calibration::{Calibration, Promise};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
 pub use likelihoods::{Entry, Likelihoods, Turn};
 pub use probe_set::ProbeSet;
-pub use reading::{Family, Previous, Reading, Value};
+pub use reading::{Family, Reading, Value};
 pub use shape::Shape;
+pub use trail::{Trail, Trails};
 
 /// With [`MAX_PROBES`], this keeps the largest model's likelihoods near 100 MiB.
 pub const MAX_HYPOTHESES: usize = 2_000;

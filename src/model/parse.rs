@@ -67,7 +67,10 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
     let (hypotheses, places) = hypotheses(listed.unwrap_or_default(), out);
     let probes = probes(root, pieces, &places, out);
     let calibration = root.get("calibration").and_then(|field| calibration::read(field, root, &places, out));
-    let probes = probes?;
+    let mut probes = probes?;
+    if calibration.as_ref().is_some_and(|calibration| calibration.holds) {
+        probes.iter_mut().for_each(|probe| probe.likelihoods.follow_outliers());
+    }
 
     check_separation(&probes, &places, out);
     let model = Model {

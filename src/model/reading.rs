@@ -3,10 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rand::Rng;
 use serde::{Deserialize, Serialize};
 
-use super::Model;
 use crate::text;
 
 /// A probe's report as agents, stores and histories spell it. It means nothing to a model until
@@ -35,32 +33,6 @@ pub enum Reading {
     Number(f64),
     Category(u16),
     TimedOut,
-}
-
-/// An incident's last number from each probe whose readings are correlated.
-#[derive(Debug, Clone, Default)]
-pub struct Previous(Vec<(usize, f64)>);
-
-impl Previous {
-    pub fn get(&self, probe: usize) -> Option<f64> {
-        self.0.iter().find(|(other, _)| *other == probe).map(|&(_, number)| number)
-    }
-
-    pub fn note(&mut self, model: &Model, probe: usize, reading: Reading) {
-        if let Reading::Number(number) = reading
-            && model.probes[probe].likelihoods.is_correlated()
-        {
-            self.0.retain(|(other, _)| *other != probe);
-            self.0.push((probe, number));
-        }
-    }
-
-    /// Draws the incident's next reading of `probe` as if `truth` were its cause.
-    pub fn draw(&mut self, model: &Model, probe: usize, truth: usize, rng: &mut impl Rng) -> Reading {
-        let reading = model.probes[probe].likelihoods.sample(truth, self.get(probe), rng);
-        self.note(model, probe, reading);
-        reading
-    }
 }
 
 /// Why a value is not evidence.

@@ -179,6 +179,12 @@ pub fn excess(r: f64) -> f64 {
     }
 }
 
+/// ln(eᵃ + eᵇ).
+pub fn ln_sum(a: f64, b: f64) -> f64 {
+    let top = a.max(b);
+    if top.is_finite() { top + (-(a - b).abs()).exp().ln_1p() } else { top }
+}
+
 /// (√a − √b)².
 pub fn root_gap(a: f64, b: f64) -> f64 {
     (a.sqrt() - b.sqrt()).powi(2)

@@ -27,7 +27,7 @@ pub fn pair(probe: &str) -> Arc<Model> {
 }
 
 /// One probe of each family, as keys for [`pair`], and some with timeouts, outliers or a correlation.
-pub const PROBES: [&str; 13] = [
+pub const PROBES: [&str; 14] = [
     "family = 'normal'\nwhen = { a = { mean = 0, sd = 1 }, b = { mean = 1, sd = 1.5 } }",
     "family = 'lognormal'\nwhen = { a = { median = 1, sigma = 0.5 }, b = { median = 2, sigma = 0.8 } }",
     "family = 'exponential'\nwhen = { a = { mean = 1 }, b = { mean = 2.5 } }",
@@ -41,6 +41,7 @@ pub const PROBES: [&str; 13] = [
     "family = 'poisson'\noutlier_rate = 0.05\nwhen = { a = { mean = 2 }, b = { mean = 9 } }",
     "family = 'bernoulli'\noutlier_rate = 0.1\nwhen = { a = { p = 0 }, b = { p = 0.9 } }",
     "family = 'normal'\nwhen = { a = { mean = 0, sd = 1, correlation = 0.8 }, b = { mean = 1, sd = 1, correlation = 0.4 } }",
+    "family = 'normal'\noutlier_rate = 0.05\nwhen = { a = { mean = 0, sd = 1 }, b = { mean = 1, sd = 1, correlation = 0.9 } }",
 ];
 
 /// The text of a model with 2 to 12 causes, uneven priors, and 3 to 10 probes of mixed families

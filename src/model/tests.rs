@@ -58,7 +58,7 @@ fn samples_follow_the_densities() {
         let model = pair(keys);
         let likelihoods = &model.probes[0].likelihoods;
         let evidence = (0..50_000).map(|_| {
-            let reading = likelihoods.sample(0, None, &mut rng);
+            let reading = likelihoods.sample(0, &mut rng);
             assert_eq!(likelihoods.accept(&likelihoods.value(reading)), Ok(reading));
             let [a, b, _] = log_densities(likelihoods, reading);
             a - b
@@ -71,14 +71,29 @@ fn samples_follow_the_densities() {
 #[test]
 fn correlated_readings_give_the_evidence_that_is_planned_for() {
     let model = pair(PROBES[12]);
-    let (likelihoods, mut previous) = (&model.probes[0].likelihoods, Previous::default());
+    let (likelihoods, [mut world, mut seen]) = (&model.probes[0].likelihoods, <[Trail; 2]>::default());
     let (mut rng, mut logs) = (Xoshiro256PlusPlus::seed_from_u64(1), [0.0; 2]);
     for _ in 0..200_000 {
-        let before = previous.get(0);
-        likelihoods.weigh(previous.draw(&model, 0, 0, &mut rng), before, &mut logs);
+        likelihoods.weigh_next(likelihoods.sample_next(0, &mut world, &mut rng), &mut seen, &mut logs);
     }
     let ratio = (logs[0] - logs[1]) / 200_000.0 / likelihoods.divergence(0, 1, Turn::Repeat);
     assert!((ratio - 1.0).abs() < 0.03, "{ratio}");
+}
+
+#[test]
+fn a_wild_reading_does_not_mislead_about_the_next() {
+    let model = pair(PROBES[13]);
+    let evidence = |numbers: &[f64]| {
+        let (mut trail, mut logs) = (Trail::default(), [0.0; 2]);
+        for &number in numbers {
+            model.probes[0].likelihoods.weigh_next(Reading::Number(number), &mut trail, &mut logs);
+        }
+        logs[1] - logs[0]
+    };
+    // Both are as good as one reading at 1.5, and a second that `b` expects two steps later.
+    assert!((evidence(&[1.5, 500.0, 1.4]) - evidence(&[1.5, -80.0, 1.4])).abs() < 1e-9);
+    assert!(evidence(&[1.5, 500.0, 1.4]) > evidence(&[1.5]) + 1.0);
+    assert!(evidence(&[1e3; 40]).abs() < 1e-9);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::drive::drive;
 use super::stats::Mean;
 use crate::incident::{Ending, Incident, Reason, Seconds, Terms};
-use crate::model::{Model, Previous, Reading};
+use crate::model::{Model, Reading, Trails};
 use crate::policy::Planner;
 
 /// Trials are split into at most this many parts, whatever the number of threads, so that sums are
@@ -90,9 +90,9 @@ pub fn simulate_timed(
             // Evenly spaced draws give each cause its share of the trials, which lowers the noise.
             let truth = cause_at(model, (trial as f64 + offset) / trials as f64);
             let mut incident = Incident::new(planner.clone(), Terms { seed: world.random(), ..terms });
-            let mut previous = Previous::default();
+            let mut trails = Trails::default();
             let end = drive(&mut incident, |probe| {
-                let reading = previous.draw(model, probe, truth, &mut world);
+                let reading = model.probes[probe].likelihoods.sample_next(truth, trails.of(probe), &mut world);
                 Some((reading, takes(probe, reading, truth)))
             });
             tally.add(&incident, end, Some(truth));

@@ -156,9 +156,8 @@ fn cross_checks_catch_a_cause_that_the_model_lacks() {
             let planner = planner(&format!("cross_checks = {cross_checks}\n{}", lines.join("\n")));
             for _ in 0..50 {
                 let mut incident = Incident::new(planner.clone(), terms(&planner, Adaptive, 1e-6, 1));
-                let end = drive(&mut incident, |probe| {
-                    Some((world.probes[probe].likelihoods.sample(missing, None, rng), 1.0))
-                });
+                let end =
+                    drive(&mut incident, |probe| Some((world.probes[probe].likelihoods.sample(missing, rng), 1.0)));
                 tally.add(&incident, end, None);
             }
         }

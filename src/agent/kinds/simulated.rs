@@ -12,7 +12,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use serde::Deserialize;
 
 use super::{Job, Kind, Outcome, Yield};
-use crate::model::{MAX_FILE_BYTES, Model, Previous, Reading};
+use crate::model::{MAX_FILE_BYTES, Model, Reading, Trails};
 use crate::template::Template;
 use crate::text;
 
@@ -33,7 +33,7 @@ pub struct Simulated {
     model: Model,
     cause: Template,
     time_scale: f64,
-    state: Mutex<(Xoshiro256PlusPlus, IndexMap<String, Previous>)>,
+    state: Mutex<(Xoshiro256PlusPlus, IndexMap<String, Trails>)>,
 }
 
 impl Simulated {
@@ -52,7 +52,8 @@ impl Simulated {
         if incidents.len() >= REMEMBERED {
             incidents.drain(..REMEMBERED / 2);
         }
-        incidents.entry(incident.to_owned()).or_default().draw(&self.model, probe, truth, rng)
+        let trail = incidents.entry(incident.to_owned()).or_default().of(probe);
+        self.model.probes[probe].likelihoods.sample_next(truth, trail, rng)
     }
 
     fn truth(&self, cause: &str) -> Result<usize, String> {

@@ -234,7 +234,7 @@ impl World {
 
         let model = self.loaded.model();
         let likelihoods = &model.probes[model.probe(&order.probe).unwrap()].likelihoods;
-        let value = likelihoods.value(likelihoods.sample(target[1..].parse().unwrap(), None, &mut self.rng));
+        let value = likelihoods.value(likelihoods.sample(target[1..].parse().unwrap(), &mut self.rng));
         let Value::Number(number) = value else { unreachable!() };
         self.measured.insert(number.to_bits(), (order.subject.clone(), order.probe.clone()));
         // High readings come later, which must not tilt the verdicts.

@@ -222,7 +222,7 @@ fn learned_costs_recover_the_latency_when_a_favoured_probe_slows_down() {
             while let Some(probe) = rig.sent.front().and_then(|(_, order)| world.probe(&order.probe)) {
                 rig.pass([if number < 100 { 10_000 } else { 200_000 }, 30_000][probe]);
                 let likelihoods = &world.probes[probe].likelihoods;
-                rig.answer(Ok(likelihoods.value(likelihoods.sample(number % 2, None, &mut rng))));
+                rig.answer(Ok(likelihoods.value(likelihoods.sample(number % 2, &mut rng))));
             }
         }
         rig.ended[100..].iter().filter_map(|record| record.latency()).sum::<f64>() / 1_000.0

@@ -6,7 +6,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
 use crate::incident::Terms;
-use crate::model::{Previous, Promise, Value, testing};
+use crate::model::{Promise, Trail, Value, testing};
 use crate::policy::Planner;
 use crate::study::backtest::{Backtest, Replayer};
 use crate::study::history::{Labelled, Options};
@@ -66,10 +66,10 @@ fn each_family_is_recognised() {
         let world = testing::pair(testing::PROBES[index]);
         let truth = &world.probes[0].likelihoods;
         let incident = |number: usize| {
-            let (cause, mut previous) = (number % 2, Previous::default());
+            let (cause, mut trail) = (number % 2, Trail::default());
             Labelled {
                 cause,
-                values: vec![(0..4).map(|_| truth.value(previous.draw(&world, 0, cause, &mut rng))).collect()],
+                values: vec![(0..4).map(|_| truth.value(truth.sample_next(cause, &mut trail, &mut rng))).collect()],
             }
         };
         let model = testing::parse(&fitted(&history(2, 1, (0..1_000).map(incident)), 0.05, false).text);
