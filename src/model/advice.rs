@@ -3,7 +3,7 @@
 use super::diagnostic::Findings;
 use super::fields::Fields;
 use super::parse::Places;
-use super::{Model, Turn};
+use super::{Model, OpenWorld, Turn};
 use crate::text::number;
 
 /// Hypotheses² × probes up to which pairs are examined. Beyond it, loading would be slowed.
@@ -20,13 +20,38 @@ pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Find
         return;
     }
     let favourite = model.hypotheses.iter().position(|hypothesis| hypothesis.prior > 1.0 - model.delta);
-    if let Some(index) = favourite.filter(|_| model.cross_checks == 0) {
+    if let Some(index) = favourite.filter(|_| model.cross_checks == 0 && model.open.is_none()) {
         let message =
             format!("the prior of `{}` alone meets delta, so no probe would run", model.hypotheses[index].name);
         out.warn(&places[index], message, "lower the prior or delta");
     }
     if model.hypotheses.len().pow(2) * model.probes.len() <= EXAMINED {
         (0..model.hypotheses.len()).for_each(|index| check_reach(model, index, places, out));
+        model.open.iter().for_each(|world| check_pairs(model, world, places, out));
+    }
+}
+
+/// Warns of each cause that two others add up to, since those two will be reported as it.
+fn check_pairs(model: &Model, world: &OpenWorld, places: &Places, out: &mut Findings) {
+    let combining = || (0..model.hypotheses.len()).filter(|&cause| world.combines(cause));
+    let is_like = |cause: usize, other: usize, probe: u16| {
+        let state = |cause: usize| model.probes[usize::from(probe)].likelihoods.class(cause).into();
+        model.states(probe.into()).is_like(state(cause), state(other))
+    };
+    for whole in combining() {
+        let departures = world.departures(whole);
+        let is_part = |&part: &usize| world.departures(part).iter().all(|d| is_like(whole, part, d.probe));
+        let parts: Vec<usize> = combining().filter(|&part| part != whole).filter(is_part).collect();
+        let covers = |pair: &[usize]| departures.iter().all(|d| pair.iter().any(|&part| is_like(whole, part, d.probe)));
+        let mut pairs = parts.iter().flat_map(|&a| parts.iter().map(move |&b| [a, b]));
+        if let Some(pair) = pairs.find(|pair| !covers(&pair[..1]) && !covers(&pair[1..]) && covers(pair)) {
+            let message = format!(
+                "`{}` reads just like `{}`, and will be reported as it",
+                model.join(&pair),
+                model.hypotheses[whole].name
+            );
+            out.warn(&places[whole], message, "if the difference matters, add a probe that shows it");
+        }
     }
 }
 

@@ -40,6 +40,15 @@ impl Background {
         }
     }
 
+    /// The same with its spread multiplied.
+    pub fn widened(self, factor: f64) -> Self {
+        match self {
+            Self::Cauchy { centre, scale } => Self::Cauchy { centre, scale: scale * factor },
+            Self::Lomax { scale, whole } => Self::Lomax { scale: scale * factor, whole },
+            Self::Uniform { .. } => self,
+        }
+    }
+
     /// The log density at `x`, which must be within ±1e100.
     pub fn ln_density(self, x: f64) -> f64 {
         match self {

@@ -64,7 +64,10 @@ pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findi
     }
 
     let mut hash = Context::new(&SHA256);
-    add_table(&mut hash, root.table, &["name", "delta", "policy"]);
+    // In a closed model, neither `unlisted = 0` nor an all-clear changes a verdict.
+    let is_closed = root.get("unlisted").is_none_or(|field| field.as_number() == Some(0.0));
+    let skipped: Vec<&str> = ["name", "delta", "policy"].into_iter().chain(is_closed.then_some("unlisted")).collect();
+    add_table(&mut hash, root.table, &skipped, is_closed);
     let checksum: String = hash.finish().as_ref()[..8].iter().map(|byte| format!("{byte:02x}")).collect();
     let holds = fields.get("checksum").and_then(|f| f.text(out)) == Some(&checksum);
     if !holds {
@@ -75,24 +78,25 @@ pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findi
 }
 
 /// Hashes values rather than text, so that comments, spacing and the order of keys are free.
-fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str]) {
+fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str], is_closed: bool) {
     let mut fields: Vec<Field> = table.iter().map(|(key, node)| Field { key: key.get_ref(), node }).collect();
     fields.retain(|f| {
         !skipped.contains(&f.key)
             && (!HARMLESS.contains(&f.key) || f.as_number().is_some() || f.node.get_ref().is_table())
     });
+    fields.retain(|f| !(is_closed && f.key == "all_clear" && f.node.get_ref().as_bool().is_some()));
     fields.sort_by_key(|field| field.key);
     for field in fields {
         hash.update(field.key.as_bytes());
-        add_value(hash, field);
+        add_value(hash, field, is_closed);
     }
 }
 
-fn add_value(hash: &mut Context, field: Field) {
+fn add_value(hash: &mut Context, field: Field, is_closed: bool) {
     hash.update(b"(");
     match field.node.get_ref() {
-        DeValue::Table(table) => add_table(hash, table, &[]),
-        DeValue::Array(items) => items.iter().for_each(|node| add_value(hash, Field { node, ..field })),
+        DeValue::Table(table) => add_table(hash, table, &[], is_closed),
+        DeValue::Array(items) => items.iter().for_each(|node| add_value(hash, Field { node, ..field }, is_closed)),
         DeValue::String(text) => hash.update(text.as_bytes()),
         DeValue::Boolean(flag) => hash.update(&[u8::from(*flag)]),
         _ => hash.update(&field.as_number().unwrap_or(0.0).to_le_bytes()),

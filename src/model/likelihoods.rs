@@ -28,7 +28,7 @@ pub struct Entry {
 }
 
 /// Hypotheses with equal entries share a class.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Class {
     shape: Shape,
     correlation: f64,
@@ -40,6 +40,12 @@ struct Class {
 }
 
 impl Class {
+    fn new(Entry { shape, correlation, timeout_rate }: Entry, times_out: bool) -> Self {
+        let innovation = shape.narrowed((1.0 - correlation * correlation).sqrt());
+        let timeout_rate = if times_out { timeout_rate.unwrap_or(0.0).clamp(FLOOR, 1.0 - FLOOR) } else { 0.0 };
+        Self { shape, correlation, innovation, timeout_rate, ln_answer: (-timeout_rate).ln_1p() }
+    }
+
     fn after(&self, previous: f64) -> Shape {
         let (mean, _) = self.shape.moments();
         self.innovation.centred(mean + self.correlation * (previous - mean))
@@ -79,21 +85,12 @@ impl Likelihoods {
         let mut classes = Vec::new();
         let mut seen = FxHashMap::default();
         let classify = |entry: &&Entry| {
-            let written = entry.timeout_rate.unwrap_or(0.0);
-            let timeout_rate = if times_out { written.clamp(FLOOR, 1.0 - FLOOR) } else { 0.0 };
-            let numbers = entry.shape.parameters().into_iter().chain([timeout_rate, entry.correlation]);
+            let class = Class::new(Entry::clone(entry), times_out);
+            let numbers = class.shape.parameters().into_iter().chain([class.timeout_rate, class.correlation]);
             // Adding zero turns −0 into 0.
             let key: Vec<u64> = numbers.map(|x| (x + 0.0).to_bits()).collect();
             *seen.entry(key).or_insert_with(|| {
-                let Entry { shape, correlation, .. } = Entry::clone(entry);
-                let innovation = shape.narrowed((1.0 - correlation * correlation).sqrt());
-                classes.push(Class {
-                    shape,
-                    correlation,
-                    innovation,
-                    timeout_rate,
-                    ln_answer: (-timeout_rate).ln_1p(),
-                });
+                classes.push(class);
                 (classes.len() - 1) as u16
             })
         };
@@ -108,6 +105,47 @@ impl Likelihoods {
     /// thresholds under this rule, so a calibrated model keeps it.
     pub(super) fn follow_outliers(&mut self) {
         self.sees_past_outliers = false;
+    }
+
+    /// The same likelihoods with one row for each class, in place of one for each hypothesis.
+    pub(super) fn by_class(&self) -> Self {
+        let class_of = (0..self.classes.len() as u16).collect();
+        Self { family: self.family.clone(), classes: self.classes.clone(), class_of, ..*self }
+    }
+
+    /// Adds a row with a class of its own, and returns its index.
+    pub(super) fn push(&mut self, entry: &Entry) -> usize {
+        self.class_of.push(self.classes.len() as u16);
+        self.classes.push(Class::new(entry.clone(), self.times_out));
+        self.class_of.len() - 1
+    }
+
+    /// Undoes [`push`](Self::push).
+    pub(super) fn pop(&mut self) {
+        self.class_of.pop();
+        self.classes.pop();
+    }
+
+    pub(super) fn classes(&self) -> usize {
+        self.classes.len()
+    }
+
+    pub(super) fn entry(&self, row: usize) -> Entry {
+        let Class { shape, correlation, timeout_rate, .. } = self.of(row).clone();
+        Entry { shape, correlation, timeout_rate: self.times_out.then_some(timeout_rate) }
+    }
+
+    pub(super) fn background(&self) -> Background {
+        self.background
+    }
+
+    /// The log density of `reading` if it times out as `row` does, and otherwise comes from `wild`.
+    pub(super) fn ln_density_if_wild(&self, row: usize, reading: Reading, wild: Background) -> f64 {
+        match reading {
+            Reading::Number(x) => self.of(row).ln_answer + wild.ln_density(self.point(x)),
+            Reading::Category(index) => self.of(row).ln_answer + wild.ln_density(index.into()),
+            Reading::TimedOut | Reading::Foreign => self.of(row).timeout_rate.ln(),
+        }
     }
 
     pub fn family(&self) -> &Family {
@@ -137,7 +175,7 @@ impl Likelihoods {
         self.classes.len() > 1
     }
 
-    /// The only way from a report to evidence.
+    /// The reading that `value` is, if some entry allows for it.
     pub fn accept(&self, value: &Value) -> Result<Reading, Unusable> {
         match value {
             Value::TimedOut if !self.times_out => Err(Unusable::UnmodelledTimeout),
@@ -145,12 +183,12 @@ impl Likelihoods {
         }
     }
 
-    /// The inverse of [`accept`](Self::accept).
+    /// The inverse of [`accept`](Self::accept). What a foreign reading was is not known here.
     pub fn value(&self, reading: Reading) -> Value {
         match reading {
             Reading::Number(x) => Value::Number(x),
             Reading::Category(index) => Value::Category(self.family.categories()[usize::from(index)].clone()),
-            Reading::TimedOut => Value::TimedOut,
+            Reading::TimedOut | Reading::Foreign => Value::TimedOut,
         }
     }
 
@@ -162,6 +200,7 @@ impl Likelihoods {
         let x = match reading {
             Reading::Number(x) => self.point(x),
             Reading::Category(index) => f64::from(index),
+            Reading::Foreign => return 0.0,
             Reading::TimedOut => {
                 rows.for_each(|(weight, class)| *weight += class.timeout_rate.ln());
                 return self.ln_half();

@@ -3,35 +3,43 @@
 mod advice;
 mod background;
 mod calibration;
+mod causes;
 mod diagnostic;
 mod fields;
 mod likelihoods;
+mod open;
 mod parse;
 mod parse_probe;
 mod pieces;
 mod probe_set;
 mod reading;
 mod shape;
+mod states;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
 mod trail;
+mod truth;
 
 use std::fmt;
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub use calibration::{Calibration, Promise};
+pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
 pub use likelihoods::{Entry, Likelihoods, Turn};
+pub use open::{Departure, MAX_CAUSES, OpenWorld, Weights};
 pub use probe_set::ProbeSet;
-pub use reading::{Family, Reading, Value};
+pub use reading::{Family, Reading, Unusable, Value};
 pub use shape::Shape;
+pub use states::States;
 pub use trail::{Trail, Trails};
+pub use truth::{Kind, Score, Truth};
 
 /// With [`MAX_PROBES`], this keeps the largest model's likelihoods near 100 MiB.
 pub const MAX_HYPOTHESES: usize = 2_000;
@@ -54,6 +62,12 @@ pub struct Model {
     pub hypotheses: Vec<Hypothesis>,
     pub probes: Vec<Probe>,
     pub calibration: Option<Calibration>,
+    /// `None` for the paper's closed world, in which exactly one listed cause is present.
+    pub open: Option<OpenWorld>,
+    /// Whether the file has `unlisted`, even as 0.
+    pub states_unlisted: bool,
+    /// Whether the file says how probes read when nothing disturbs them, by a `default` or an all-clear.
+    pub has_usual_states: bool,
 }
 
 /// One possible cause.
@@ -65,6 +79,8 @@ pub struct Hypothesis {
     pub log_prior: f64,
     pub description: Arc<str>,
     pub runbook: Arc<str>,
+    /// It says that nothing is wrong.
+    pub all_clear: bool,
 }
 
 /// One measurement that an agent can take.
@@ -76,6 +92,9 @@ pub struct Probe {
     pub max_uses: Option<u32>,
     pub min_interval: Duration,
     pub likelihoods: Likelihoods,
+    default: Option<states::Fallback>,
+    /// A closed model needs these only to explain an incident.
+    states: OnceLock<States>,
 }
 
 impl Model {
@@ -94,6 +113,25 @@ impl Model {
 
     pub fn hypothesis_names(&self) -> impl Iterator<Item = &str> {
         self.hypotheses.iter().map(|h| &*h.name)
+    }
+
+    /// The share of incidents that are not exactly one listed cause.
+    pub fn unlisted(&self) -> f64 {
+        self.open.as_ref().map_or(0.0, OpenWorld::share)
+    }
+
+    #[inline]
+    pub fn states(&self, probe: usize) -> &States {
+        let probe = &self.probes[probe];
+        probe.states.get_or_init(|| States::new(probe, &self.hypotheses, self.has_usual_states))
+    }
+
+    /// The only way from a report to evidence. What the target did and no entry allows for is evidence
+    /// in an open model, and is lost in a closed one.
+    pub fn accept(&self, probe: usize, value: &Value) -> Result<Reading, Unusable> {
+        let likelihoods = &self.probes[probe].likelihoods;
+        let is_foreign = || self.open.is_some() && likelihoods.family().is_of_kind(value);
+        likelihoods.accept(value).or_else(|why| if is_foreign() { Ok(Reading::Foreign) } else { Err(why) })
     }
 
     pub fn costs_are_seconds(&self) -> bool {

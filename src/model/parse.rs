@@ -9,8 +9,8 @@ use toml::de::DeTable;
 use super::diagnostic::{Diagnostic, Findings, Rejected};
 use super::fields::{Bounds, Field, Fields, POSITIVE};
 use super::{
-    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, Policy, Probe, advice, calibration, check_delta,
-    parse_probe, pieces,
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Policy, Probe, advice, calibration,
+    check_delta, parse_probe, pieces,
 };
 
 const KEYS: &[&str] = &[
@@ -21,6 +21,7 @@ const KEYS: &[&str] = &[
     "max_parallel",
     "learn_costs",
     "cross_checks",
+    "unlisted",
     "hypotheses",
     "probes",
     "calibration",
@@ -62,10 +63,13 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
         learn
     });
 
+    let share = Bounds(0.0, 0.9, "a share from 0 to 0.9, like 0.1");
+    let unlisted = root.get("unlisted").and_then(|f| f.number(share, out)).filter(|&share| share > 0.0);
+
     let listed = root.need("hypotheses", "[{ name = \"a\" }, { name = \"b\" }]", out);
     let listed = listed.and_then(|f| f.list(2, MAX_HYPOTHESES, out));
     let (hypotheses, places) = hypotheses(listed.unwrap_or_default(), out);
-    let probes = probes(root, pieces, &places, out);
+    let probes = probes(root, pieces, &places, unlisted.is_some(), out);
     let calibration = root.get("calibration").and_then(|field| calibration::read(field, root, &places, out));
     let mut probes = probes?;
     if calibration.as_ref().is_some_and(|calibration| calibration.holds) {
@@ -73,7 +77,7 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
     }
 
     check_separation(&probes, &places, out);
-    let model = Model {
+    let mut model = Model {
         name: name?.into(),
         delta: delta?,
         cost_unit: cost_unit.into(),
@@ -81,10 +85,14 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
         max_parallel: max_parallel.unwrap_or(1) as usize,
         learn_costs,
         cross_checks: cross_checks.unwrap_or(0) as usize,
+        open: None,
+        states_unlisted: root.get("unlisted").is_some(),
+        has_usual_states: hypotheses.iter().any(|h| h.all_clear) || probes.iter().any(|p| p.default.is_some()),
         hypotheses,
         probes,
         calibration,
     };
+    model.open = unlisted.map(|share| OpenWorld::new(&model, share));
     advice::warn(&model, root, &places, out);
     Some(model)
 }
@@ -108,8 +116,11 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
     let mut hypotheses = Vec::new();
     let mut places = Places::new();
     for item in listed {
-        let Some(fields) = item.fields(&["name", "prior", "description", "runbook"], out) else { continue };
+        let Some(fields) = item.fields(&["name", "prior", "description", "runbook", "all_clear"], out) else {
+            continue;
+        };
         let prior = fields.get("prior").and_then(|f| f.number(POSITIVE, out)).unwrap_or(1.0);
+        let all_clear = fields.get("all_clear").and_then(|f| f.flag(out)).unwrap_or(false);
         let mut text = |key| fields.get(key).and_then(|f| f.text(out)).unwrap_or("").into();
         let (description, runbook) = (text("description"), text("runbook"));
         let Some(field) = fields.need("name", "\"cache_down\"", out) else { continue };
@@ -119,7 +130,14 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
             continue;
         }
         places.insert(name, field.span());
-        hypotheses.push(Hypothesis { name: name.into(), prior, log_prior: prior.ln(), description, runbook });
+        hypotheses.push(Hypothesis {
+            name: name.into(),
+            prior,
+            log_prior: prior.ln(),
+            description,
+            runbook,
+            all_clear,
+        });
     }
     let total: f64 = hypotheses.iter().map(|h| h.prior).sum();
     hypotheses.iter_mut().for_each(|h| (h.prior, h.log_prior) = (h.prior / total, h.log_prior - total.ln()));
@@ -127,11 +145,17 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
 }
 
 /// Reads every probe, so that all errors are found, and returns them only if all are whole.
-fn probes(root: &Fields, pieces: &[(usize, &str)], places: &Places, out: &mut Findings) -> Option<Vec<Probe>> {
+fn probes(
+    root: &Fields,
+    pieces: &[(usize, &str)],
+    places: &Places,
+    is_open: bool,
+    out: &mut Findings,
+) -> Option<Vec<Probe>> {
     let (mut names, mut probes) = (FxHashSet::default(), Vec::new());
     let mut add = |table: &Fields, out: &mut Findings| {
         let listed = table.need("probes", "[{ name = \"ping\", … }]", out)?.list(1, MAX_PROBES, out)?;
-        probes.extend(listed.into_iter().map(|item| parse_probe::probe(item, places, &mut names, out)));
+        probes.extend(listed.into_iter().map(|item| parse_probe::probe(item, places, is_open, &mut names, out)));
         Some(())
     };
     let mut is_whole = true;

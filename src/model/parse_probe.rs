@@ -1,6 +1,6 @@
 //! Reads one `[[probes]]` table.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustc_hash::FxHashSet;
 
@@ -9,6 +9,7 @@ use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, WEIGHT};
 use super::likelihoods::{Entry, Likelihoods};
 use super::parse::Places;
 use super::shape::Shape;
+use super::states::Fallback;
 use super::{Family, Probe};
 use crate::text::{clip, suggest};
 
@@ -30,7 +31,13 @@ const KEYS: &[&str] = &[
 /// Categories or bins of one probe. Each costs 16 bytes per distinct entry.
 const MAX_CELLS: usize = 1_024;
 
-pub(super) fn probe(item: Field, places: &Places, names: &mut FxHashSet<String>, out: &mut Findings) -> Option<Probe> {
+pub(super) fn probe(
+    item: Field,
+    places: &Places,
+    is_open: bool,
+    names: &mut FxHashSet<String>,
+    out: &mut Findings,
+) -> Option<Probe> {
     let fields = item.fields(KEYS, out)?;
     let name = fields.need("name", "\"ping\"", out).and_then(|field| {
         let name = field.name(out)?;
@@ -55,12 +62,22 @@ pub(super) fn probe(item: Field, places: &Places, names: &mut FxHashSet<String>,
 
     let family = family(&fields, out)?;
     let label = name.unwrap_or("?");
-    let likelihoods = likelihoods(&fields, label, family, outlier_rate, places, out)?;
-    if !likelihoods.separates_any() {
+    let (likelihoods, default) = likelihoods(&fields, label, family, outlier_rate, places, out)?;
+    // In an open model, any probe can show an unlisted fault.
+    if !likelihoods.separates_any() && !is_open {
         let hint = "it will never be run: give some hypothesis another likelihood, or remove it";
         out.warn(&fields.span, format!("probe `{label}` separates no hypotheses"), hint);
     }
-    Some(Probe { name: name?.into(), cost: cost?, timeout, max_uses, min_interval, likelihoods })
+    Some(Probe {
+        name: name?.into(),
+        cost: cost?,
+        timeout,
+        max_uses,
+        min_interval,
+        likelihoods,
+        default,
+        states: OnceLock::new(),
+    })
 }
 
 fn family(fields: &Fields, out: &mut Findings) -> Option<Family> {
@@ -110,7 +127,7 @@ fn likelihoods(
     outlier_rate: f64,
     places: &Places,
     out: &mut Findings,
-) -> Option<Likelihoods> {
+) -> Option<(Likelihoods, Option<Fallback>)> {
     // The outer option says whether an entry is written, the inner whether it is valid.
     let default = fields.get("default").map(|field| entry(field, &family, out));
     let mut written = vec![None; places.len()];
@@ -136,7 +153,9 @@ fn likelihoods(
         out.error(&fields.span, message, "add entries under [probes.when], or a `default`");
     }
     let entries: Option<Vec<&Entry>> = written.iter().map(|own| own.as_ref().or(default.as_ref())?.as_ref()).collect();
-    entries.filter(|entries| !entries.is_empty()).map(|entries| Likelihoods::new(family, &entries, outlier_rate))
+    let likelihoods = Likelihoods::new(family, &entries.filter(|entries| !entries.is_empty())?, outlier_rate);
+    let user = written.iter().position(Option::is_none);
+    Some((likelihoods, default.flatten().map(|entry| user.map_or(Fallback::Unused(entry), Fallback::Shared))))
 }
 
 fn entry(field: Field, family: &Family, out: &mut Findings) -> Option<Entry> {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::text;
 
 /// A probe's report as agents, stores and histories spell it. It means nothing to a model until
-/// [`Likelihoods::accept`](super::Likelihoods::accept) has turned it into a [`Reading`].
+/// [`Model::accept`](super::Model::accept) has turned it into a [`Reading`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Value {
@@ -33,6 +33,8 @@ pub enum Reading {
     Number(f64),
     Category(u16),
     TimedOut,
+    /// In an open model: a category, number or timeout that no entry of the probe allows for.
+    Foreign,
 }
 
 /// Why a value is not evidence.
@@ -109,6 +111,16 @@ impl Family {
             Self::Categorical(_) => "one of its categories",
         };
         Err(Unusable::Impossible { family: self.name(), expected, got })
+    }
+
+    /// Whether the target could have given `value`. Otherwise the agent and the model disagree on what
+    /// the probe is.
+    pub(super) fn is_of_kind(&self, value: &Value) -> bool {
+        match value {
+            Value::TimedOut => true,
+            Value::Number(x) => x.is_finite() && self.categories().is_empty(),
+            Value::Category(name) => super::check_name(name).is_ok() && !self.categories().is_empty(),
+        }
     }
 
     fn supports(&self, x: f64) -> bool {

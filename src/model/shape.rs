@@ -77,6 +77,22 @@ impl Shape {
         }
     }
 
+    /// A shape about this many deviations away, if there is one. Tables have no such axis.
+    pub fn shifted(&self, deviations: f64) -> Option<Self> {
+        match *self {
+            Self::Gaussian { mean, sd, .. } => Some(self.centred(mean + deviations * sd)),
+            // These two are near normal on the scales of the logarithm and the square root.
+            Self::Exponential { mean, .. } => Some(Self::exponential(mean * (0.75 * deviations).exp())),
+            Self::Poisson { mean, .. } => Some(Self::poisson((mean.sqrt() + deviations / 2.0).max(0.0).powi(2))),
+            Self::Table(_) => None,
+        }
+    }
+
+    /// A table's probabilities. Other shapes have none.
+    pub fn probabilities(&self) -> Vec<f64> {
+        if let Self::Table(cells) = self { cells.iter().map(|cell| cell.p).collect() } else { Vec::new() }
+    }
+
     /// The numbers that identify this shape among others of its kind.
     pub fn parameters(&self) -> Vec<f64> {
         match self {

@@ -94,3 +94,57 @@ fn entry(family: &str, strength: f64, rng: &mut Xoshiro256PlusPlus) -> String {
         _ => format!("weights = {:?}", [(); 4].map(|()| (0.7 * shift()).exp())),
     }
 }
+
+/// The text of an open model as people write them: an all-clear `h0`, and further causes that each
+/// disturb from one to three probes of mixed families, most of them plainly and some only at times.
+pub fn sparse(seed: u64, causes: usize, probes: usize) -> String {
+    const KINDS: [[&str; 4]; 4] = [
+        ["'bernoulli'", "p = 0.995", "p = 0.01", "p = 0.6"],
+        [
+            "'categorical'\ncategories = ['x', 'y', 'z']",
+            "weights = [99, 0.5, 0.5]",
+            "weights = [1, 99, 1]",
+            "weights = [60, 1, 40]",
+        ],
+        ["'lognormal'", "median = 0.01, sigma = 0.4", "median = 0.3, sigma = 0.6", "median = 0.025, sigma = 0.5"],
+        ["'poisson'", "mean = 0.5", "mean = 20", "mean = 5"],
+    ];
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut signatures = indexmap::IndexSet::new();
+    while signatures.len() < causes - 1 {
+        let mut signature = std::collections::BTreeMap::new();
+        for _ in 0..rng.random_range(1..=3) {
+            signature.insert(rng.random_range(0..probes), if rng.random_bool(0.8) { 2 } else { 3 });
+        }
+        signatures.insert(signature);
+    }
+    let mut text = format!("name = 'sparse-{seed}'\ndelta = 0.01\nunlisted = 0.1\n");
+    for cause in 0..causes {
+        let prior = rng.random_range(0.0f64..1.5).exp();
+        writeln!(text, "[[hypotheses]]\nname = 'h{cause}'\nprior = {prior}\nall_clear = {}", cause == 0).unwrap();
+    }
+    for probe in 0..probes {
+        let (kind, cost) = (KINDS[rng.random_range(0..4)], 10f64.powf(rng.random_range(0.0..1.5)));
+        writeln!(text, "[[probes]]\nname = 'p{probe}'\ncost = {cost}\nfamily = {}", kind[0]).unwrap();
+        writeln!(text, "default = {{ {} }}\n[probes.when]", kind[1]).unwrap();
+        for (cause, signature) in signatures.iter().enumerate() {
+            text.extend(signature.get(&probe).map(|&entry| format!("h{} = {{ {} }}\n", cause + 1, kind[entry])));
+        }
+    }
+    text
+}
+
+/// `source`, which must list causes as [`sparse`] or the reference models do, without the cause `name`.
+pub fn without(source: &str, name: &str) -> String {
+    let tables = source.split_inclusive("[[hypotheses]]\n");
+    let mut text = String::new();
+    for table in tables {
+        if ["'", "\""].iter().any(|quote| table.starts_with(&format!("name = {quote}{name}{quote}\n"))) {
+            text.truncate(text.len() - "[[hypotheses]]\n".len());
+            text += &table[table.find("[[").unwrap()..];
+        } else {
+            text += table;
+        }
+    }
+    text.lines().filter(|line| !line.starts_with(&format!("{name} ="))).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,62 @@
+//! Several causes at once: how they are written, and what they say of a probe.
+
+use smallvec::{SmallVec, smallvec};
+
+use super::Model;
+
+/// Stands between causes wherever several share a line or a cell.
+pub const AND: &str = " + ";
+
+/// Hypotheses, by index.
+pub type Causes = SmallVec<[usize; 3]>;
+
+impl Model {
+    /// The hypotheses in `a + b`. A name that itself holds a plus is taken whole.
+    pub fn causes(&self, text: &str) -> Option<Causes> {
+        if let Some(cause) = self.hypothesis(text) {
+            return Some(smallvec![cause]);
+        }
+        let mut causes: Causes = text.split('+').map(|name| self.hypothesis(name.trim())).collect::<Option<_>>()?;
+        causes.sort_unstable();
+        causes.dedup();
+        Some(causes)
+    }
+
+    /// The inverse of [`causes`](Self::causes).
+    pub fn join(&self, causes: &[usize]) -> String {
+        causes.iter().map(|&cause| &*self.hypotheses[cause].name).collect::<Vec<_>>().join(AND)
+    }
+
+    /// Whether naming `causes` says that nothing is wrong.
+    pub fn is_all_clear(&self, causes: &[usize]) -> bool {
+        matches!(causes, &[cause] if self.hypotheses[cause].all_clear)
+    }
+
+    /// The states that `probe` may be in under `causes`: that of each cause that departs from the
+    /// usual one, or else the usual one.
+    pub fn expected_states(&self, causes: &[usize], probe: usize) -> SmallVec<[usize; 2]> {
+        let (likelihoods, usual) = (&self.probes[probe].likelihoods, self.states(probe).usual());
+        let mut expected = SmallVec::new();
+        for state in causes.iter().map(|&cause| usize::from(likelihoods.class(cause))) {
+            if state != usual && !expected.contains(&state) {
+                expected.push(state);
+            }
+        }
+        if expected.is_empty() { smallvec![usual] } else { expected }
+    }
+
+    /// Whether a verdict of `named` was right, if `present` is what was there. It may leave out a
+    /// cause that the named ones can hide, on the probes for which `was_readable` holds.
+    pub fn bears_out(&self, named: &[usize], present: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {
+        let is_hidden_on = |cause: usize, probe: usize| {
+            let (states, own) = (self.states(probe), self.probes[probe].likelihoods.class(cause).into());
+            self.expected_states(named, probe)[0] != states.usual() || states.is_like(states.usual(), own)
+        };
+        let is_hidden = |cause: usize| {
+            self.has_usual_states
+                && (0..self.probes.len()).all(|probe| !was_readable(probe) || is_hidden_on(cause, probe))
+        };
+        named.iter().all(|cause| present.contains(cause))
+            && present.iter().all(|cause| named.contains(cause) || is_hidden(*cause))
+    }
+}

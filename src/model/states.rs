@@ -1,0 +1,251 @@
+//! The states that one probe can be in. A probe stays in one state for a whole incident.
+//!
+//! The *listed* states are the model's entries. The others stand for faults that the model lacks:
+//! the probe is stuck on some outcome or at some level, or goes there part of the time.
+
+use rand::{Rng, RngExt};
+
+use super::background::Background;
+use super::likelihoods::{Entry, Likelihoods, Turn};
+use super::{Hypothesis, Probe, Reading, Shape, Trail};
+
+/// States with less contrast than this count as one in a verdict's claim. It is what a shift of 0.64
+/// deviations has, or a failure in one reading of seven. Finer differences take scores of readings.
+pub const RESOLUTION: f64 = 0.05;
+/// An unlisted state must have this much contrast with every other. Written numbers are rough, and a
+/// listed cause that reads a little off must still be itself.
+const APART: f64 = 0.1;
+/// Unlisted levels lie this many deviations from an entry, and keep this contrast with all others.
+const LEVEL_STEP: f64 = 4.0;
+const LEVEL_APART: f64 = 0.5;
+/// The share of a stuck probe's readings, and of a part-time one's, that show the fault.
+const STUCK: f64 = 0.98;
+const PART_TIME: f64 = 0.3;
+/// With fewer uses a part-time fault could never be ruled out, so none is looked for.
+const PART_TIME_USES: u32 = 10;
+/// The chance of a [foreign](Reading::Foreign) reading in any other state. One is a reason to look again.
+const FLUKE: f64 = 1e-3;
+/// Wild readings spread this much wider than the entries, so that an ordinary reading counts against them.
+const WILD_SPREAD: f64 = 10.0;
+/// Outcomes, or entries, beyond which states are not made for each. The wild states cover the rest.
+const ITEMISED: usize = 16;
+/// Contrasts are kept for up to this many listed states, and otherwise worked out when needed.
+const TABULATED: usize = 64;
+
+#[derive(Debug)]
+pub struct States {
+    /// One row for each state that is not a blend. The listed ones come first.
+    rows: Likelihoods,
+    listed: usize,
+    usual: usize,
+    /// The states after the rows.
+    blends: Vec<Blend>,
+    /// How likely an unlisted fault is to put the probe in each state.
+    chances: Vec<f64>,
+    wild: Background,
+    /// Listed states × all states, for a first reading and for a repeat.
+    contrasts: [Vec<f32>; 2],
+}
+
+/// The usual state, with a share of its readings replaced.
+#[derive(Debug, Clone, Copy)]
+struct Blend {
+    share: f64,
+    with: Oddity,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Oddity {
+    Wild,
+    Foreign,
+}
+
+/// Where a probe's `default` is to be found.
+#[derive(Debug, Clone)]
+pub enum Fallback {
+    /// This hypothesis has it.
+    Shared(usize),
+    /// Every hypothesis has an entry of its own.
+    Unused(Entry),
+}
+
+impl States {
+    /// `is_sparse` says that a fault is expected to leave most probes in their usual state.
+    pub(super) fn new(probe: &Probe, hypotheses: &[Hypothesis], is_sparse: bool) -> Self {
+        let mut rows = probe.likelihoods.by_class();
+        let mut priors = vec![0.0; rows.classes()];
+        for (index, hypothesis) in hypotheses.iter().enumerate() {
+            priors[usize::from(probe.likelihoods.class(index))] += hypothesis.prior;
+        }
+        let usual = match (hypotheses.iter().position(|hypothesis| hypothesis.all_clear), &probe.default) {
+            (Some(healthy), _) | (None, &Some(Fallback::Shared(healthy))) => probe.likelihoods.class(healthy).into(),
+            (None, Some(Fallback::Unused(entry))) => {
+                priors.push(0.0);
+                rows.push(entry)
+            }
+            (None, None) => (0..priors.len()).min_by(|&a, &b| priors[b].total_cmp(&priors[a])).unwrap_or(0),
+        };
+        let listed = rows.classes();
+
+        let has_part_time = probe.max_uses.is_none_or(|uses| uses >= PART_TIME_USES);
+        add_apart(&mut rows, levels(&probe.likelihoods.by_class(), usual), LEVEL_APART);
+        let mut is_steady = Vec::new();
+        let mut blends = Vec::new();
+        for share in [STUCK, PART_TIME].into_iter().filter(|&share| share == STUCK || has_part_time) {
+            let stuck = outcomes(&rows.entry(usual), share);
+            add_apart(&mut rows, stuck, APART);
+            is_steady.resize(rows.classes() - listed, share == STUCK);
+            blends.extend(oddities(&rows, share).map(|with| Blend { share, with }));
+        }
+        is_steady.extend(blends.iter().map(|blend| blend.share == STUCK));
+
+        let chances = chances(&priors, usual, &is_steady, is_sparse);
+        let wild = probe.likelihoods.background().widened(WILD_SPREAD);
+        let mut states = Self { rows, listed, usual, blends, chances, wild, contrasts: Default::default() };
+        if listed <= TABULATED {
+            let pairs = (0..listed).flat_map(|a| (0..states.len()).map(move |b| (a, b)));
+            states.contrasts = [Turn::First, Turn::Repeat]
+                .map(|turn| pairs.clone().map(|(a, b)| states.work_out_contrast(a, b, turn) as f32).collect());
+        }
+        states
+    }
+
+    pub fn len(&self) -> usize {
+        self.chances.len()
+    }
+
+    /// How many states are listed. A hypothesis's state is its [class](Likelihoods::class).
+    pub fn listed(&self) -> usize {
+        self.listed
+    }
+
+    /// The state when nothing disturbs the probe: that of the all-clear, or else the `default`, or
+    /// else the commonest.
+    pub fn usual(&self) -> usize {
+        self.usual
+    }
+
+    /// How likely an unlisted fault that touches this probe is to put it in each state.
+    pub fn chances(&self) -> &[f64] {
+        &self.chances
+    }
+
+    /// [`Likelihoods::contrast`] between a listed state and any state.
+    #[inline]
+    pub fn contrast(&self, listed: usize, other: usize, turn: Turn) -> f64 {
+        match self.contrasts[turn as usize].get(listed * self.len() + other) {
+            Some(&contrast) => contrast.into(),
+            None => self.work_out_contrast(listed, other, turn),
+        }
+    }
+
+    /// Whether a verdict that expects the `listed` state is content with the `other`.
+    #[inline]
+    pub fn is_like(&self, listed: usize, other: usize) -> bool {
+        self.contrast(listed, other, Turn::First) < RESOLUTION
+    }
+
+    /// Each state's log-likelihood of `reading`.
+    pub fn weigh(&self, reading: Reading, trail: &mut Trail) -> Vec<f64> {
+        let mut logs = Vec::with_capacity(self.len());
+        if reading == Reading::Foreign {
+            logs.resize(self.rows.classes(), FLUKE.ln());
+            logs.extend(self.blends.iter().map(|b| if b.with == Oddity::Foreign { b.share.ln() } else { FLUKE.ln() }));
+            return logs;
+        }
+        logs.resize(self.rows.classes(), 0.0);
+        self.rows.weigh_next(reading, trail, &mut logs);
+        let (usual, wild) = (logs[self.usual], self.rows.ln_density_if_wild(self.usual, reading, self.wild));
+        logs.extend(self.blends.iter().map(|blend| {
+            let kept = (1.0 - blend.share).ln() + usual;
+            if blend.with == Oddity::Wild { super::shape::ln_sum(kept, blend.share.ln() + wild) } else { kept }
+        }));
+        logs
+    }
+
+    /// Draws the next reading of a probe that is in `state`.
+    pub fn sample(&self, state: usize, trail: &mut Trail, rng: &mut impl Rng) -> Reading {
+        let Some(blend) = self.blend(state) else { return self.rows.sample_next(state, trail, rng) };
+        match (self.rows.sample_next(self.usual, trail, rng), rng.random_bool(blend.share).then_some(blend.with)) {
+            (_, Some(Oddity::Foreign)) => Reading::Foreign,
+            (reading @ Reading::TimedOut, _) | (reading, None) => reading,
+            (_, Some(Oddity::Wild)) => self.rows.family().reading_at(self.wild.sample(rng)),
+        }
+    }
+
+    fn blend(&self, state: usize) -> Option<Blend> {
+        state.checked_sub(self.rows.classes()).map(|place| self.blends[place])
+    }
+
+    fn work_out_contrast(&self, listed: usize, other: usize, turn: Turn) -> f64 {
+        let Some(Blend { share, with }) = self.blend(other) else { return self.rows.contrast(listed, other, turn) };
+        // Roughly the likelihood ratio of the blend for a typical reading of the listed state.
+        let odd = if with == Oddity::Wild { 1.0 / WILD_SPREAD } else { 0.0 };
+        1.0 - ((1.0 - share) * (1.0 - self.rows.contrast(listed, self.usual, turn)).powi(2) + share * odd).sqrt()
+    }
+}
+
+/// Adds each of `entries` that has at least `contrast` with all rows before it.
+fn add_apart(rows: &mut Likelihoods, entries: Vec<Entry>, contrast: f64) {
+    for entry in entries {
+        let new = rows.push(&entry);
+        if (0..new).any(|old| rows.contrast(old, new, Turn::First) < contrast) {
+            rows.pop();
+        }
+    }
+}
+
+/// A level on either side of each entry. Of many entries, only the outermost and the usual one count.
+fn levels(rows: &Likelihoods, usual: usize) -> Vec<Entry> {
+    let mut entries: Vec<(usize, Entry)> = (0..rows.classes()).map(|row| (row, rows.entry(row))).collect();
+    entries.sort_by(|a, b| a.1.shape.moments().0.total_cmp(&b.1.shape.moments().0));
+    let last = entries.len() - 1;
+    let sources = entries.iter().enumerate();
+    let sources = sources.filter(|&(place, &(row, _))| last < ITEMISED || place == 0 || place == last || row == usual);
+    let beside = |(_, (_, entry)): (usize, &(usize, Entry))| {
+        [-LEVEL_STEP, LEVEL_STEP].map(|step| Some(Entry { shape: entry.shape.shifted(step)?, ..entry.clone() }))
+    };
+    sources.flat_map(beside).flatten().collect()
+}
+
+/// The `usual` entry with a `share` of its readings moved to one outcome, for each outcome that has a name.
+fn outcomes(usual: &Entry, share: f64) -> Vec<Entry> {
+    let timeouts = usual.timeout_rate.unwrap_or(0.0);
+    let cells = Some(usual.shape.probabilities()).filter(|cells| cells.len() <= ITEMISED).unwrap_or_default();
+    let stuck_on = |cell: usize| {
+        let mut weights: Vec<f64> = cells.iter().map(|p| (1.0 - share) * (1.0 - timeouts) * p).collect();
+        weights[cell] += share;
+        let timeout_rate = usual.timeout_rate.map(|rate| (1.0 - share) * rate);
+        Entry { shape: Shape::table(&weights), timeout_rate, ..usual.clone() }
+    };
+    let silent =
+        usual.timeout_rate.map(|rate| Entry { timeout_rate: Some(share + (1.0 - share) * rate), ..usual.clone() });
+    (0..cells.len()).map(stuck_on).chain(silent).collect()
+}
+
+/// The ways in which a `share` of the readings can be odd that no row covers.
+fn oddities(rows: &Likelihoods, share: f64) -> impl Iterator<Item = Oddity> + use<> {
+    let has_more_outcomes = rows.family().cells().is_none_or(|cells| cells > ITEMISED);
+    // A wild reading would mislead the usual state about the next, if that follows the last.
+    let wild = has_more_outcomes && (share == STUCK || !rows.is_correlated());
+    let foreign = share == STUCK || !rows.times_out() || !rows.family().categories().is_empty();
+    [(wild, Oddity::Wild), (foreign, Oddity::Foreign)].into_iter().filter(|(is, _)| *is).map(|(_, oddity)| oddity)
+}
+
+/// Shares the chances out among the listed states, which have these `priors`, and the unlisted ones.
+fn chances(priors: &[f64], usual: usize, is_steady: &[bool], is_sparse: bool) -> Vec<f64> {
+    let (listed, steady, part_time) = if is_sparse { (0.35, 0.4, 0.25) } else { (0.8, 0.15, 0.05) };
+    // Where every fault touches every probe, an unlisted one is taken to read much as listed ones do.
+    // Where few are touched, a fault seldom puts one back in its usual state.
+    let weight = |state: usize| match is_sparse {
+        false => priors[state],
+        true if state == usual => 0.25,
+        true => 0.75 / (priors.len() - 1) as f64,
+    };
+    let alike = |kind: bool| is_steady.iter().filter(|&&other| other == kind).count() as f64;
+    let unlisted = is_steady.iter().map(|&kind| if kind { steady } else { part_time } / alike(kind));
+    let mut chances: Vec<f64> = (0..priors.len()).map(|state| listed * weight(state)).chain(unlisted).collect();
+    let total: f64 = chances.iter().sum();
+    chances.iter_mut().for_each(|chance| *chance /= total);
+    chances
+}

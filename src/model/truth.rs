@@ -1,0 +1,133 @@
+//! What is really going on in an incident that is made up, and whether a verdict on it is right.
+
+use rand::{Rng, RngExt};
+
+use super::{Causes, Model, Reading, Trails};
+
+/// The causes of one simulated incident, and the readings that follow from them.
+#[derive(Debug, Clone)]
+pub struct Truth {
+    causes: Causes,
+    has_unlisted: bool,
+    /// Each probe's state. Empty for exactly one listed cause, whose entries say it all.
+    states: Vec<usize>,
+    trails: Trails,
+}
+
+/// The three kinds of incident.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    /// Exactly one listed cause.
+    Listed,
+    /// Several listed causes, and nothing else.
+    Several,
+    /// A fault that the model lacks, with or without listed ones.
+    Unlisted,
+}
+
+/// How a verdict stands to the truth.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Score {
+    /// It names all that is there.
+    Right,
+    /// Every probe is as it says, but more is there, or something else that no probe tells from it.
+    Alike,
+    Wrong,
+}
+
+impl Truth {
+    pub fn listed(cause: usize) -> Self {
+        Self {
+            causes: [cause].into_iter().collect(),
+            has_unlisted: false,
+            states: Vec::new(),
+            trails: Trails::default(),
+        }
+    }
+
+    /// These causes together, whether or not the model expects such a thing.
+    pub fn several(model: &Model, causes: &[usize], rng: &mut impl Rng) -> Self {
+        if let [cause] = *causes {
+            return Self::listed(cause);
+        }
+        Self::build(model, causes.into(), 0.0, rng)
+    }
+
+    /// The incident at `quantile` of the model's prior. `rng` settles what that leaves open.
+    pub fn draw(model: &Model, quantile: f64, rng: &mut impl Rng) -> Self {
+        let listed = 1.0 - model.unlisted();
+        let Some(world) = model.open.as_ref().filter(|_| quantile >= listed) else {
+            return Self::listed(pick(model.hypotheses.iter().map(|hypothesis| hypothesis.prior), quantile / listed));
+        };
+        let (causes, has_unlisted) = world.draw((quantile - listed) / world.share(), rng);
+        Self::build(model, causes, if has_unlisted { world.touch() } else { 0.0 }, rng)
+    }
+
+    fn build(model: &Model, causes: Causes, touch: f64, rng: &mut impl Rng) -> Self {
+        let state = |probe: usize| {
+            if rng.random_bool(touch) {
+                return pick(model.states(probe).chances().iter().copied(), rng.random());
+            }
+            let expected = model.expected_states(&causes, probe);
+            expected[rng.random_range(0..expected.len())]
+        };
+        let states = (0..model.probes.len()).map(state).collect();
+        Self { causes, has_unlisted: touch > 0.0, states, trails: Trails::default() }
+    }
+
+    pub fn causes(&self) -> &[usize] {
+        &self.causes
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.causes.len() {
+            _ if self.has_unlisted => Kind::Unlisted,
+            1 => Kind::Listed,
+            _ => Kind::Several,
+        }
+    }
+
+    /// Draws the incident's next reading of `probe`.
+    pub fn read(&mut self, model: &Model, probe: usize, rng: &mut impl Rng) -> Reading {
+        let likelihoods = &model.probes[probe].likelihoods;
+        match self.states.get(probe) {
+            Some(&state) => model.states(probe).sample(state, self.trails.of(probe), rng),
+            None if likelihoods.is_correlated() => likelihoods.sample_next(self.causes[0], self.trails.of(probe), rng),
+            None => likelihoods.sample(self.causes[0], rng),
+        }
+    }
+
+    /// Scores a verdict that names `named`, with every probe taken as readable.
+    pub fn score(&self, model: &Model, named: &[usize]) -> Score {
+        if !self.has_unlisted && self.causes.len() <= named.len() {
+            let is_same = named.iter().all(|cause| self.causes.contains(cause));
+            return if is_same { Score::Right } else { Score::Wrong };
+        }
+        let is_as_claimed = |(probe, &state): (usize, &usize)| {
+            model.expected_states(named, probe).iter().any(|&expected| model.states(probe).is_like(expected, state))
+        };
+        if self.states.iter().enumerate().all(is_as_claimed) { Score::Alike } else { Score::Wrong }
+    }
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Listed, Self::Several, Self::Unlisted];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Listed => "listed",
+            Self::Several => "several",
+            Self::Unlisted => "unlisted",
+        }
+    }
+}
+
+/// The index at `quantile` of `chances`, which sum to 1.
+fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
+    let last = chances.len() - 1;
+    let hit = chances.position(|chance| {
+        quantile -= chance;
+        quantile < 0.0
+    });
+    hit.unwrap_or(last)
+}
