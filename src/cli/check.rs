@@ -89,6 +89,7 @@ impl Report {
         Ok(match Model::parse(&path.display().to_string(), &source) {
             Ok((model, warnings)) => {
                 self.add(warnings);
+                self.advise(path, &model);
                 let summary = format!(
                     "model `{}` with {} hypotheses and {}",
                     model.name,
@@ -109,12 +110,28 @@ impl Report {
         let settings = Sources { file: Some(path.to_owned()), flags: Vec::new() }.read()?;
         let setup = Setup::load(&settings).map_err(|error| error.context(path.display().to_string()))?;
         self.add(setup.warnings);
+        setup.models.values().for_each(|loaded| self.advise(path, loaded.model()));
         Ok(format!(
             "daemon configuration with {}, {} and {}",
             text::count(setup.models.len(), "model"),
             text::count(settings.routes.len(), "route"),
             text::count(setup.sinks.len(), "sink")
         ))
+    }
+
+    /// Only `check` says this. A closed model is no mistake, and a daemon need not nag about one.
+    fn advise(&mut self, path: &Path, model: &Model) {
+        let warning = || Diagnostic {
+            severity: Severity::Warning,
+            file: path.display().to_string(),
+            line: 1,
+            message: format!(
+                "model `{}` has no `unlisted`, so any other fault will be taken for a listed one",
+                model.name
+            ),
+            hint: "add `unlisted = 0.1`, or `unlisted = 0` if exactly one listed cause is always present".to_owned(),
+        };
+        self.add(Vec::from_iter((!model.states_unlisted).then(warning)));
     }
 
     fn add(&mut self, findings: Vec<Diagnostic>) {

@@ -63,5 +63,7 @@ async fn postgres_format_1() {
 async fn models_load_and_stay_calibrated() {
     let report =
         probewise(&["check", "--json", repository("tests/data/released/models").to_str().unwrap()]).await.json();
-    assert_eq!((report["valid"].as_array().unwrap().len(), &report["warnings"]), (2, &json!([])));
+    let warnings = report["warnings"].as_array().unwrap();
+    assert_eq!((report["valid"].as_array().unwrap().len(), warnings.len()), (2, 2));
+    assert!(warnings.iter().all(|warning| warning.as_str().unwrap().contains("has no `unlisted`")), "{report}");
 }
