@@ -17,6 +17,8 @@ mod tls;
 
 mod model;
 
+mod belief;
+
 mod policy;
 
 mod incident;

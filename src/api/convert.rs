@@ -59,6 +59,7 @@ impl From<Reason> for InconclusiveReason {
             Reason::ProbeLimit => Self::ProbeLimit,
             Reason::OutOfReach => Self::OutOfReach,
             Reason::ProbesFailing => Self::ProbesFailing,
+            Reason::Ambiguous => Self::Ambiguous,
         }
     }
 }

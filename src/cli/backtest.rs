@@ -1,5 +1,6 @@
 //! `probewise backtest`
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -9,8 +10,8 @@ use super::files;
 use super::history::Reading;
 use super::output::{self, Format, line};
 use crate::incident::Terms;
-use crate::model::{Family, Model, Policy, Promise};
-use crate::study::backtest::{Backtest, Earnings, Replayer, SHORTLIST};
+use crate::model::{Causes, Family, Model, Policy, Promise};
+use crate::study::backtest::{Backtest, Earnings, Outcomes, Replayer, SHORTLIST};
 use crate::study::history::{History, Options};
 use crate::study::plot;
 use crate::study::stats::share_interval;
@@ -101,9 +102,14 @@ impl Report<'_> {
         self.history.incidents.len() as u64
     }
 
-    /// The columns of the confusion table.
-    fn verdicts(&self) -> Vec<&str> {
-        self.model.hypothesis_names().chain(["no verdict"]).collect()
+    /// The columns of the confusion table: each cause, and then each set of causes that was a verdict.
+    fn verdicts(&self) -> Vec<Causes> {
+        let given = self.result.confusion.iter().flat_map(|outcomes| outcomes.verdicts.keys());
+        let sets: BTreeSet<&Causes> = given.filter(|causes| causes.len() > 1).collect();
+        (0..self.model.hypotheses.len())
+            .map(|cause| Causes::from_iter([cause]))
+            .chain(sets.into_iter().cloned())
+            .collect()
     }
 
     /// The probes that were used, with what they cost in all. The best buys come first.
@@ -117,10 +123,11 @@ impl Report<'_> {
 
     fn json(&self) -> Value {
         let Backtest { tally, confusion, shortlisted, cost_of_everything, .. } = &self.result;
-        let confusion = self.history.causes.iter().zip(confusion).map(|(cause, counts)| {
-            let verdicts = self.model.hypothesis_names().zip(counts).filter(|(_, count)| **count > 0);
-            let verdicts: Map<_, _> = verdicts.map(|(name, &count)| (name.to_owned(), count.into())).collect();
-            json!({ "cause": cause, "verdicts": verdicts, "inconclusive": counts.last() })
+        let confusion = self.history.causes.iter().zip(confusion).map(|(cause, outcomes)| {
+            let count =
+                |(causes, [right, wrong]): (&Causes, &[u64; 2])| (self.model.join(causes), json!(right + wrong));
+            let verdicts: Map<_, _> = outcomes.verdicts.iter().map(count).collect();
+            json!({ "cause": cause, "verdicts": verdicts, "inconclusive": outcomes.inconclusive })
         });
         let probes = self.earnings().into_iter().map(|(probe, paid, earned)| json!({ "probe": probe, "readings": earned.readings, "paid_cost": paid, "nats": earned.nats }));
         json!({
@@ -177,18 +184,14 @@ impl Report<'_> {
         ))?;
 
         line("")?;
-        let rows = self.history.causes.iter().zip(confusion).map(|(cause, counts)| {
-            let (mut right, mut mistakes) = (0, Vec::new());
-            for (name, &count) in self.model.hypothesis_names().zip(counts).filter(|(_, count)| **count > 0) {
-                if name == cause { right = count } else { mistakes.push(format!("{name} ({count})")) }
-            }
-            [
-                cause.clone(),
-                counts.iter().sum::<u64>().to_string(),
-                right.to_string(),
-                counts[counts.len() - 1].to_string(),
-                some_of(&mistakes, 5),
-            ]
+        let rows = self.history.causes.iter().zip(confusion).map(|(cause, Outcomes { verdicts, inconclusive })| {
+            let [right, wrong] = [0, 1].map(|kind| verdicts.values().map(|counts| counts[kind]).sum::<u64>());
+            let mistakes = verdicts.iter().filter(|(_, [_, wrong])| *wrong > 0);
+            let mistakes: Vec<_> =
+                mistakes.map(|(causes, [_, wrong])| format!("{} ({wrong})", self.model.join(causes))).collect();
+            let counts = [right + wrong + inconclusive, right, *inconclusive].map(|count| count.to_string());
+            let [all, right, inconclusive] = counts;
+            [cause.clone(), all, right, inconclusive, some_of(&mistakes, 5)]
         });
         output::table(["TRUE CAUSE", ">INCIDENTS", ">RIGHT", ">NO VERDICT", "MISTAKEN FOR"], rows)?;
 
@@ -208,11 +211,20 @@ impl Report<'_> {
     fn figure(&self) -> Result<String> {
         let tally = &self.result.tally;
         let (decided, wrong) = (share(tally.decided, self.incidents()), share(tally.wrong, tally.decided));
-        let rows: Vec<_> =
-            self.history.causes.iter().map(String::as_str).zip(self.result.confusion.iter().cloned()).collect();
+        let verdicts = self.verdicts();
+        let counts = |outcomes: &Outcomes| {
+            let count = |causes| outcomes.verdicts.get(causes).map_or(0, |[right, wrong]| right + wrong);
+            verdicts.iter().map(count).chain([outcomes.inconclusive]).collect()
+        };
+        // Spelt as the columns are, so that a row finds its own.
+        let causes =
+            self.history.causes.iter().map(|c| self.model.causes(c).map_or(c.clone(), |c| self.model.join(&c)));
+        let causes: Vec<String> = causes.collect();
+        let rows: Vec<_> = causes.iter().map(String::as_str).zip(self.result.confusion.iter().map(counts)).collect();
+        let columns: Vec<String> = verdicts.iter().map(|causes| self.model.join(causes)).collect();
         plot::confusion(
             &format!("{}: {decided} decided, {wrong} of those wrongly", self.model.name),
-            &self.verdicts(),
+            &columns.iter().map(String::as_str).chain(["no verdict"]).collect::<Vec<_>>(),
             &rows,
         )
     }

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::files;
 use super::output::{self, Format};
 use crate::incident::Terms;
-use crate::model::{MAX_PARALLEL, Model, Policy};
+use crate::model::{Kind, MAX_PARALLEL, Model, Policy};
 use crate::policy::Bounds;
 use crate::study::plot::{self, Curve, Point, Stroke};
-use crate::study::simulate::{Tally, simulate};
+use crate::study::simulate::{Simulation, Tally, simulate};
 use crate::study::stats::share_interval;
 use crate::text::number;
 
@@ -46,7 +46,7 @@ pub struct Args {
 
 struct Run {
     terms: Terms,
-    tally: Tally,
+    simulation: Simulation,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -68,8 +68,8 @@ pub fn run(args: &Args) -> Result<()> {
     for &policy in policies {
         for &delta in deltas {
             let terms = Terms { policy, delta, max_parallel, seed: args.seed, ..Terms::offline(model) };
-            let tally = simulate(&planner, terms, args.trials, |done| bar.inc(done));
-            runs.push(Run { terms, tally });
+            let simulation = simulate(&planner, terms, args.trials, |done| bar.inc(done));
+            runs.push(Run { terms, simulation });
         }
     }
     drop(bar);
@@ -97,11 +97,51 @@ pub fn run(args: &Args) -> Result<()> {
 
         output::line("")?;
         output::line("The lower bound is a leading term, which holds as δ goes to 0.")?;
+        if model.open.is_some() {
+            print_kinds(&runs)?;
+        }
     }
     plotted
 }
 
-fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 10] {
+fn print_kinds(runs: &[Run]) -> std::io::Result<()> {
+    let row = |Run { terms, simulation }: &Run, kind: Kind| {
+        let tally = simulation.of(kind);
+        (tally.incidents() > 0).then(|| {
+            [
+                terms.policy.to_string(),
+                number(terms.delta),
+                kind.name().to_owned(),
+                tally.incidents().to_string(),
+                (tally.decided - tally.alike - tally.wrong).to_string(),
+                tally.alike.to_string(),
+                tally.wrong.to_string(),
+                number(tally.cost.value()),
+                tally.reasons(),
+            ]
+        })
+    };
+    let headers =
+        ["POLICY", ">DELTA", "CAUSES", ">INCIDENTS", ">RIGHT", ">ALIKE", ">WRONG", ">MEAN COST", "NO VERDICT"];
+    output::line("It is that of the closed world, and leaves out what it costs to look for more.")?;
+    output::line("")?;
+    output::table(headers, runs.iter().flat_map(|run| Kind::ALL.map(|kind| row(run, kind))).flatten())?;
+    output::line("")?;
+    output::line("Alike: every probe was as the verdict says. The rest was hidden, or reads just the same.")
+}
+
+fn kind_json(tally: &Tally) -> Value {
+    json!({
+        "trials": tally.incidents(),
+        "decided": tally.decided,
+        "alike": tally.alike,
+        "wrong": tally.wrong,
+        "inconclusive": tally.inconclusive,
+        "mean_cost": (tally.incidents() > 0).then(|| tally.cost.value()),
+    })
+}
+
+fn row(Run { terms, simulation: Simulation { all: tally, .. } }: &Run, args: &Args, bounds: Bounds) -> [String; 10] {
     [
         terms.policy.to_string(),
         number(terms.delta),
@@ -116,7 +156,9 @@ fn row(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> [String; 
     ]
 }
 
-fn to_json(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> Value {
+fn to_json(Run { terms, simulation }: &Run, args: &Args, bounds: Bounds) -> Value {
+    let tally = &simulation.all;
+    let by_kind = Kind::ALL.map(|kind| (kind.name().to_owned(), kind_json(simulation.of(kind))));
     json!({
         "policy": terms.policy,
         "delta": terms.delta,
@@ -133,6 +175,7 @@ fn to_json(Run { terms, tally, .. }: &Run, args: &Args, bounds: Bounds) -> Value
         "mean_latency_interval": tally.latency.interval(),
         "lower_bound": bounds.lower(terms.delta),
         "upper_bound": bounds.upper(terms.delta, args.epsilon),
+        "by_kind": serde_json::Map::from_iter(by_kind),
     })
 }
 
@@ -142,8 +185,8 @@ fn figure(model: &Model, runs: &[Run], args: &Args, bounds: Bounds) -> Result<St
     let measured = |policy: Policy| {
         let point = |run: &&Run| Point {
             delta: run.terms.delta,
-            cost: run.tally.cost.value(),
-            interval: run.tally.cost.interval(),
+            cost: run.simulation.all.cost.value(),
+            interval: run.simulation.all.cost.interval(),
         };
         let points = runs.iter().filter(|run| run.terms.policy == policy).map(point).collect();
         Curve { label: policy.to_string(), points, stroke: Stroke::Colour(policy as usize) }

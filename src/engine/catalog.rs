@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::explain::{self, Ranking};
 use super::metrics::ModelMetrics;
-use crate::incident::Posterior;
+use crate::belief::Belief;
 use crate::model::{Diagnostic, Model, Rejected};
 use crate::policy::Planner;
 use crate::store::{Store, StoreError};
@@ -36,7 +36,7 @@ impl Loaded {
         let (model, warnings) = Model::parse(file, source)?;
         let hash = digest(&SHA256, source.as_bytes());
         let fingerprint = hash.as_ref()[..12].iter().map(|byte| format!("{byte:02x}")).collect::<String>().into();
-        let (metrics, prior) = (ModelMetrics::new(&model), Posterior::prior(&model));
+        let (metrics, prior) = (ModelMetrics::new(&model), Belief::prior(&model, model.delta));
         let prior = (prior.doubt(), explain::ranking(&model, &prior, explain::RANKED));
         let planner = Arc::new(Planner::new(Arc::new(model)));
         Ok((

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use indexmap::IndexSet;
 
-use crate::incident::{Posterior, Step};
+use crate::belief::Belief;
+use crate::incident::{Step, Ticket};
 use crate::model::Model;
 use crate::store::{Record, StoredReading};
 
@@ -37,7 +38,7 @@ pub struct Move {
 impl Explained {
     /// `model` must be the one that the incident began with.
     pub fn new(model: &Model, record: Arc<Record>) -> Self {
-        let mut posterior = Posterior::prior(model);
+        let mut posterior = Belief::prior(model, model.delta);
         let prior = ranking(model, &posterior, RANKED_PER_READING);
         let mut moves = Vec::new();
         let mut last_alive = vec![None; model.hypotheses.len()];
@@ -58,7 +59,7 @@ impl Explained {
                 moves[index].ruled_out.push(model.hypotheses[hypothesis].name.clone());
             }
         }
-        let finalists = posterior.ranking(TRACKS).into_iter().map(|(hypothesis, _)| hypothesis);
+        let finalists = posterior.ranking(model, TRACKS).into_iter().map(|(hypothesis, _)| hypothesis);
         let tracked: IndexSet<usize> = [posterior.leader()].into_iter().chain(leaders).chain(finalists).collect();
         let tracks = tracks(model, &steps, tracked.into_iter().take(TRACKS).collect());
         Self { threshold: record.terms.threshold(model, posterior.leader()), record, prior, moves, tracks }
@@ -70,7 +71,7 @@ impl Explained {
 }
 
 fn tracks(model: &Model, steps: &[Step], tracked: Vec<usize>) -> Vec<(Arc<str>, Vec<f64>)> {
-    let mut posterior = Posterior::prior(model);
+    let mut posterior = Belief::prior(model, model.delta);
     let start = |&hypothesis: &usize| (model.hypotheses[hypothesis].name.clone(), vec![posterior.log_odds(hypothesis)]);
     let mut tracks: Vec<_> = tracked.iter().map(start).collect();
     for step in steps {
@@ -83,18 +84,18 @@ fn tracks(model: &Model, steps: &[Step], tracked: Vec<usize>) -> Vec<(Arc<str>, 
     tracks
 }
 
-pub fn ranking(model: &Model, posterior: &Posterior, count: usize) -> Ranking {
+pub fn ranking(model: &Model, posterior: &Belief, count: usize) -> Ranking {
     let named = |(hypothesis, probability): (usize, f64)| (model.hypotheses[hypothesis].name.clone(), probability);
-    posterior.ranking(count).into_iter().map(named).collect()
+    posterior.ranking(model, count).into_iter().map(named).collect()
 }
 
 /// A record's readings in the model's terms, up to the first that the model does not accept. Only
 /// a store that was edited by hand has one.
 pub fn steps(model: &Model, record: &Record) -> Vec<Step> {
-    let step = |stored: &StoredReading| {
+    let step = |(stored, ticket): (&StoredReading, Ticket)| {
         let probe = model.probe(&stored.probe)?;
-        let reading = model.probes[probe].likelihoods.accept(&stored.value).ok()?;
-        Some(Step { probe, reading, at: stored.at, paid: stored.paid })
+        let reading = model.accept(probe, &stored.value).ok()?;
+        Some(Step { ticket, probe, reading, at: stored.at, paid: stored.paid })
     };
-    record.readings.iter().map_while(step).collect()
+    record.readings.iter().zip(0..).map_while(step).collect()
 }

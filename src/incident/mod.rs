@@ -7,8 +7,10 @@
 //! which they arrive. A probe's speed often depends on what it finds, so counting the fastest first
 //! would favour the causes that answer quickly and break the error promise.
 
+mod conclusion;
 mod next_probe;
-mod posterior;
+#[cfg(test)]
+mod open_tests;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -19,9 +21,9 @@ use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 use smallvec::SmallVec;
 
-pub use posterior::Posterior;
 pub use terms::{Ending, Reason, Seconds, Terms};
 
+use crate::belief::Belief;
 use crate::model::{Model, ProbeSet, Reading};
 use crate::policy::{GuideKey, Planner};
 use next_probe::Next;
@@ -31,7 +33,7 @@ pub struct Incident {
     planner: Arc<Planner>,
     terms: Terms,
     rng: Xoshiro256PlusPlus,
-    posterior: Posterior,
+    belief: Belief,
     steps: Vec<Step>,
     paid: f64,
     sent: u32,
@@ -53,6 +55,8 @@ pub struct Incident {
     /// Since when no helpful probe has been on offer, and for how long before, since the last reading.
     starved_since: Option<Seconds>,
     starved_before: Seconds,
+    /// Whether it has waited in vain for probes to come back on offer.
+    is_out_of_patience: bool,
     /// Whether a probe was ever picked from fewer than the model allows.
     was_constrained: bool,
 }
@@ -93,6 +97,7 @@ pub enum Command {
 /// A reading that was counted.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Step {
+    pub ticket: Ticket,
     pub probe: usize,
     pub reading: Reading,
     pub at: Seconds,
@@ -114,21 +119,31 @@ struct Usage {
     /// Readings counted or still to come.
     taken: u32,
     ready_at: Seconds,
+    /// Attempts that were sent and gave no reading.
+    failures: u8,
 }
+
+/// A probe counts as one that cannot be read after this many failures. One may be a passing error.
+const ATTEMPTS: u8 = 2;
 
 impl Incident {
     pub fn new(planner: Arc<Planner>, terms: Terms) -> Self {
+        Self::resume(planner, terms, &[], 0.0, 0)
+    }
+
+    /// Carries on from stored readings. Probes that were in flight stay paid for and are forgotten.
+    pub fn resume(planner: Arc<Planner>, terms: Terms, steps: &[Step], paid: f64, sent: u32) -> Self {
         let probes = planner.model().probes.len();
-        Self {
+        let mut incident = Self {
             terms,
             rng: Xoshiro256PlusPlus::seed_from_u64(terms.seed),
-            posterior: Posterior::prior(planner.model()),
+            belief: Belief::after(planner.model(), terms.delta, steps.iter().map(|step| (step.probe, step.reading))),
             steps: Vec::new(),
-            paid: 0.0,
-            sent: 0,
+            paid,
+            sent,
             ending: None,
             pending: SmallVec::new(),
-            next_ticket: 0,
+            next_ticket: steps.iter().map(|step| step.ticket + 1).max().unwrap_or(0),
             nominal_time: 0.0,
             usage: vec![Usage::default(); probes],
             left: planner.informative().clone(),
@@ -136,14 +151,10 @@ impl Incident {
             cooling: None,
             starved_since: None,
             starved_before: 0.0,
+            is_out_of_patience: false,
             was_constrained: false,
             planner,
-        }
-    }
-
-    /// Carries on from stored readings. Probes that were in flight stay paid for and are forgotten.
-    pub fn resume(planner: Arc<Planner>, terms: Terms, steps: &[Step], paid: f64, sent: u32) -> Self {
-        let mut incident = Self { paid, sent, ..Self::new(planner, terms) };
+        };
         for &step in steps {
             incident.take(step.probe);
             incident.count(step);
@@ -172,8 +183,10 @@ impl Incident {
             }
             Event::Failed(ticket) | Event::RanDry(ticket) => {
                 if let Some(index) = find(ticket) {
-                    let probe = self.pending.remove(index).probe;
-                    self.usage[probe] = Usage { taken: self.usage[probe].taken - 1, ready_at: 0.0 };
+                    let Pending { probe, sent, .. } = self.pending.remove(index);
+                    let Usage { taken, failures, .. } = self.usage[probe];
+                    self.usage[probe] =
+                        Usage { taken: taken - 1, ready_at: 0.0, failures: failures.saturating_add(sent.into()) };
                     match event {
                         Event::Failed(_) => self.left.insert(probe),
                         _ => self.left.remove(probe),
@@ -186,26 +199,39 @@ impl Incident {
     /// The next thing to do, given the probes that could be sent now.
     pub fn poll(&mut self, now: Seconds, offered: &ProbeSet) -> Command {
         loop {
-            if let Some(ending) = self.ending.or_else(|| self.conclusion()) {
-                self.ending = Some(ending);
+            if let Some(ending) = self.ending {
                 return Command::End(ending);
+            }
+            self.note_unreadable(offered);
+            let due = self.conclusion();
+            if due.is_some() && !self.may_look_further(now) {
+                self.ending = due;
+                continue;
             }
             // A slot is refilled before the next reading is counted, even if that one is here
             // already. So no choice depends on how soon a reading came.
-            let next =
-                if self.pending.len() < self.terms.max_parallel { self.next_probe(now, offered) } else { Next::Hold };
+            let next = match due {
+                _ if self.pending.len() >= self.terms.max_parallel => Next::Hold,
+                Some(ending) => self.further_look(ending, now, offered),
+                None => self.next_probe(now, offered),
+            };
             match next {
                 Next::Ask(probe) if now < self.terms.deadline => return self.ask(probe, now),
                 Next::Solve(key) if now < self.terms.deadline => return Command::Solve(key),
                 _ => {}
             }
-            if let Some(&Pending { probe, due, reading: Some(reading), .. }) = self.pending.first() {
+            if let Some(&Pending { ticket, probe, due, reading: Some(reading), .. }) = self.pending.first() {
                 self.pending.remove(0);
                 self.nominal_time = due;
-                self.count(Step { probe, reading, at: now, paid: self.paid });
+                self.belief.update(self.planner.model(), probe, reading);
+                self.count(Step { ticket, probe, reading, at: now, paid: self.paid });
                 continue;
             }
             let idle = self.pending.is_empty();
+            if idle && due.is_some() && matches!(next, Next::Hold) {
+                self.ending = due;
+                continue;
+            }
             let (until, reason) = match next {
                 Next::Blocked(Reason::NoAgent) if idle => (
                     *self.starved_since.get_or_insert(now) + self.terms.patience - self.starved_before,
@@ -219,8 +245,34 @@ impl Incident {
             if now < until {
                 return Command::Wait { until, starved: matches!(next, Next::Blocked(Reason::NoAgent)) };
             }
-            self.ending = Some(Ending::Inconclusive(reason));
+            self.give_up(reason);
         }
+    }
+
+    fn give_up(&mut self, reason: Reason) {
+        let is_open = self.model().open.is_some();
+        self.ending = match reason {
+            // The probes that never came back may now be left out of the claim, which could settle it.
+            Reason::NoAgent if is_open && !std::mem::replace(&mut self.is_out_of_patience, true) => None,
+            Reason::ProbesUsedUp | Reason::Ambiguous if self.belief.unlisted() > 0.5 => {
+                Some(Ending::Inconclusive(Reason::NoFit))
+            }
+            _ => Some(Ending::Inconclusive(reason)),
+        };
+    }
+
+    /// Tells an open belief which probes cannot be read. One that has been read is never among them,
+    /// so that no reading can be left unexplained.
+    fn note_unreadable(&mut self, offered: &ProbeSet) {
+        let Belief::Open(belief) = &mut self.belief else { return };
+        let is_unreadable = |probe: usize| match self.usage[probe] {
+            _ if self.read.contains(probe) => false,
+            Usage { failures: ATTEMPTS.., .. } => true,
+            Usage { taken: 1.., .. } => false,
+            _ if !self.left.contains(probe) => true,
+            Usage { failures, .. } => !offered.contains(probe) && (failures == 0 || self.is_out_of_patience),
+        };
+        belief.set_unreadable(self.planner.model(), ProbeSet::matching(self.usage.len(), is_unreadable));
     }
 
     /// Plans with other costs from now on. `planner` must be for the same model.
@@ -241,8 +293,8 @@ impl Incident {
         &self.terms
     }
 
-    pub fn posterior(&self) -> &Posterior {
-        &self.posterior
+    pub fn belief(&self) -> &Belief {
+        &self.belief
     }
 
     pub fn steps(&self) -> &[Step] {
@@ -261,39 +313,6 @@ impl Incident {
     /// cover such a run.
     pub fn was_constrained(&self) -> bool {
         self.was_constrained
-    }
-
-    /// The ending that the evidence alone calls for, if any.
-    fn conclusion(&self) -> Option<Ending> {
-        if self.posterior.fits_nothing() {
-            Some(Ending::Inconclusive(Reason::NoFit))
-        } else if self.is_sure() && self.is_cross_checked() {
-            Some(Ending::Decided)
-        } else if self.is_out_of_reach() {
-            Some(Ending::Inconclusive(Reason::OutOfReach))
-        } else {
-            None
-        }
-    }
-
-    /// Whether the model's calibration says that paying on is in vain: the readings point clearly to
-    /// causes that are never the verdict, or verdicts hardly ever came at such a cost.
-    fn is_out_of_reach(&self) -> bool {
-        let Some(calibration) = &self.model().calibration else { return false };
-        let possible = calibration.thresholds.iter().enumerate().filter(|(_, threshold)| threshold.is_finite());
-        let hope: f64 = possible.map(|(hypothesis, _)| self.posterior.probability(hypothesis)).sum();
-        // Even with no hope at all, the ranking is first made good enough to be a shortlist.
-        let has_shortlist = self.posterior.doubt() < self.terms.delta || hope > 0.0;
-        has_shortlist && hope < (-self.terms.despair()).exp()
-            || calibration.max_cost.is_some_and(|most| self.paid > most)
-    }
-
-    fn is_sure(&self) -> bool {
-        self.posterior.doubt() < self.terms.allowed_doubt(self.model(), self.posterior.leader())
-    }
-
-    fn is_cross_checked(&self) -> bool {
-        self.read.len() >= self.model().cross_checks.min(self.planner.informative().len())
     }
 
     fn ask(&mut self, probe: usize, now: Seconds) -> Command {
@@ -321,7 +340,6 @@ impl Incident {
 
     fn count(&mut self, step: Step) {
         let model = self.planner.model();
-        self.posterior.update(model, step.probe, step.reading);
         self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
         self.read.insert(step.probe);
         self.steps.push(step);

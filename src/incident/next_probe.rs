@@ -21,7 +21,7 @@ pub(super) enum Next {
 
 impl Incident {
     pub(super) fn next_probe(&mut self, now: Seconds, offered: &ProbeSet) -> Next {
-        let usable = match self.usable(offered) {
+        let usable = match self.usable(offered, |probes| self.would_help(probes)) {
             Ok(usable) => usable,
             Err(reason) => return Next::Blocked(reason),
         };
@@ -45,17 +45,21 @@ impl Incident {
 
     /// Narrows the probes by one limit after another. The first limit that leaves nothing helpful
     /// is the reason, so the lasting ones come first.
-    fn usable(&self, offered: &ProbeSet) -> Result<ProbeSet, Reason> {
+    pub(super) fn usable(&self, offered: &ProbeSet, helps: impl Fn(&ProbeSet) -> bool) -> Result<ProbeSet, Reason> {
         let probes = &self.model().probes;
         let unsent = || self.pending.iter().filter(|pending| !pending.sent);
         if self.sent as usize + unsent().count() >= self.terms.max_probes as usize {
             return Err(Reason::ProbeLimit);
         }
+        // In a closed model some probe separates any two causes, but sets of causes may read alike.
+        if self.model().open.is_some() && !helps(self.planner.informative()) {
+            return Err(Reason::Ambiguous);
+        }
         let mut usable = self.left.clone();
         let mut narrowed_to = self.planner.informative().len();
         let mut check = |usable: &ProbeSet, reason| {
             let narrowed = std::mem::replace(&mut narrowed_to, usable.len()) > usable.len();
-            if narrowed && !self.would_help(usable) { Err(reason) } else { Ok(()) }
+            if narrowed && !helps(usable) { Err(reason) } else { Ok(()) }
         };
         check(&usable, Reason::ProbesUsedUp)?;
         if let Some(budget) = self.terms.budget {
@@ -78,28 +82,21 @@ impl Incident {
         if self.is_sure() {
             return probes.iter().any(|probe| !self.read.contains(probe));
         }
-        let (model, leader) = (self.model(), self.posterior.leader());
-        let (mut within_reach, mut beyond_reach) = (0.0, 0.0);
-        for rival in (0..model.hypotheses.len()).filter(|&rival| rival != leader) {
-            let separable = probes.iter().any(|probe| model.probes[probe].likelihoods.separates(leader, rival));
-            *if separable { &mut within_reach } else { &mut beyond_reach } += self.posterior.probability(rival);
-        }
-        let allowed = self.terms.allowed_doubt(model, leader);
+        let ((within_reach, beyond_reach), allowed) = (self.belief.reach(self.model(), probes), self.allowed_doubt());
         within_reach > 0.0 && (within_reach >= allowed || beyond_reach < allowed)
     }
 
     fn pick(&mut self, now: Seconds, usable: &ProbeSet) -> Choice {
         let pending: SmallVec<[usize; 8]> = self.pending.iter().map(|pending| pending.probe).collect();
         if self.is_sure() {
-            // Only the cross-checks are missing, and any probe will do for those.
+            // Only probes that must be read are missing, and any will do for that.
             let costs = self.planner.costs();
             let unread = usable.iter().filter(|probe| !self.read.contains(*probe) && !pending.contains(probe));
             return unread.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map_or(Choice::Hold, Choice::Probe);
         }
         let probes = &self.model().probes;
         let situation = Situation {
-            log_weights: self.posterior.log_weights(),
-            leader: self.posterior.leader(),
+            belief: &self.belief,
             delta: self.terms.delta,
             threshold: &|hypothesis| match self.terms.threshold(self.model(), hypothesis) {
                 f64::INFINITY => self.terms.despair(),

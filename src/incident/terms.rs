@@ -75,7 +75,7 @@ impl Terms {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
-    /// The verdict is the posterior's leader.
+    /// The verdict is the belief's leading claim.
     Decided,
     Inconclusive(Reason),
     Cancelled,
@@ -93,10 +93,11 @@ pub enum Reason {
     ProbeLimit,
     OutOfReach,
     ProbesFailing,
+    Ambiguous,
 }
 
 impl Reason {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Budget,
         Self::Deadline,
         Self::ProbesUsedUp,
@@ -105,6 +106,7 @@ impl Reason {
         Self::ProbeLimit,
         Self::OutOfReach,
         Self::ProbesFailing,
+        Self::Ambiguous,
     ];
 
     pub fn name(self) -> &'static str {
@@ -117,6 +119,7 @@ impl Reason {
             Self::ProbeLimit => "probe_limit",
             Self::OutOfReach => "out_of_reach",
             Self::ProbesFailing => "probes_failing",
+            Self::Ambiguous => "ambiguous",
         }
     }
 }

@@ -1,4 +1,5 @@
 use super::*;
+use crate::belief::Posterior;
 use crate::model::{Policy, testing};
 
 /// `cheap` tells `a` from the others, and only `dear` tells `b` from `c`.
@@ -91,14 +92,14 @@ fn a_tiny_delta_is_met_exactly() {
     assert_eq!(finish(&mut incident, &[0], A).0, Ending::Decided);
     // Each reading is worth 2 nats against each of two rivals.
     assert_eq!(incident.sent(), ((2e30f64).ln() / 2.0).ceil() as u32);
-    assert!((incident.posterior().doubt() / (2.0 * (-2.0 * f64::from(incident.sent())).exp()) - 1.0).abs() < 1e-9);
+    assert!((incident.belief().doubt() / (2.0 * (-2.0 * f64::from(incident.sent())).exp()) - 1.0).abs() < 1e-9);
 }
 
 #[test]
 fn a_tie_goes_to_the_hypothesis_listed_first() {
     let mut incident = open(MODEL, |_| {});
     finish(&mut incident, &[0], B);
-    assert_eq!(incident.posterior().ranking(3).iter().map(|rank| rank.0).collect::<Vec<_>>(), [1, 2, 0]);
+    assert_eq!(incident.belief().ranking(incident.model(), 3).iter().map(|rank| rank.0).collect::<Vec<_>>(), [1, 2, 0]);
 }
 
 #[test]
@@ -124,7 +125,7 @@ fn a_resumed_incident_has_the_same_posterior_and_uses() {
     finish(&mut first, &[0, 1], B);
     let mut second =
         Incident::resume(first.planner().clone(), *first.terms(), first.steps(), first.paid(), first.sent());
-    assert_eq!(second.posterior().log_weights(), first.posterior().log_weights());
+    assert_eq!(second.belief().ranking(first.model(), 3), first.belief().ranking(first.model(), 3));
     assert_eq!(second.poll(0.0, &ProbeSet::all(2)), Command::End(Ending::Inconclusive(Reason::ProbesUsedUp)));
 }
 

@@ -5,6 +5,7 @@ mod bounds;
 mod cover;
 mod guide;
 mod lemma;
+mod open;
 mod pairs;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use rustc_hash::FxHashMap;
 pub use bounds::Bounds;
 pub use guide::{Guide, GuideKey};
 
+use crate::belief::{Belief, OpenBelief, Posterior};
 use crate::model::{Model, Policy, ProbeSet};
 use pairs::Pairs;
 
@@ -42,9 +44,7 @@ pub struct Planner {
 
 /// What an incident knows when it wants a probe.
 pub struct Situation<'a> {
-    /// The log posterior, shifted so that the leader's entry is 0.
-    pub log_weights: &'a [f64],
-    pub leader: usize,
+    pub belief: &'a Belief,
     /// Determines the thresholds.
     pub delta: f64,
     /// The log odds that a hypothesis must reach to be the verdict.
@@ -82,7 +82,8 @@ impl Planner {
     }
 
     fn build(pairs: Arc<Pairs>, model: Arc<Model>, costs: Vec<f64>) -> Self {
-        let informative = ProbeSet::matching(model.probes.len(), |p| model.probes[p].likelihoods.separates_any());
+        let informs = |probe: usize| model.open.is_some() || model.probes[probe].likelihoods.separates_any();
+        let informative = ProbeSet::matching(model.probes.len(), informs);
         let whole = Policy::ALL.map(|_| model.hypotheses.iter().map(|_| OnceLock::new()).collect());
         let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
         Self {
@@ -105,7 +106,7 @@ impl Planner {
         &self.costs
     }
 
-    /// The probes that separate at least one pair of hypotheses.
+    /// The probes that separate at least one pair of hypotheses. In an open model, that is all of them.
     pub fn informative(&self) -> &ProbeSet {
         &self.informative
     }
@@ -117,25 +118,43 @@ impl Planner {
 
     /// Picks the next probe. Never calls the LP solver, so it is safe on an async runtime.
     pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
-        if policy == Policy::Adaptive {
-            return self.choose_adaptively(situation).map_or(Choice::Hold, Choice::Probe);
-        }
-        let key = || GuideKey { policy, leader: situation.leader, probes: situation.usable.clone() };
+        let chosen = match situation.belief {
+            Belief::Closed(posterior) if policy == Policy::Adaptive => self.choose_adaptively(posterior, situation),
+            Belief::Open(belief) if policy == Policy::Adaptive || !self.has_guide_for(belief, situation) => {
+                open::choose(self, policy, belief, situation)
+            }
+            _ => return self.draw(policy, situation, rng),
+        };
+        chosen.map_or(Choice::Hold, Choice::Probe)
+    }
+
+    /// The paper's policies know only of single causes, so they choose while those hold the doubt.
+    fn has_guide_for(&self, belief: &OpenBelief, situation: &Situation) -> bool {
+        let (leader, mut usable) = (situation.belief.leader(), situation.usable.iter());
+        let rival = situation.belief.ranking(&self.model, 2).into_iter().map(|rank| rank.0).find(|&h| h != leader);
+        belief.is_between_single_causes()
+            && usable
+                .any(|probe| rival.is_some_and(|rival| self.model.probes[probe].likelihoods.separates(leader, rival)))
+    }
+
+    fn draw(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
+        let leader = situation.belief.leader();
+        let key = || GuideKey { policy, leader, probes: situation.usable.clone() };
         let drawn = if *situation.usable == self.informative {
-            self.whole[policy as usize][situation.leader].get().map(|guide| guide.draw(rng))
+            self.whole[policy as usize][leader].get().map(|guide| guide.draw(rng))
         } else {
             self.partial.lock().get(&key()).map(|guide| guide.draw(rng))
         };
         drawn.map_or_else(|| Choice::Unsolved(key()), Choice::Probe)
     }
 
-    fn choose_adaptively(&self, situation: &Situation) -> Option<usize> {
+    fn choose_adaptively(&self, posterior: &Posterior, situation: &Situation) -> Option<usize> {
         if !situation.taken.is_empty() || !situation.pending.is_empty() || *situation.usable != self.informative {
-            return adaptive::choose(self, situation);
+            return adaptive::choose(self, posterior, situation);
         }
         let known = self.openings.read().iter().find(|(delta, _)| *delta == situation.delta).copied();
         known.map(|(_, probe)| probe).unwrap_or_else(|| {
-            let (probe, mut openings) = (adaptive::choose(self, situation), self.openings.write());
+            let (probe, mut openings) = (adaptive::choose(self, posterior, situation), self.openings.write());
             openings.truncate(MAX_OPENINGS - 1);
             openings.insert(0, (situation.delta, probe));
             probe

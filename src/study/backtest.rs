@@ -8,8 +8,9 @@ use rayon::prelude::*;
 use super::drive::drive;
 use super::history::{History, Labelled, find};
 use super::simulate::Tally;
-use crate::incident::{Ending, Incident, Posterior, Terms};
-use crate::model::Model;
+use crate::belief::Belief;
+use crate::incident::{Ending, Incident, Terms};
+use crate::model::{Causes, Model, Score};
 use crate::policy::Planner;
 
 /// Hypotheses that count as the shortlist of an incident without a verdict.
@@ -20,15 +21,15 @@ pub struct Replayer {
     planner: Arc<Planner>,
     /// For each of the model's probes.
     pub columns: Vec<Option<usize>>,
-    /// For each of the history's causes.
-    pub hypotheses: Vec<Option<usize>>,
+    /// For each of the history's causes, which may be several like `a + b`.
+    pub hypotheses: Vec<Option<Causes>>,
 }
 
 #[derive(Default)]
 pub struct Backtest {
     pub tally: Tally,
-    /// For each cause of the history: a count for each verdict, and last for none.
-    pub confusion: Vec<Vec<u64>>,
+    /// For each cause of the history.
+    pub confusion: Vec<Outcomes>,
     /// Incidents without a verdict whose cause was on the shortlist.
     pub shortlisted: u64,
     /// The cost of every value in the history that the model has a probe for.
@@ -36,6 +37,14 @@ pub struct Backtest {
     /// By probe, how many values its family cannot take, and why not the first.
     pub unusable: BTreeMap<Arc<str>, (u64, String)>,
     pub probes: Vec<Earnings>,
+}
+
+/// How the incidents of one cause ended.
+#[derive(Debug, Clone, Default)]
+pub struct Outcomes {
+    /// By a verdict's causes, in the model's order: how often it was right, and how often wrong.
+    pub verdicts: BTreeMap<Causes, [u64; 2]>,
+    pub inconclusive: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -50,7 +59,7 @@ impl Replayer {
         let model = planner.model();
         let columns =
             model.probes.iter().map(|probe| find(&probe.name, history.probes.iter().map(String::as_str))).collect();
-        let hypotheses = history.causes.iter().map(|cause| model.hypothesis(cause)).collect();
+        let hypotheses = history.causes.iter().map(|cause| model.causes(cause)).collect();
         Self { columns, hypotheses, planner }
     }
 
@@ -66,7 +75,7 @@ impl Replayer {
         let mut incident =
             Incident::new(self.planner.clone(), Terms { seed: terms.seed.wrapping_add(number as u64), ..terms });
         let end = drive(&mut incident, |probe| {
-            let reading = unread[probe].find_map(|value| probes[probe].likelihoods.accept(value).ok())?;
+            let reading = unread[probe].find_map(|value| self.model().accept(probe, value).ok())?;
             Some((reading, probes[probe].cost))
         });
         (incident, end)
@@ -75,7 +84,7 @@ impl Replayer {
     pub fn backtest(&self, history: &History, terms: Terms, progress: impl Fn(u64)) -> Backtest {
         let model = self.model();
         let mut result = Backtest {
-            confusion: vec![vec![0; model.hypotheses.len() + 1]; history.causes.len()],
+            confusion: vec![Outcomes::default(); history.causes.len()],
             probes: vec![Earnings::default(); model.probes.len()],
             ..Backtest::default()
         };
@@ -93,34 +102,38 @@ impl Replayer {
     }
 
     fn add(&self, result: &mut Backtest, labelled: &Labelled, incident: &Incident, end: (Ending, f64)) {
-        let (model, truth) = (self.model(), self.hypotheses[labelled.cause]);
-        result.tally.add(incident, end, truth);
-        let is_decided = end.0 == Ending::Decided;
-        result.confusion[labelled.cause]
-            [if is_decided { incident.posterior().leader() } else { model.hypotheses.len() }] += 1;
-        let is_listed =
-            incident.posterior().ranking(SHORTLIST).iter().any(|&(hypothesis, _)| Some(hypothesis) == truth);
-        result.shortlisted += u64::from(!is_decided && is_listed);
+        let (model, belief) = (self.model(), incident.belief());
+        let truth = self.hypotheses[labelled.cause].as_deref().unwrap_or_default();
+        let values = |probe: usize| self.columns[probe].map_or(&[][..], |column| &labelled.values[column]);
+        let is_right = model.bears_out(belief.claim(), truth, |probe| !values(probe).is_empty());
+        result.tally.add(incident, end, if is_right { Score::Right } else { Score::Wrong });
+        let outcomes = &mut result.confusion[labelled.cause];
+        if end.0 == Ending::Decided {
+            let mut named = Causes::from(belief.claim());
+            named.sort_unstable();
+            outcomes.verdicts.entry(named).or_default()[usize::from(!is_right)] += 1;
+        } else {
+            outcomes.inconclusive += 1;
+            let ranking = belief.ranking(model, SHORTLIST);
+            let is_listed = |cause: &usize| ranking.iter().any(|(hypothesis, _)| hypothesis == cause);
+            result.shortlisted += u64::from(!truth.is_empty() && truth.iter().all(is_listed));
+        }
 
-        for (probe, values) in model
-            .probes
-            .iter()
-            .zip(&self.columns)
-            .filter_map(|(probe, &column)| Some((probe, &labelled.values[column?])))
-        {
-            result.cost_of_everything += probe.cost * values.len() as f64;
-            for why in values.iter().filter_map(|value| probe.likelihoods.accept(value).err()) {
+        for (index, probe) in model.probes.iter().enumerate() {
+            result.cost_of_everything += probe.cost * values(index).len() as f64;
+            for why in values(index).iter().filter_map(|value| model.accept(index, value).err()) {
                 result.unusable.entry(probe.name.clone()).or_insert_with(|| (0, why.to_string())).0 += 1;
             }
         }
         // Floored, so that one incident that went far astray does not outweigh all the others.
-        let standing = |posterior: &Posterior| truth.map_or(0.0, |truth| posterior.probability(truth).max(1e-3).ln());
-        let mut posterior = Posterior::prior(model);
+        let standing =
+            |belief: &Belief| truth.iter().map(|&cause| belief.probability(cause).max(1e-3).ln()).sum::<f64>();
+        let mut belief = Belief::prior(model, incident.terms().delta);
         for step in incident.steps() {
-            let before = standing(&posterior);
-            posterior.update(model, step.probe, step.reading);
+            let before = standing(&belief);
+            belief.update(model, step.probe, step.reading);
             result.probes[step.probe].readings += 1;
-            result.probes[step.probe].nats += standing(&posterior) - before;
+            result.probes[step.probe].nats += standing(&belief) - before;
         }
     }
 }

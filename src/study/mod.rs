@@ -5,6 +5,8 @@ pub mod backtest;
 mod drive;
 pub mod fit;
 pub mod history;
+#[cfg(test)]
+mod open_tests;
 pub mod plot;
 pub mod simulate;
 pub mod stats;

@@ -10,7 +10,7 @@ use super::simulate::{Tally, simulate, simulate_timed};
 use super::stats::share_interval;
 use crate::incident::{Incident, Reason, Terms};
 use crate::model::Policy::{self, Adaptive, CostAware};
-use crate::model::{Reading, testing};
+use crate::model::{Reading, Score, testing};
 use crate::policy::Planner;
 
 fn planner(text: &str) -> Arc<Planner> {
@@ -23,7 +23,7 @@ fn terms(planner: &Planner, policy: Policy, delta: f64, max_parallel: usize) -> 
 
 /// Simulates, and checks that the error is within δ and that false misfits are under 0.1%.
 fn run(planner: &Arc<Planner>, policy: Policy, delta: f64, max_parallel: usize, trials: u64) -> Tally {
-    let tally = simulate(planner, terms(planner, policy, delta, max_parallel), trials, |_| {});
+    let tally = simulate(planner, terms(planner, policy, delta, max_parallel), trials, |_| {}).all;
     let (name, allowed) = (&planner.model().name, delta * trials as f64);
     assert!(tally.wrong as f64 <= allowed + 4.0 * allowed.sqrt(), "{name} {policy} {delta}: {tally:?}");
     assert!(share_interval(trials - tally.decided, trials)[0] < 1e-3, "{name} {policy} {delta}: {tally:?}");
@@ -121,11 +121,11 @@ fn the_order_of_arrival_changes_no_verdict() {
     for policy in [Adaptive, CostAware] {
         let terms = terms(&planner, policy, 0.05, 4);
         // The worst case: high readings, and all readings under some causes, come far later.
-        let biased = |_, reading, truth: usize| {
-            if let Reading::Number(x) = reading { (3.0 * x).exp() * (1 + truth) as f64 } else { 0.0 }
+        let biased = |_, reading, truth: &[usize]| {
+            if let Reading::Number(x) = reading { (3.0 * x).exp() * (1 + truth[0]) as f64 } else { 0.0 }
         };
         let (plain, skewed) =
-            (simulate(&planner, terms, 5_000, |_| {}), simulate_timed(&planner, terms, 5_000, biased, |_| {}));
+            (simulate(&planner, terms, 5_000, |_| {}).all, simulate_timed(&planner, terms, 5_000, biased, |_| {}).all);
         assert_eq!((skewed.decided, skewed.wrong), (plain.decided, plain.wrong));
         assert!((1..=250).contains(&skewed.wrong), "{skewed:?}");
     }
@@ -151,14 +151,13 @@ fn cross_checks_catch_a_cause_that_the_model_lacks() {
     let caught_with = |cross_checks: usize, rng: &mut Xoshiro256PlusPlus| {
         let mut tally = Tally::default();
         for missing in 0..32 {
-            let without = source.replace(&format!("[[hypotheses]]\nname = \"h{missing}\"\n"), "");
-            let lines: Vec<&str> = without.lines().filter(|line| !line.starts_with(&format!("h{missing} ="))).collect();
-            let planner = planner(&format!("cross_checks = {cross_checks}\n{}", lines.join("\n")));
+            let without = testing::without(&source, &format!("h{missing}"));
+            let planner = planner(&format!("cross_checks = {cross_checks}\n{without}"));
             for _ in 0..50 {
                 let mut incident = Incident::new(planner.clone(), terms(&planner, Adaptive, 1e-6, 1));
                 let end =
                     drive(&mut incident, |probe| Some((world.probes[probe].likelihoods.sample(missing, rng), 1.0)));
-                tally.add(&incident, end, None);
+                tally.add(&incident, end, Score::Wrong);
             }
         }
         let price =

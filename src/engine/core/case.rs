@@ -106,8 +106,8 @@ impl Case {
                 Promise::Calibrated if incident.was_constrained() => Promise::Uncalibrated,
                 promise => promise,
             },
-            doubt: incident.posterior().doubt(),
-            ranking: explain::ranking(model, incident.posterior(), explain::RANKED),
+            doubt: incident.belief().doubt(),
+            ranking: explain::ranking(model, incident.belief(), explain::RANKED),
             paid_cost: incident.paid(),
             probes_sent: incident.sent(),
             readings: readings.collect(),
@@ -117,7 +117,7 @@ impl Case {
     }
 
     pub fn final_record(&self, now: Micros, ending: Ending, detail: String) -> Record {
-        let leader = &self.incident.model().hypotheses[self.incident.posterior().leader()];
+        let leader = &self.incident.model().hypotheses[self.incident.belief().leader()];
         let verdict = || Verdict {
             cause: leader.name.clone(),
             description: leader.description.clone(),
@@ -155,6 +155,9 @@ impl Case {
             Reason::ProbesUsedUp => "the probes that would help are used up".to_owned(),
             Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
             Reason::NoFit => "the readings fit no hypothesis of the model, so the ranking may mislead".to_owned(),
+            Reason::Ambiguous => {
+                "several sets of causes explain the readings, and no probe tells them apart".to_owned()
+            }
             Reason::OutOfReach => "in the model's history, incidents like this one gave no reliable verdict".to_owned(),
             Reason::ProbeLimit => format!("the limit of {} probes per incident was reached", terms.max_probes),
         }];

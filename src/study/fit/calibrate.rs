@@ -11,7 +11,8 @@ use rayon::prelude::*;
 
 use super::Progress;
 use super::draft::Draft;
-use crate::incident::{Ending, Incident, Posterior, Terms};
+use crate::belief::Posterior;
+use crate::incident::{Ending, Incident, Terms};
 use crate::policy::Planner;
 use crate::study::backtest::Replayer;
 use crate::study::history::History;
@@ -115,7 +116,7 @@ impl Calibrator<'_> {
 
     pub fn check(&self, rule: &Rule) -> Check {
         let ends = self.replay("checking", rule, |index, incident, ending| {
-            let is_wrong = incident.posterior().leader() != self.history.incidents[index].cause;
+            let is_wrong = incident.belief().leader() != self.history.incidents[index].cause;
             (incident.paid(), (ending == Ending::Decided).then_some(is_wrong))
         });
         let mut costs: Vec<f64> = ends.iter().filter(|(_, verdict)| verdict.is_some()).map(|&(paid, _)| paid).collect();

@@ -1,4 +1,4 @@
-//! What the readings so far say about the hypotheses, and about the model itself.
+//! The belief of a closed model: what the readings say about each hypothesis, and about the model itself.
 
 use crate::model::{Model, Reading, Trails};
 
@@ -51,6 +51,10 @@ impl Posterior {
         self.leader
     }
 
+    pub(super) fn claim(&self) -> &[usize] {
+        std::slice::from_ref(&self.leader)
+    }
+
     /// The probability that the leader is wrong.
     pub fn doubt(&self) -> f64 {
         self.rest / (1.0 + self.rest)
@@ -69,18 +73,6 @@ impl Posterior {
         let weight = self.log_weights[hypothesis];
         let others = if hypothesis == self.leader { self.rest } else { 1.0 + (self.rest - weight.exp()).max(0.0) };
         weight - others.max(f64::MIN_POSITIVE).ln()
-    }
-
-    /// The `count` likeliest hypotheses with their probabilities, likeliest first.
-    pub fn ranking(&self, count: usize) -> Vec<(usize, f64)> {
-        let by_rank = |a: &usize, b: &usize| self.log_weights[*b].total_cmp(&self.log_weights[*a]).then(a.cmp(b));
-        let mut order: Vec<usize> = (0..self.log_weights.len()).collect();
-        if count < order.len() {
-            order.select_nth_unstable_by(count, by_rank);
-            order.truncate(count);
-        }
-        order.sort_unstable_by(by_rank);
-        order.iter().map(|&h| (h, self.probability(h))).collect()
     }
 
     /// Whether the readings are too unlikely under every hypothesis for the model to be believed.

@@ -1,0 +1,206 @@
+//! Weighs the leader's claim against all other explanations.
+//!
+//! The claim is that every readable probe is in a state that the leader's causes give it. A larger
+//! set of causes, or an unlisted fault, bears the claim out as far as its states are the same. A set
+//! that is no larger is a rival whatever its states, as in a closed model.
+
+use smallvec::SmallVec;
+
+use super::evidence::Evidence;
+use super::prospect::{Dissent, Prospect};
+use super::search::{Explanation, Found, Ledger};
+use crate::model::{Departure, Model, OpenWorld, ProbeSet, States};
+
+/// How the posterior divides. All are probabilities.
+#[derive(Debug, Clone, Default)]
+pub struct Standing {
+    /// That the claim is true.
+    pub support: f64,
+    /// That it is false, and only listed causes are present.
+    pub rivals: f64,
+    /// The part of `rivals` that is a single cause.
+    pub single_rivals: f64,
+    /// That it is false, and something unlisted is present.
+    pub unlisted: f64,
+    /// By hypothesis: that the claim is false and this cause present.
+    pub elsewhere: Vec<f64>,
+    /// By probe.
+    pub prospects: Vec<Prospect>,
+}
+
+/// One probe as the claim sees it.
+struct View<'a> {
+    states: &'a States,
+    evidence: &'a Evidence,
+    /// The states that the leader's causes give it.
+    expected: SmallVec<[usize; 2]>,
+    /// The claim says nothing of a probe that cannot be read.
+    is_waived: bool,
+    /// The part of [`Evidence::if_touched`] that comes from states against the claim.
+    touched_against: f64,
+    /// Where its states begin in [`Scales::dissent`].
+    offset: usize,
+    /// The weight of the explanations with an unlisted fault that were looked at for this probe, and
+    /// the sum of each one's weight over its likelihood here.
+    visited: f64,
+    per_likelihood: f64,
+}
+
+struct Scales<'a> {
+    world: &'a OpenWorld,
+    views: Vec<View<'a>>,
+    leader: &'a [usize],
+    /// For each state of each probe: the weight that has it there, against the claim.
+    dissent: Vec<Dissent>,
+    /// The chance that an unlisted fault breaks the claim on a probe that the leader leaves alone.
+    broken_elsewhere: f64,
+    /// The whole weight of the explanations with an unlisted fault.
+    with_unlisted: f64,
+    standing: Standing,
+}
+
+pub fn weigh(model: &Model, world: &OpenWorld, ledger: &Ledger, found: &Found, waived: &ProbeSet) -> Standing {
+    let mut scales = Scales::new(model, world, ledger, &found.leader, waived);
+    let (mut claimed, mut departures) = (Vec::new(), Vec::new());
+    world.merge_departures(&found.leader, &mut claimed);
+    claimed.dedup_by_key(|departure| departure.probe);
+    for explanation in &found.explanations {
+        world.merge_departures(&explanation.causes, &mut departures);
+        scales.add(explanation, found.top, &departures, &claimed);
+    }
+    scales.finish()
+}
+
+impl<'a> Scales<'a> {
+    fn new(model: &'a Model, world: &'a OpenWorld, ledger: &'a Ledger, leader: &'a [usize], waived: &ProbeSet) -> Self {
+        let (mut views, mut offset, mut broken_elsewhere) = (Vec::with_capacity(model.probes.len()), 0, 0.0);
+        for probe in 0..model.probes.len() {
+            let (states, evidence) = (model.states(probe), ledger.evidence(probe));
+            let mut view = View {
+                states,
+                evidence,
+                expected: model.expected_states(leader, probe),
+                is_waived: waived.contains(probe),
+                touched_against: 0.0,
+                offset,
+                visited: 0.0,
+                per_likelihood: 0.0,
+            };
+            view.touched_against = view.states_against().map(|(_, weight)| weight).sum();
+            if view.is_left_alone() {
+                let likelihood = evidence.with_unlisted(evidence.likelihood(states.usual()), world.touch());
+                broken_elsewhere = either(broken_elsewhere, world.touch() * view.touched_against / likelihood);
+            }
+            offset += states.len();
+            views.push(view);
+        }
+        let standing = Standing { elsewhere: vec![0.0; model.hypotheses.len()], ..Standing::default() };
+        let dissent = vec![Dissent::default(); offset];
+        Self { world, views, leader, dissent, broken_elsewhere, with_unlisted: 0.0, standing }
+    }
+
+    /// Puts one explanation on the scales. It is looked at on the probes where it departs, and on those
+    /// where the leader does. On all others, both have the usual state.
+    fn add(&mut self, explanation: &Explanation, top: f64, departures: &[Departure], claimed: &[Departure]) {
+        let Explanation { causes, weights } = explanation;
+        let (alone, with_unlisted) = ((weights.alone - top).exp(), (weights.with_unlisted - top).exp());
+        let is_rival = causes.len() <= self.leader.len() && **causes != *self.leader;
+        // An unlisted fault's chance to break the claim is counted twice on a probe where only this
+        // explanation departs. That can only raise the doubt, and by very little.
+        let mut broken = (f64::from(is_rival), self.broken_elsewhere);
+        let mut visit = |probe: u16, states: &[Departure]| {
+            let here = self.visit(probe.into(), states, (alone, with_unlisted), is_rival);
+            broken = (either(broken.0, here.0), either(broken.1, here.1));
+        };
+        departures.chunk_by(|a, b| a.probe == b.probe).for_each(|same| visit(same[0].probe, same));
+        let mut own = departures.iter().map(|departure| departure.probe).peekable();
+        for &Departure { probe, .. } in claimed {
+            while own.next_if(|&other| other < probe).is_some() {}
+            if own.peek() != Some(&probe) {
+                visit(probe, &[]);
+            }
+        }
+
+        let standing = &mut self.standing;
+        let against = (alone * broken.0, with_unlisted * broken.1);
+        standing.support += (alone - against.0) + (with_unlisted - against.1);
+        standing.rivals += against.0;
+        standing.single_rivals += if causes.len() == 1 { against.0 } else { 0.0 };
+        standing.unlisted += against.1;
+        causes.iter().for_each(|&cause| standing.elsewhere[cause] += against.0 + against.1);
+        self.with_unlisted += with_unlisted;
+    }
+
+    /// Records an explanation's dissent on one probe, where it has any of `departures`, or else the
+    /// usual state. Returns the chances that the claim breaks there, without and with an unlisted fault.
+    fn visit(&mut self, probe: usize, departures: &[Departure], weights: (f64, f64), is_rival: bool) -> (f64, f64) {
+        let (view, touch) = (&mut self.views[probe], self.world.touch());
+        let usual = departures.is_empty().then(|| view.states.usual());
+        let states = departures.iter().map(|departure| usize::from(departure.state)).chain(usual);
+        let (count, alone) = (departures.len().max(1) as f64, view.evidence.likelihood_of_any(states.clone()));
+        let with_unlisted = view.evidence.with_unlisted(alone, touch);
+        let mut against = 0.0;
+        for state in states {
+            let (likelihood, dissent) =
+                (view.evidence.likelihood(state) / count, &mut self.dissent[view.offset + state]);
+            // Finding out which of several states it is settles nothing if both sides allow it.
+            let is_shared = view.expected.contains(&state) && (view.expected.len() == 1 || departures.len() > 1);
+            let admits = view.admits(state);
+            if !admits || is_rival && !is_shared {
+                dissent.listed += weights.0 * (likelihood / alone);
+            }
+            if !admits {
+                dissent.unlisted += weights.1 * ((1.0 - touch) * likelihood / with_unlisted);
+                against += likelihood;
+            }
+        }
+        view.visited += weights.1;
+        view.per_likelihood += weights.1 / with_unlisted;
+        (against / alone, ((1.0 - touch) * against + touch * view.touched_against) / with_unlisted)
+    }
+
+    fn finish(mut self) -> Standing {
+        let (mut standing, touch) = (self.standing, self.world.touch());
+        let total = standing.support + standing.rivals + standing.unlisted;
+        let Standing { support, rivals, single_rivals, unlisted, elsewhere, .. } = &mut standing;
+        [support, rivals, single_rivals, unlisted].into_iter().chain(elsewhere).for_each(|weight| *weight /= total);
+
+        standing.prospects.reserve(self.views.len());
+        for view in &self.views {
+            let mut per_likelihood = view.per_likelihood;
+            if view.is_left_alone() {
+                let likelihood = view.evidence.with_unlisted(view.evidence.likelihood(view.states.usual()), touch);
+                per_likelihood += (self.with_unlisted - view.visited).max(0.0) / likelihood;
+            }
+            let dissent = &mut self.dissent[view.offset..][..view.states.len()];
+            view.states_against()
+                .for_each(|(state, weight)| dissent[state].unlisted += per_likelihood * touch * weight);
+            dissent.iter_mut().for_each(|d| *d = Dissent { listed: d.listed / total, unlisted: d.unlisted / total });
+            let whole = Dissent { listed: standing.support + standing.rivals, unlisted: standing.unlisted };
+            standing.prospects.push(Prospect::new(view.states, view.evidence, &view.expected, dissent, whole));
+        }
+        standing
+    }
+}
+
+impl View<'_> {
+    fn is_left_alone(&self) -> bool {
+        self.expected[0] == self.states.usual()
+    }
+
+    #[inline]
+    fn admits(&self, state: usize) -> bool {
+        self.is_waived || self.expected.iter().any(|&expected| self.states.is_like(expected, state))
+    }
+
+    /// The states that break the claim, each with its part of [`Evidence::if_touched`].
+    fn states_against(&self) -> impl Iterator<Item = (usize, f64)> {
+        let states = self.states.chances().iter().enumerate().filter(|(state, _)| !self.admits(*state));
+        states.map(|(state, chance)| (state, chance * self.evidence.likelihood(state)))
+    }
+}
+
+/// The chance of at least one of two independent events. It stays exact for tiny chances.
+fn either(a: f64, b: f64) -> f64 {
+    (a + (1.0 - a) * b).min(1.0)
+}

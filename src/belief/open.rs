@@ -1,0 +1,116 @@
+//! The belief of an incident whose model has `unlisted`.
+
+use super::claim::{self, Standing};
+use super::prospect::Prospect;
+use super::search::Ledger;
+use crate::model::{Causes, Model, OpenWorld, ProbeSet, Reading};
+
+/// The chance of something unlisted at which an incident ends as `no_fit`. Under the model's prior, at
+/// most one in a hundred of those endings is then needless.
+const MISFIT: f64 = 0.99;
+
+#[derive(Debug, Clone)]
+pub struct OpenBelief {
+    ledger: Ledger,
+    delta: f64,
+    unreadable: ProbeSet,
+    /// The leading claim's causes, the one that explains most first.
+    leader: Causes,
+    nearest: Causes,
+    standing: Standing,
+}
+
+impl OpenBelief {
+    pub(super) fn after(model: &Model, delta: f64, readings: impl IntoIterator<Item = (usize, Reading)>) -> Self {
+        let mut belief = Self {
+            ledger: Ledger::new(model),
+            delta,
+            unreadable: ProbeSet::none(model.probes.len()),
+            leader: Causes::new(),
+            nearest: Causes::new(),
+            standing: Standing::default(),
+        };
+        readings.into_iter().for_each(|(probe, reading)| belief.ledger.add(model, world(model), probe, reading));
+        belief.settle(model);
+        belief
+    }
+
+    pub(super) fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
+        self.ledger.add(model, world(model), probe, reading);
+        self.unreadable.remove(probe);
+        self.settle(model);
+    }
+
+    /// Leaves `probes`, none of which has been read, out of any claim but an all-clear.
+    pub fn set_unreadable(&mut self, model: &Model, probes: ProbeSet) {
+        if probes != self.unreadable {
+            self.unreadable = probes;
+            self.settle(model);
+        }
+    }
+
+    pub fn unreadable(&self) -> &ProbeSet {
+        &self.unreadable
+    }
+
+    pub fn prospect(&self, probe: usize) -> Prospect {
+        self.standing.prospects[probe]
+    }
+
+    /// Whether most of the doubt is of the kind that a closed model has: one cause against another.
+    pub fn is_between_single_causes(&self) -> bool {
+        self.leader.len() == 1 && 2.0 * self.standing.single_rivals > self.doubt()
+    }
+
+    pub(super) fn leader(&self) -> &[usize] {
+        &self.leader
+    }
+
+    pub(super) fn nearest(&self) -> &[usize] {
+        if self.unlisted() > 0.5 { &self.nearest } else { &self.leader }
+    }
+
+    pub(super) fn doubt(&self) -> f64 {
+        (self.standing.rivals + self.standing.unlisted).min(1.0)
+    }
+
+    pub(super) fn unlisted(&self) -> f64 {
+        self.standing.unlisted
+    }
+
+    pub(super) fn fits_nothing(&self) -> bool {
+        self.unlisted() > MISFIT
+    }
+
+    /// The chances that `hypothesis` is present and that it is not, each summed on its own.
+    pub(super) fn presence(&self, hypothesis: usize) -> (f64, f64) {
+        let (claimed, elsewhere) = (self.leader.contains(&hypothesis), self.standing.elsewhere[hypothesis]);
+        let (support, neither) = (self.standing.support, (self.doubt() - elsewhere).max(0.0));
+        if claimed { ((support + elsewhere).min(1.0), neither) } else { (elsewhere, support + neither) }
+    }
+
+    fn settle(&mut self, model: &Model) {
+        let found = self.ledger.search(model, world(model), self.delta);
+        let none = ProbeSet::none(model.probes.len());
+        let waived = if model.is_all_clear(&found.leader) { &none } else { &self.unreadable };
+        self.standing = claim::weigh(model, world(model), &self.ledger, &found, waived);
+        (self.leader, self.nearest) = (found.leader, found.nearest);
+        if self.leader.len() > 1 {
+            let ledger = &self.ledger;
+            self.leader.sort_by_cached_key(|&cause| std::cmp::Reverse(explained(model, ledger, cause)));
+        }
+    }
+}
+
+fn world(model: &Model) -> &OpenWorld {
+    model.open.as_ref().expect("an open belief is only made for an open model")
+}
+
+/// How many probes read more like `cause` than usual, and by how many nats in all.
+fn explained(model: &Model, ledger: &Ledger, cause: usize) -> (usize, u64) {
+    let nats = world(model).departures(cause).iter().map(|departure| {
+        let (evidence, states) = (ledger.evidence(departure.probe.into()), model.states(departure.probe.into()));
+        (evidence.likelihood(departure.state.into()) / evidence.likelihood(states.usual())).ln()
+    });
+    nats.filter(|&nats| nats > 1.0).fold((0, 0), |(probes, sum), nats| (probes + 1, sum + nats as u64))
+}

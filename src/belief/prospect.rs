@@ -1,0 +1,73 @@
+//! What one more reading of a probe is expected to do to an open belief.
+
+use super::evidence::Evidence;
+use crate::model::{States, Turn};
+
+/// Listed states that are compared with each other. Work grows with the square of this.
+const COMPARED: usize = 32;
+/// A state with less than this share of the heaviest one's weight is not among them.
+const SLIGHT: f64 = 0.01;
+
+/// Posterior weight that expects another state of a probe than the leader does.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Dissent {
+    /// From explanations with listed causes only.
+    pub listed: f64,
+    /// From those with an unlisted fault.
+    pub unlisted: f64,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Prospect {
+    /// Σ ρi ρj × contrast, over pairs of explanations that lead to different endings.
+    pub information: f64,
+    /// The doubt that one reading should remove, if the leader is right.
+    pub relief: f64,
+    /// The doubt that any number of readings could remove.
+    pub reach: f64,
+}
+
+impl Prospect {
+    /// `dissent` is by state, and `whole` is all the weight of each kind, dissenting or not.
+    pub(super) fn new(
+        states: &States,
+        evidence: &Evidence,
+        expected: &[usize],
+        dissent: &[Dissent],
+        whole: Dissent,
+    ) -> Self {
+        let turn = if evidence.is_read() { Turn::Repeat } else { Turn::First };
+        let agreeing = dissent.iter().fold(whole, |left, state| Dissent {
+            listed: (left.listed - state.listed).max(0.0),
+            unlisted: (left.unlisted - state.unlisted).max(0.0),
+        });
+        let total: f64 = expected.iter().map(|&state| evidence.likelihood(state)).sum();
+        let mut prospect = Self::default();
+        for (state, weight) in dissent.iter().enumerate().filter(|(_, weight)| weight.both() > 0.0) {
+            for &own in expected.iter().filter(|&&own| own != state) {
+                let chance = evidence.likelihood(own) / total;
+                let contrast = chance * states.contrast(own, state, turn);
+                prospect.reach += weight.both() * chance;
+                prospect.relief += weight.both() * contrast;
+                prospect.information +=
+                    (agreeing.listed * weight.both() + agreeing.unlisted * weight.listed) * contrast;
+            }
+        }
+
+        // The dissenters differ among themselves too, which is most of what there is to learn at first.
+        let listed = dissent[..states.listed()].iter().map(|weight| weight.listed);
+        let slight = SLIGHT * listed.clone().fold(0.0, f64::max);
+        for (state, weight) in listed.enumerate().filter(|&(_, weight)| weight > slight).take(COMPARED) {
+            let others = dissent.iter().enumerate().filter(|(_, other)| other.both() > 0.0);
+            let apart = others.map(|(other, d)| (d.listed / 2.0 + d.unlisted) * states.contrast(state, other, turn));
+            prospect.information += weight * apart.sum::<f64>();
+        }
+        prospect
+    }
+}
+
+impl Dissent {
+    fn both(self) -> f64 {
+        self.listed + self.unlisted
+    }
+}

@@ -1,0 +1,100 @@
+//! The stopping rule: which ending the evidence calls for, and what must or may be read before it.
+
+use super::next_probe::Next;
+use super::{ATTEMPTS, Ending, Incident, Reason, Seconds};
+use crate::belief::Belief;
+use crate::model::ProbeSet;
+
+/// How far a verdict looks beyond what δ asks.
+struct Diligence {
+    /// The doubt that it aims at, as a share of δ × `unlisted`.
+    aim: f64,
+    /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once.
+    sweeps: f64,
+}
+
+const FOR_A_CAUSE: Diligence = Diligence { aim: 1.0, sweeps: 2.0 };
+/// A fault that spoils only some requests looks like an all-clear at first, and that sends people back to bed.
+const FOR_ALL_CLEAR: Diligence = Diligence { aim: 0.1, sweeps: 6.0 };
+
+impl Incident {
+    /// The ending that the evidence alone calls for, if any.
+    pub(super) fn conclusion(&self) -> Option<Ending> {
+        if self.belief.fits_nothing() && !self.steps.is_empty() {
+            Some(Ending::Inconclusive(Reason::NoFit))
+        } else if self.is_sure() && self.has_read_enough() {
+            Some(Ending::Decided)
+        } else if self.is_out_of_reach() {
+            Some(Ending::Inconclusive(Reason::OutOfReach))
+        } else {
+            None
+        }
+    }
+
+    pub(super) fn is_sure(&self) -> bool {
+        self.belief.doubt() < self.allowed_doubt()
+    }
+
+    pub(super) fn allowed_doubt(&self) -> f64 {
+        self.belief.claim().iter().map(|&cause| self.terms.allowed_doubt(self.model(), cause)).fold(1.0, f64::min)
+    }
+
+    /// An open model's all-clear needs every probe, since an unlisted fault may show on any.
+    fn has_read_enough(&self) -> bool {
+        let (model, all) = (self.model(), self.planner.informative().len());
+        let needs_all = model.open.is_some() && model.is_all_clear(self.belief.claim());
+        self.read.len() >= if needs_all { all } else { model.cross_checks.min(all) }
+    }
+
+    /// Whether the model's calibration says that paying on is in vain: the readings point clearly to
+    /// causes that are never the verdict, or verdicts hardly ever came at such a cost.
+    fn is_out_of_reach(&self) -> bool {
+        let Some(calibration) = &self.model().calibration else { return false };
+        let possible = calibration.thresholds.iter().enumerate().filter(|(_, threshold)| threshold.is_finite());
+        let hope: f64 = possible.map(|(hypothesis, _)| self.belief.probability(hypothesis)).sum();
+        // Even with no hope at all, the ranking is first made good enough to be a shortlist.
+        let has_shortlist = self.belief.doubt() < self.terms.delta || hope > 0.0;
+        has_shortlist && hope < (-self.terms.despair()).exp()
+            || calibration.max_cost.is_some_and(|most| self.paid > most)
+    }
+
+    /// Whether a second fault could hide on a probe that the ending did not need.
+    pub(super) fn may_look_further(&self, now: Seconds) -> bool {
+        self.model().open.as_ref().is_some_and(|world| world.is_sparse()) && now < self.terms.deadline
+    }
+
+    /// What is worth reading although `ending` is due. Only a passing error is waited for.
+    ///
+    /// δ is an average over all incidents, so the few that are not one listed cause could be wrong far
+    /// more often. A verdict therefore aims at δ for those too, as long as that is a bargain: while a
+    /// probe removes a larger share of that aim than it adds to the bill. A misfit reads every probe
+    /// once, for whoever must now find the cause.
+    pub(super) fn further_look(&self, ending: Ending, now: Seconds, offered: &ProbeSet) -> Next {
+        let (Belief::Open(belief), Ok(usable)) = (&self.belief, self.usable(&self.left, |_| true)) else {
+            return Next::Hold;
+        };
+        let diligence = if self.model().is_all_clear(self.belief.claim()) { FOR_ALL_CLEAR } else { FOR_A_CAUSE };
+        let (costs, aim) = (self.planner.costs(), diligence.aim * self.allowed_doubt() * self.model().unlisted());
+        // Not `paid`, which depends on how soon readings came.
+        let bill: f64 = self.usage.iter().zip(costs).map(|(usage, cost)| f64::from(usage.taken) * cost).sum();
+        let room = diligence.sweeps * costs.iter().sum::<f64>() - bill;
+        let worth = |probe: usize| match ending {
+            _ if self.read.contains(probe) && costs[probe] > room => None,
+            Ending::Decided => Some(belief.prospect(probe).relief / aim * bill / costs[probe]).filter(|&w| w > 1.0),
+            Ending::Inconclusive(Reason::NoFit) => (!self.read.contains(probe)).then(|| costs[probe].recip()),
+            _ => None,
+        };
+        let is_free = |&probe: &usize| {
+            let usage = &self.usage[probe];
+            usage.failures < ATTEMPTS && usage.ready_at <= now && self.pending.iter().all(|out| out.probe != probe)
+        };
+        let mut wanted = usable.iter().filter(is_free).filter_map(|probe| Some((probe, worth(probe)?)));
+        let best = wanted.clone().filter(|&(probe, _)| offered.contains(probe)).min_by(|a, b| b.1.total_cmp(&a.1));
+        let has_stumbled = |(probe, _): (usize, f64)| self.usage[probe].failures > 0 && !self.read.contains(probe);
+        match best {
+            Some((probe, _)) => Next::Ask(probe),
+            None if !self.is_out_of_patience && wanted.any(has_stumbled) => Next::Blocked(Reason::NoAgent),
+            None => Next::Hold,
+        }
+    }
+}
