@@ -30,6 +30,7 @@ mod store;
 mod engine;
 
 pub mod proto;
+mod protocol;
 
 mod api;
 mod client;

@@ -1,8 +1,8 @@
-//! The messages, clients and servers generated from `proto/probewise/v1`.
+//! Messages, clients and servers for the first release of the protocol, which every later daemon speaks.
+//!
+//! These types never gain a field or a variant, since that would break the programs that build or
+//! match them. For later fields, generate code from `proto/probewise/v1`, as in any other language.
 
 #![allow(missing_docs, clippy::all)]
 
-tonic::include_proto!("probewise.v1");
-
-/// The encoded descriptors that gRPC reflection serves.
-pub(crate) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+include!(concat!(env!("OUT_DIR"), "/released/probewise.v1.rs"));

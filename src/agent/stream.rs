@@ -13,9 +13,9 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::AgentFile;
 use crate::model::Value;
-use crate::proto::agent_service_client::AgentServiceClient;
-use crate::proto::probe_result::Outcome;
-use crate::proto::{Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
+use crate::protocol::agent_service_client::AgentServiceClient;
+use crate::protocol::probe_result::Outcome;
+use crate::protocol::{Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
 use crate::store::Subject;
 use crate::throttle::Throttle;
 

@@ -7,7 +7,7 @@ use tonic::{Code, Status};
 use crate::engine::{AgentStatus, EngineError, Explained, Loaded};
 use crate::incident::Reason;
 use crate::model::{Promise, Value};
-use crate::proto::{self, Calibration, IncidentState, InconclusiveReason, reading};
+use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
 use crate::store::{Filter, Record, State, StoreError, Timestamp};
 
 impl From<EngineError> for Status {
@@ -74,14 +74,14 @@ impl From<Promise> for Calibration {
     }
 }
 
-pub fn incident(record: &Record) -> proto::Incident {
+pub fn incident(record: &Record) -> protocol::Incident {
     let verdict = record.verdict.as_ref();
-    let failure = |failure: &crate::store::Failure| proto::ProbeFailure {
+    let failure = |failure: &crate::store::Failure| protocol::ProbeFailure {
         probe: failure.probe.to_string(),
         count: failure.count,
         last_error: failure.last_error.to_string(),
     };
-    proto::Incident {
+    protocol::Incident {
         id: record.id.to_string(),
         model: record.model.to_string(),
         target: record.subject.target.clone(),
@@ -113,8 +113,8 @@ pub fn incident(record: &Record) -> proto::Incident {
     }
 }
 
-pub fn explained(explained: &Explained) -> proto::GetIncidentResponse {
-    let readings = explained.readings().map(|(stored, moved)| proto::Reading {
+pub fn explained(explained: &Explained) -> protocol::GetIncidentResponse {
+    let readings = explained.readings().map(|(stored, moved)| protocol::Reading {
         probe: stored.probe.to_string(),
         value: Some(match &stored.value {
             Value::Number(x) => reading::Value::Number(*x),
@@ -126,21 +126,21 @@ pub fn explained(explained: &Explained) -> proto::GetIncidentResponse {
         ranking: ranks(&moved.ranking),
         ruled_out: moved.ruled_out.iter().map(|name| name.to_string()).collect(),
     });
-    proto::GetIncidentResponse {
+    protocol::GetIncidentResponse {
         incident: Some(incident(&explained.record)),
         readings: readings.collect(),
         prior: ranks(&explained.prior),
     }
 }
 
-fn ranks(ranking: &[(Arc<str>, f64)]) -> Vec<proto::Rank> {
+fn ranks(ranking: &[(Arc<str>, f64)]) -> Vec<protocol::Rank> {
     ranking
         .iter()
-        .map(|(name, probability)| proto::Rank { hypothesis: name.to_string(), probability: *probability })
+        .map(|(name, probability)| protocol::Rank { hypothesis: name.to_string(), probability: *probability })
         .collect()
 }
 
-pub fn filter(filter: proto::IncidentFilter) -> Result<Filter, Status> {
+pub fn filter(filter: protocol::IncidentFilter) -> Result<Filter, Status> {
     let state = State::ALL.into_iter().find(|&state| i32::from(IncidentState::from(state)) == filter.state);
     if state.is_none() && filter.state != 0 {
         return Err(Status::invalid_argument(format!("unknown state {}", filter.state)));
@@ -161,21 +161,21 @@ pub fn filled(text: String) -> Option<String> {
     (!text.is_empty()).then_some(text)
 }
 
-pub fn model(loaded: &Loaded) -> proto::Model {
+pub fn model(loaded: &Loaded) -> protocol::Model {
     let model = loaded.model();
-    let hypotheses = model.hypotheses.iter().map(|hypothesis| proto::Hypothesis {
+    let hypotheses = model.hypotheses.iter().map(|hypothesis| protocol::Hypothesis {
         name: hypothesis.name.to_string(),
         prior: hypothesis.prior,
         description: hypothesis.description.to_string(),
         runbook: hypothesis.runbook.to_string(),
     });
-    let probes = model.probes.iter().map(|probe| proto::Probe {
+    let probes = model.probes.iter().map(|probe| protocol::Probe {
         name: probe.name.to_string(),
         cost: probe.cost,
         family: probe.likelihoods.family().name().to_owned(),
         categories: probe.likelihoods.family().categories().iter().map(|name| name.to_string()).collect(),
     });
-    proto::Model {
+    protocol::Model {
         name: model.name.to_string(),
         fingerprint: loaded.fingerprint.to_string(),
         delta: model.delta,
@@ -187,9 +187,9 @@ pub fn model(loaded: &Loaded) -> proto::Model {
     }
 }
 
-pub fn agent(status: &AgentStatus) -> proto::Agent {
+pub fn agent(status: &AgentStatus) -> protocol::Agent {
     let info = &status.info;
-    proto::Agent {
+    protocol::Agent {
         connection_id: status.id,
         name: info.name.clone(),
         probes: info.probes.iter().cloned().collect(),

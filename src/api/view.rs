@@ -5,14 +5,14 @@ use serde_json::{Value as Json, json};
 use super::convert;
 use crate::engine::Explained;
 use crate::model::Value;
-use crate::proto::{self, Calibration, IncidentState, InconclusiveReason, reading};
+use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
 use crate::store::Timestamp;
 use crate::text;
 
 /// Marks the alerts that we post, so that they never open an incident.
 pub const OWN_ALERT_LABEL: &str = "probewise_incident";
 
-pub fn report(explained: &Explained) -> proto::GetIncidentResponse {
+pub fn report(explained: &Explained) -> protocol::GetIncidentResponse {
     convert::explained(explained)
 }
 
@@ -21,16 +21,16 @@ fn word(name: &str, prefix: &str) -> String {
     name.trim_start_matches(prefix).to_lowercase()
 }
 
-pub fn state(incident: &proto::Incident) -> String {
+pub fn state(incident: &protocol::Incident) -> String {
     word(incident.state().as_str_name(), "INCIDENT_STATE_")
 }
 
-pub fn reason(incident: &proto::Incident) -> Option<String> {
+pub fn reason(incident: &protocol::Incident) -> Option<String> {
     let reason = Some(incident.reason()).filter(|&reason| reason != InconclusiveReason::Unspecified)?;
     Some(word(reason.as_str_name(), "INCONCLUSIVE_REASON_"))
 }
 
-pub fn value(reading: &proto::Reading) -> Value {
+pub fn value(reading: &protocol::Reading) -> Value {
     match &reading.value {
         Some(reading::Value::Number(x)) => Value::Number(*x),
         Some(reading::Value::Category(name)) => Value::Category(name.as_str().into()),
@@ -39,12 +39,12 @@ pub fn value(reading: &proto::Reading) -> Value {
 }
 
 /// Seconds from the opening of an incident to `time`.
-pub fn age_at(incident: &proto::Incident, time: Option<prost_types::Timestamp>) -> Option<f64> {
+pub fn age_at(incident: &protocol::Incident, time: Option<prost_types::Timestamp>) -> Option<f64> {
     Some(Timestamp::from(time?).since(incident.opened_at?.into()))
 }
 
 /// One line on where an incident stands. Only a verdict is worded as one.
-pub fn headline(incident: &proto::Incident) -> String {
+pub fn headline(incident: &protocol::Incident) -> String {
     let leader = incident.ranking.first().map_or("", |rank| &rank.hypothesis);
     let confidence = text::percent(incident.confidence);
     match (incident.state(), incident.calibration()) {
@@ -62,30 +62,30 @@ pub fn headline(incident: &proto::Incident) -> String {
 }
 
 /// Whether a person found another cause than the verdict.
-pub fn is_refuted(incident: &proto::Incident) -> bool {
+pub fn is_refuted(incident: &protocol::Incident) -> bool {
     !incident.cause.is_empty() && !incident.confirmed_cause.is_empty() && incident.cause != incident.confirmed_cause
 }
 
 /// The likeliest causes of an incident that has readings and no verdict.
-pub fn shortlist(incident: &proto::Incident) -> Option<String> {
+pub fn shortlist(incident: &protocol::Incident) -> Option<String> {
     (incident.cause.is_empty() && incident.readings_counted > 0).then(|| leaders(&incident.ranking, 5))
 }
 
 /// The first of a ranking, as long as they are worth naming.
-pub fn leaders(ranking: &[proto::Rank], most: usize) -> String {
+pub fn leaders(ranking: &[protocol::Rank], most: usize) -> String {
     let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-4);
     listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
 }
 
 /// Like `1.2 seconds for 9 probes, over 1.3 s`.
-pub fn effort(incident: &proto::Incident) -> String {
+pub fn effort(incident: &protocol::Incident) -> String {
     let took = age_at(incident, incident.ended_at).map(|seconds| format!(", over {} s", text::number(seconds)));
     let (paid, probes) = (text::number(incident.paid_cost), text::count(incident.probes_sent as usize, "probe"));
     format!("{paid} {} for {probes}{}", incident.cost_unit, took.unwrap_or_default())
 }
 
 /// The few readings that ruled out most, in the order in which they came.
-pub fn key_evidence(readings: &[proto::Reading]) -> Vec<&proto::Reading> {
+pub fn key_evidence(readings: &[protocol::Reading]) -> Vec<&protocol::Reading> {
     let mut telling: Vec<_> =
         readings.iter().enumerate().filter(|(_, reading)| !reading.ruled_out.is_empty()).collect();
     telling.sort_by_key(|(_, reading)| std::cmp::Reverse(reading.ruled_out.len()));
@@ -98,7 +98,7 @@ pub fn time_json(time: Option<prost_types::Timestamp>) -> Json {
     json!(time.map(|time| Timestamp::from(time).to_string()))
 }
 
-pub fn incident_json(incident: &proto::Incident) -> Json {
+pub fn incident_json(incident: &protocol::Incident) -> Json {
     let filled = |text: &String| json!((!text.is_empty()).then_some(text));
     let failures =
         incident.failures.iter().map(|f| json!({ "probe": f.probe, "count": f.count, "last_error": f.last_error }));
@@ -144,7 +144,7 @@ pub fn value_json(value: &Value) -> (&'static str, Json) {
     }
 }
 
-pub fn reading_json(reading: &proto::Reading) -> Json {
+pub fn reading_json(reading: &protocol::Reading) -> Json {
     let (key, value) = value_json(&value(reading));
     json!({
         "probe": reading.probe,
@@ -156,6 +156,6 @@ pub fn reading_json(reading: &proto::Reading) -> Json {
     })
 }
 
-pub fn ranking_json(ranking: &[proto::Rank]) -> Json {
+pub fn ranking_json(ranking: &[protocol::Rank]) -> Json {
     ranking.iter().map(|rank| json!({ "hypothesis": rank.hypothesis, "probability": rank.probability })).collect()
 }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::output::{self, Format};
 use super::remote::{Remote, reply};
 use crate::api::view;
-use crate::proto::inventory_service_client::InventoryServiceClient;
-use crate::proto::{Agent, ListAgentsRequest};
+use crate::protocol::inventory_service_client::InventoryServiceClient;
+use crate::protocol::{Agent, ListAgentsRequest};
 use crate::text::some_of;
 
 #[derive(clap::Args)]

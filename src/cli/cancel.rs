@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::output::{self, Format};
 use super::remote::{Remote, reply};
 use super::watch;
-use crate::proto::{CancelIncidentRequest, IncidentState};
+use crate::protocol::{CancelIncidentRequest, IncidentState};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::output::Format;
 use super::remote::{Remote, reply};
 use super::watch;
-use crate::proto::ConfirmIncidentRequest;
+use crate::protocol::ConfirmIncidentRequest;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -14,7 +14,7 @@ use crate::agent::{self, AgentFile};
 use crate::api::view;
 use crate::client::Credentials;
 use crate::daemon::{Daemon, Settings};
-use crate::proto::{GetIncidentRequest, Incident, OpenIncidentRequest};
+use crate::protocol::{GetIncidentRequest, Incident, OpenIncidentRequest};
 use crate::store::Location;
 use crate::systemd::Signals;
 

@@ -11,7 +11,7 @@ use super::remote::{Remote, Selection, reply};
 use super::{files, list, output};
 use crate::api::view;
 use crate::model::Value;
-use crate::proto::{GetIncidentRequest, Incident, IncidentFilter};
+use crate::protocol::{GetIncidentRequest, Incident, IncidentFilter};
 use crate::study::history::Writer;
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::output::{self, Format};
 use super::remote::{Incidents, Remote, Selection, reply};
 use crate::api::view;
-use crate::proto::{Incident, IncidentFilter, ListIncidentsRequest};
+use crate::protocol::{Incident, IncidentFilter, ListIncidentsRequest};
 use crate::store::Timestamp;
 use crate::text::number;
 

@@ -9,7 +9,7 @@ use super::remote::{Remote, SubjectArgs, reply};
 use super::{NoVerdict, files, show, watch};
 use crate::api::view;
 use crate::model::Policy;
-use crate::proto::{IncidentState, OpenIncidentRequest};
+use crate::protocol::{IncidentState, OpenIncidentRequest};
 
 #[derive(clap::Args)]
 pub struct Args {

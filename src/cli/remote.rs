@@ -7,8 +7,8 @@ use anyhow::{Context, Result, anyhow};
 use tonic::{Code, Response, Status};
 
 use crate::client::{Connection, Credentials, DEFAULT_SERVER};
-use crate::proto::incident_service_client::IncidentServiceClient;
-use crate::proto::{IncidentFilter, IncidentState};
+use crate::protocol::incident_service_client::IncidentServiceClient;
+use crate::protocol::{IncidentFilter, IncidentState};
 use crate::store::{State, Subject, Timestamp};
 use crate::tls;
 

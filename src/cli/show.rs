@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::output::{self, Format, line};
 use super::remote::{Incidents, Remote, reply};
 use crate::api::view;
-use crate::proto::{Calibration, GetIncidentRequest, Incident, Reading};
+use crate::protocol::{Calibration, GetIncidentRequest, Incident, Reading};
 use crate::store::Timestamp;
 use crate::text::{number, percent, some_of};
 

@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use super::output::{self, Format};
 use super::remote::{Incidents, Remote, Selection, refusal, reply};
 use crate::api::view;
-use crate::proto::watch_incidents_request::Selector;
-use crate::proto::{Incident, WatchIncidentsRequest};
+use crate::protocol::watch_incidents_request::Selector;
+use crate::protocol::{Incident, WatchIncidentsRequest};
 use crate::store::Timestamp;
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use crate::api::view;
-use crate::proto::{Incident, Reading};
+use crate::protocol::{Incident, Reading};
 use crate::store::Timestamp;
 use crate::text::{printable, some_of};
 

@@ -67,3 +67,18 @@ async fn models_load_and_stay_calibrated() {
     assert_eq!((report["valid"].as_array().unwrap().len(), warnings.len()), (2, 2));
     assert!(warnings.iter().all(|warning| warning.as_str().unwrap().contains("has no `unlisted`")), "{report}");
 }
+
+/// Every field is named, so this stops compiling if a public type gains one.
+#[tokio::test]
+async fn a_rust_client_of_the_first_release_compiles_and_works() {
+    use probewise::proto::{ConfirmIncidentRequest, ProbeResult, incident_service_client::IncidentServiceClient};
+    let ProbeResult { request_id: _, outcome: _ } = ProbeResult::default();
+    let daemon = Daemon::start(MODEL, "").await;
+    let id = daemon.open(daemon::request("a")).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
+    daemon.ending(&id).await;
+    let request = ConfirmIncidentRequest { id, cause: "up".into(), new_cause: false };
+    let reply = IncidentServiceClient::new(daemon.channel()).confirm_incident(request).await.unwrap();
+    let incident = reply.into_inner().incident.unwrap();
+    assert_eq!((&*incident.cause, &*incident.confirmed_cause), ("down", "up"));
+}

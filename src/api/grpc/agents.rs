@@ -14,9 +14,9 @@ use crate::api::Api;
 use crate::api::gate::Caller;
 use crate::engine::{AgentInfo, EngineError, Order, Session};
 use crate::model::{Value, check_name};
-use crate::proto::agent_service_server::AgentService;
-use crate::proto::probe_result::Outcome;
-use crate::proto::{Cancel, Hello, ProbeRequest, Welcome, WorkRequest, WorkResponse, work_request, work_response};
+use crate::protocol::agent_service_server::AgentService;
+use crate::protocol::probe_result::Outcome;
+use crate::protocol::{Cancel, Hello, ProbeRequest, Welcome, WorkRequest, WorkResponse, work_request, work_response};
 use crate::store::Timestamp;
 use crate::throttle::Throttle;
 

@@ -12,9 +12,9 @@ use crate::api::Api;
 use crate::api::convert::{self, filled};
 use crate::api::gate::Caller;
 use crate::engine::{EngineError, OpenRequest};
-use crate::proto::incident_service_server::IncidentService;
-use crate::proto::watch_incidents_request::Selector;
-use crate::proto::*;
+use crate::protocol::incident_service_server::IncidentService;
+use crate::protocol::watch_incidents_request::Selector;
+use crate::protocol::*;
 use crate::store::{Record, Subject};
 use crate::text::clip;
 

@@ -4,8 +4,8 @@ use tonic::{Request, Response, Status};
 
 use super::{Service, page};
 use crate::api::convert::{self, filled};
-use crate::proto::inventory_service_server::InventoryService;
-use crate::proto::{ListAgentsRequest, ListAgentsResponse, ListModelsRequest, ListModelsResponse};
+use crate::protocol::inventory_service_server::InventoryService;
+use crate::protocol::{ListAgentsRequest, ListAgentsResponse, ListModelsRequest, ListModelsResponse};
 
 #[tonic::async_trait]
 impl InventoryService for Service {

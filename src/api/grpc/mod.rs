@@ -16,10 +16,10 @@ use tonic::service::Routes;
 use tonic_health::ServingStatus;
 
 use super::{Api, gate};
-use crate::proto::DESCRIPTORS;
-use crate::proto::agent_service_server::AgentServiceServer;
-use crate::proto::incident_service_server::IncidentServiceServer;
-use crate::proto::inventory_service_server::InventoryServiceServer;
+use crate::protocol::DESCRIPTORS;
+use crate::protocol::agent_service_server::AgentServiceServer;
+use crate::protocol::incident_service_server::IncidentServiceServer;
+use crate::protocol::inventory_service_server::InventoryServiceServer;
 
 /// Pages stop growing here, which keeps them under the 4 MiB that gRPC clients accept by default.
 const PAGE_BYTES: usize = 2 << 20;

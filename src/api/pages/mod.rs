@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::convert::{self, filled};
 use super::{Api, view};
 use crate::engine::EngineError;
-use crate::proto::{Calibration, Incident, IncidentState, Reading};
+use crate::protocol::{Calibration, Incident, IncidentState, Reading};
 use crate::store::{self, Filter, Timestamp};
 use crate::text::{number, percent};
 use plot::Plot;

@@ -12,10 +12,15 @@ use std::time::{Duration, Instant};
 
 pub use agent::Agent;
 pub use daemon::Daemon;
-pub use probewise::proto::*;
+pub use protocol::*;
 pub use rustix::process::Signal;
 pub use serde_json::{Value as Json, json};
 pub use tonic::Code;
+
+#[allow(clippy::all)]
+mod protocol {
+    tonic::include_proto!("probewise.v1");
+}
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_probewise");
 
