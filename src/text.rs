@@ -107,6 +107,13 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(escape).collect()
 }
 
+/// The first line of `text` that says anything, short enough to stand beside a reading.
+pub fn note(text: &str) -> String {
+    const BYTES: usize = 120;
+    let line = text.lines().map(str::trim).find(|line| !line.is_empty()).unwrap_or("");
+    clip(&printable(clip(line, BYTES)), BYTES).to_owned()
+}
+
 /// An error with its chain of causes, on one line.
 pub fn causes(error: &dyn std::error::Error) -> String {
     let mut line = error.to_string();

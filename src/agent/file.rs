@@ -11,7 +11,7 @@ use serde::Deserialize;
 use toml::{Spanned, Table};
 
 use super::allow::Allowed;
-use super::kinds::{self, Job, Kind, Outcome};
+use super::kinds::{self, Job, Kind};
 use crate::client::{Credentials, DEFAULT_SERVER};
 use crate::model::{Value, check_name};
 use crate::store::Subject;
@@ -105,8 +105,14 @@ impl AgentFile {
         })
     }
 
-    /// Runs one probe. Dropping the future stops it.
-    pub async fn run(&self, probe: &str, incident: &str, subject: &Subject, timeout: Option<Duration>) -> Outcome {
+    /// Runs one probe, and returns its value with a note. Dropping the future stops it.
+    pub async fn run(
+        &self,
+        probe: &str,
+        incident: &str,
+        subject: &Subject,
+        timeout: Option<Duration>,
+    ) -> Result<(Value, String), String> {
         let Some(kind) = self.probes.get(probe) else {
             return Err(format!(
                 "this agent has no probe `{}`; {}",
@@ -126,8 +132,8 @@ impl AgentFile {
         }
         let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
         match tokio::time::timeout(job.timeout, kind.run(&job)).await {
-            Ok(outcome) => outcome,
-            Err(_) if job.has_reached_target() => Ok(Value::TimedOut),
+            Ok(outcome) => Ok((outcome?, job.take_note())),
+            Err(_) if job.has_reached_target() => Ok((Value::TimedOut, String::new())),
             Err(_) => Err("the time ran out on the agent's side, which says nothing about the target".to_owned()),
         }
     }

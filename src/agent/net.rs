@@ -41,7 +41,11 @@ impl Read {
 
     /// A refusal takes no time, but is the opposite of a quick answer. As a latency it therefore
     /// reads as a timeout: no answer came.
-    pub fn value(self, outcomes: &[&str], outcome: &str, started: Instant) -> Value {
+    pub fn value(self, outcomes: &[&str], outcome: &str, started: Instant, job: &Job) -> Value {
+        // A number would hide what went wrong.
+        if self != Self::Outcome && outcome != outcomes[0] && !job.has_note() {
+            job.note(outcome);
+        }
         match self {
             Self::Outcome => Value::Category(outcome.into()),
             Self::Success => Value::Number(f64::from(outcome == outcomes[0])),
@@ -51,22 +55,28 @@ impl Read {
     }
 }
 
-/// Whether an error is the target's doing. A lack of descriptors, routes or DNS is ours.
-pub fn is_refusal(error: &(dyn Error + 'static)) -> bool {
-    use ErrorKind::{
-        BrokenPipe, ConnectionAborted, ConnectionRefused, ConnectionReset, HostUnreachable, UnexpectedEof,
-    };
-    std::iter::successors(Some(error), |&error| error.source()).any(|cause| {
-        let kind = cause.downcast_ref::<io::Error>().map(io::Error::kind);
-        matches!(
-            kind,
-            Some(
-                ConnectionRefused | ConnectionReset | ConnectionAborted | HostUnreachable | BrokenPipe | UnexpectedEof
-            )
-        ) || cause
-            .downcast_ref::<hyper::Error>()
-            .is_some_and(|error| error.is_incomplete_message() || error.is_canceled())
+/// How the target turned us away, if an error is its doing. A lack of descriptors, routes or DNS is ours.
+pub fn refusal(error: &(dyn Error + 'static)) -> Option<&'static str> {
+    const CLOSED: &str = "connection closed without an answer";
+    std::iter::successors(Some(error), |&error| error.source()).find_map(|cause| {
+        if let Some(error) = cause.downcast_ref::<hyper::Error>() {
+            return (error.is_incomplete_message() || error.is_canceled()).then_some(CLOSED);
+        }
+        match cause.downcast_ref::<io::Error>()?.kind() {
+            ErrorKind::ConnectionRefused => Some("connection refused"),
+            ErrorKind::ConnectionReset | ErrorKind::ConnectionAborted | ErrorKind::BrokenPipe => {
+                Some("connection reset")
+            }
+            ErrorKind::HostUnreachable => Some("no route to host"),
+            ErrorKind::UnexpectedEof => Some(CLOSED),
+            _ => None,
+        }
     })
+}
+
+/// Whether an error is the target's doing. If so, it becomes the reading's note.
+pub fn is_refusal(error: &(dyn Error + 'static), job: &Job) -> bool {
+    refusal(error).inspect(|how| job.note(how)).is_some()
 }
 
 /// A host's addresses. From here on, a timeout is the target's.
@@ -77,16 +87,18 @@ pub async fn resolve(host: &str, port: u16, job: &Job<'_>) -> Result<Vec<SocketA
     Ok(addresses.collect())
 }
 
-/// Connects to whichever address answers first. `None` means that the target refused.
-pub async fn connect(addresses: Vec<SocketAddr>) -> Result<Option<TcpStream>, String> {
+/// Connects to whichever address answers first. The inner error says how the target refused.
+pub async fn connect(addresses: Vec<SocketAddr>) -> Result<Result<TcpStream, &'static str>, String> {
     let (mut waiting, mut attempts, mut errors) = (addresses.into_iter(), FuturesUnordered::new(), Vec::new());
     loop {
         attempts.extend(waiting.next().map(TcpStream::connect));
         match tokio::time::timeout(STAGGER, attempts.next()).await {
-            Ok(Some(Ok(stream))) => return Ok(Some(stream)),
+            Ok(Some(Ok(stream))) => return Ok(Ok(stream)),
             Ok(Some(Err(error))) => errors.push(error),
-            Ok(None) if errors.iter().any(|error| is_refusal(error)) => return Ok(None),
             Ok(None) => {
+                if let Some(how) = errors.iter().find_map(|error| refusal(error)) {
+                    return Ok(Err(how));
+                }
                 return Err(errors
                     .pop()
                     .map_or("the host has no address".to_owned(), |error| format!("cannot connect: {error}")));
@@ -118,6 +130,6 @@ mod tests {
         unopened.bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let (open_at, closed_at) = (open.local_addr().unwrap(), unopened.local_addr().unwrap());
         assert_eq!(connect(vec![closed_at, open_at]).await.unwrap().unwrap().peer_addr().unwrap(), open_at);
-        assert!(connect(vec![closed_at]).await.unwrap().is_none());
+        assert_eq!(connect(vec![closed_at]).await.unwrap().unwrap_err(), "connection refused");
     }
 }

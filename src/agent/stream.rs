@@ -109,19 +109,19 @@ async fn answer(
         Err(_) => Err("the agent is busy with other daemons' probes".to_owned()),
     };
     tracing::debug!(probe, incident = incident_id, ?result, "probe ended");
-    let outcome = match result {
-        Ok(Value::Number(x)) => Outcome::Number(x),
-        Ok(Value::Category(name)) => Outcome::Category(name.to_string()),
-        Ok(Value::TimedOut) => Outcome::TimedOut(true),
+    let (outcome, note) = match result {
+        Ok((Value::Number(x), note)) => (Outcome::Number(x), note),
+        Ok((Value::Category(name), note)) => (Outcome::Category(name.to_string()), note),
+        Ok((Value::TimedOut, note)) => (Outcome::TimedOut(true), note),
         Err(error) => {
             static ERRORS: Throttle = Throttle::new();
             if ERRORS.allows() {
                 tracing::warn!(probe, incident = incident_id, error, "a probe gave no reading");
             }
-            Outcome::Error(error)
+            (Outcome::Error(error), String::new())
         }
     };
-    let result = ProbeResult { request_id, outcome: Some(outcome) };
+    let result = ProbeResult { request_id, outcome: Some(outcome), note };
     let _ = outbox.send(WorkRequest { message: Some(work_request::Message::Result(result)) }).await;
     request_id
 }

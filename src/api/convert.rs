@@ -122,6 +122,7 @@ pub fn explained(explained: &Explained) -> protocol::GetIncidentResponse {
             Value::TimedOut => reading::Value::TimedOut(true),
         }),
         counted_at: Some(explained.record.opened_at.plus(stored.at).into()),
+        note: stored.note.as_deref().unwrap_or("").to_owned(),
         paid_cost: stored.paid,
         ranking: ranks(&moved.ranking),
         ruled_out: moved.ruled_out.iter().map(|name| name.to_string()).collect(),

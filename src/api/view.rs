@@ -38,6 +38,11 @@ pub fn value(reading: &protocol::Reading) -> Value {
     }
 }
 
+/// A reading's value with its note.
+pub fn shown(reading: &protocol::Reading) -> String {
+    value(reading).with_note(&reading.note)
+}
+
 /// Seconds from the opening of an incident to `time`.
 pub fn age_at(incident: &protocol::Incident, time: Option<prost_types::Timestamp>) -> Option<f64> {
     Some(Timestamp::from(time?).since(incident.opened_at?.into()))
@@ -149,6 +154,7 @@ pub fn reading_json(reading: &protocol::Reading) -> Json {
     json!({
         "probe": reading.probe,
         key: value,
+        "note": (!reading.note.is_empty()).then_some(&reading.note),
         "counted_at": time_json(reading.counted_at),
         "paid_cost": reading.paid_cost,
         "ranking": ranking_json(&reading.ranking),

@@ -86,12 +86,14 @@ fn load(args: &Args) -> Result<Arc<AgentFile>> {
 async fn try_probe(args: &Args, probe: &str) -> Result<()> {
     let file = AgentFile::load(&args.config)?;
     let started = Instant::now();
-    let value =
+    let (value, note) =
         file.run(probe, "", &args.subject.subject(), args.timeout).await.map_err(|why| anyhow!("no reading: {why}"))?;
     let seconds = started.elapsed().as_secs_f64();
     if args.format.json {
         let (key, value) = view::value_json(&value);
-        return Ok(output::json(&json!({ "probe": probe, key: value, "seconds": seconds }))?);
+        return Ok(output::json(
+            &json!({ "probe": probe, key: value, "note": (!note.is_empty()).then_some(&note), "seconds": seconds }),
+        )?);
     }
-    Ok(output::line(&format!("{probe}: {value} (took {} s)", number(seconds)))?)
+    Ok(output::line(&format!("{probe}: {} (took {} s)", value.with_note(&note), number(seconds)))?)
 }

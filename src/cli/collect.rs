@@ -120,7 +120,7 @@ async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Vec<
     for _ in 0..args.readings {
         for (index, probe) in probes.iter().enumerate() {
             let started = Instant::now();
-            let outcome = file.run(probe, &id, &subject, Some(args.timeout)).await;
+            let outcome = file.run(probe, &id, &subject, Some(args.timeout)).await.map(|(value, _)| value);
             let last_error = outcome.as_ref().err().cloned().unwrap_or_default();
             efforts[index].add(Effort {
                 runs: 1,

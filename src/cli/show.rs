@@ -86,7 +86,7 @@ fn row((reading, place): (&Reading, usize)) -> [String; 6] {
     [
         place.to_string(),
         reading.probe.clone(),
-        view::value(reading).to_string(),
+        view::shown(reading),
         number(reading.paid_cost),
         leader.unwrap_or_default(),
         some_of(&reading.ruled_out, 6),

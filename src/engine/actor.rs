@@ -27,7 +27,7 @@ pub enum Order {
 }
 
 enum Input {
-    Result(AgentId, RequestId, Result<Value, String>),
+    Result(AgentId, RequestId, Result<Value, String>, String),
     Joined(AgentId, Box<AgentInfo>, mpsc::Sender<Order>),
     Left(AgentId),
     Call(Box<dyn FnOnce(&mut Core) + Send>),
@@ -67,10 +67,10 @@ impl Actor {
         (Self { inbox, state: state.clone() }, run(state, receiver))
     }
 
-    pub async fn result(&self, agent: AgentId, request: RequestId, result: Result<Value, String>) {
+    pub async fn result(&self, agent: AgentId, request: RequestId, result: Result<Value, String>, note: String) {
         // On a quiet daemon, the caller takes the turn itself. Handing over would wake another thread,
         // which takes longer than the turn does. On a busy one, batches are the better deal.
-        let input = Input::Result(agent, request, result);
+        let input = Input::Result(agent, request, result, note);
         let input = match self.state.try_lock().filter(|state| state.is_quiet() && self.inbox.capacity() == INBOX) {
             None => Some(input),
             Some(mut state) => (state.turn([input]) < state.alarm).then_some(Input::Wake),
@@ -149,7 +149,7 @@ impl State {
         let mut waiting = Vec::new();
         for input in inputs {
             match input {
-                Input::Result(agent, request, result) => self.core.result(agent, request, result),
+                Input::Result(agent, request, result, note) => self.core.result(agent, request, result, &note),
                 Input::Joined(agent, info, orders) => {
                     self.agents.insert(agent, orders);
                     self.core.agent_joined(agent, *info);

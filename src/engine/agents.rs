@@ -35,8 +35,8 @@ impl Engine {
 }
 
 impl Session {
-    pub async fn report(&self, request: RequestId, result: Result<Value, String>) {
-        self.actor.result(self.id, request, result).await;
+    pub async fn report(&self, request: RequestId, result: Result<Value, String>, note: String) {
+        self.actor.result(self.id, request, result, note).await;
     }
 
     /// Hands the agent's work to others.

@@ -17,6 +17,17 @@ pub enum Value {
     TimedOut,
 }
 
+impl Value {
+    /// For people. A refusal may count as a timeout, but is not called one.
+    pub fn with_note(&self, note: &str) -> String {
+        match self {
+            _ if note.is_empty() => self.to_string(),
+            Self::TimedOut => format!("no answer ({note})"),
+            _ => format!("{self} ({note})"),
+        }
+    }
+}
+
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -85,6 +85,8 @@ pub struct Verdict {
 pub struct StoredReading {
     pub probe: Arc<str>,
     pub value: Value,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<Arc<str>>,
     pub at: Seconds,
     pub paid: f64,
 }

@@ -31,7 +31,13 @@ fn record(key: Option<&str>) -> Record {
         ranking: vec![("a".into(), 0.1 + 0.2)],
         paid_cost: 0.0,
         probes_sent: 0,
-        readings: vec![StoredReading { probe: "p".into(), value: Value::Number(1.0 / 3.0), at: 0.5, paid: 1.0 }],
+        readings: vec![StoredReading {
+            probe: "p".into(),
+            value: Value::Number(1.0 / 3.0),
+            note: Some("ü".into()),
+            at: 0.5,
+            paid: 1.0,
+        }],
         failures: Vec::new(),
         epoch: 0,
     }

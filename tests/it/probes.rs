@@ -220,3 +220,25 @@ async fn the_starter_host_probes_all_give_readings() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_reading_says_what_the_target_did() {
+    let (directory, site, (_socket, closed)) = (tempfile::tempdir().unwrap(), site().await, closed());
+    for (keys, expected) in [
+        (format!("kind = 'http', url = 'http://{site}/'"), "p: 2xx (took"),
+        (format!("kind = 'http', url = 'http://{site}/broken', read = 'success'"), "p: 0 (502 Bad Gateway)"),
+        (format!("kind = 'http', url = 'http://{closed}/', read = 'seconds'"), "p: no answer (connection refused)"),
+        (format!("kind = 'tcp', address = '{closed}', read = 'success'"), "p: 0 (connection refused)"),
+        (format!("kind = 'grpc', address = '{closed}', read = 'success'"), "p: 0 (connection refused)"),
+        (
+            format!("kind = 'tcp', address = '{site}', send = \"x\\r\\n\\r\\n\", expect = 'y'"),
+            "(HTTP/1.1 400 Bad Request)",
+        ),
+        ("kind = 'exec', command = ['sh', '-c', 'echo no room >&2; exit 3']".to_owned(), "p: 0 (exit code 3: no room)"),
+        ("kind = 'plugin', command = ['sh', '-c', 'echo \"FULL|a=1\"; exit 2']".to_owned(), "p: critical (FULL)"),
+    ] {
+        let file = write(&directory, "agent.toml", format!("probes = [{{ name = 'p', {keys} }}]"));
+        let said = probewise(&["agent", "--config", &file, "--try", "p"]).await.ok();
+        assert!(said.contains(expected), "{keys}: {said}");
+    }
+}

@@ -93,10 +93,10 @@ impl Kind for Dns {
             Err(NetError::Dns(DnsError::NoRecordsFound(_))) => "nodata",
             Err(NetError::Dns(DnsError::ResponseCode(ResponseCode::Refused))) => REFUSED,
             Err(NetError::Dns(DnsError::ResponseCode(_))) => "servfail",
-            Err(NetError::Io(error)) if net::is_refusal(&*error) => REFUSED,
+            Err(NetError::Io(error)) if net::is_refusal(&*error, job) => REFUSED,
             Err(error) => return Err(error.to_string()),
         };
-        Ok(self.keys.read.value(OUTCOMES, outcome, started))
+        Ok(self.keys.read.value(OUTCOMES, outcome, started, job))
     }
 
     fn yields(&self, _: &str) -> Yield {

@@ -67,6 +67,9 @@ impl Exec {
 impl Kind for Exec {
     async fn run(&self, job: &Job<'_>) -> Outcome {
         let finished = self.program.run(job).await?;
+        if finished.code != 0 {
+            job.note(&finished.complaint());
+        }
         match (self.read, finished.code) {
             // Shells and wrappers use these for "cannot run" and "not found".
             (_, 126 | 127) => Err(finished.complaint()),

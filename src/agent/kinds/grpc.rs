@@ -45,16 +45,16 @@ impl Grpc {
         Ok(Self { keys, trust })
     }
 
-    async fn check(&self, endpoint: Endpoint) -> Result<&'static str, String> {
+    async fn check(&self, endpoint: Endpoint, job: &Job<'_>) -> Result<&'static str, String> {
         let channel = match endpoint.connect().await {
             Ok(channel) => channel,
-            Err(error) if net::is_refusal(&error) => return Ok(REFUSED),
+            Err(error) if net::is_refusal(&error, job) => return Ok(REFUSED),
             Err(error) => return Err(text::causes(&error)),
         };
         match HealthClient::new(channel).check(HealthCheckRequest { service: self.keys.service.clone() }).await {
             Ok(reply) if reply.get_ref().status() == ServingStatus::Serving => Ok("serving"),
             Ok(_) => Ok("not_serving"),
-            Err(status) if net::is_refusal(&status) => Ok(REFUSED),
+            Err(status) if net::is_refusal(&status, job) => Ok(REFUSED),
             Err(status) if status.code() == Code::Unavailable => Ok("not_serving"),
             // An unknown service or a missing health check is a mistake in the agent's file.
             Err(status) => Err(format!("{:?}: {}", status.code(), status.message())),
@@ -76,7 +76,7 @@ impl Kind for Grpc {
         let endpoint = client::secure(endpoint, &self.trust).map_err(|error| format!("{error:#}"))?;
         net::resolve(&host, port, job).await?;
         let started = Instant::now();
-        Ok(self.keys.read.value(OUTCOMES, self.check(endpoint).await?, started))
+        Ok(self.keys.read.value(OUTCOMES, self.check(endpoint, job).await?, started, job))
     }
 
     fn yields(&self, _: &str) -> Yield {

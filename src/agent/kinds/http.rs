@@ -62,7 +62,7 @@ pub struct Http {
 }
 
 enum Failure {
-    Refused,
+    Refused(&'static str),
     Ours(String),
 }
 
@@ -74,10 +74,9 @@ impl From<String> for Failure {
 
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
-        if net::is_refusal(&error) {
-            Self::Refused
-        } else {
-            Self::Ours(tls::explain(&text::causes(&error.without_url())))
+        match net::refusal(&error) {
+            Some(how) => Self::Refused(how),
+            None => Self::Ours(tls::explain(&text::causes(&error.without_url()))),
         }
     }
 }
@@ -155,6 +154,9 @@ impl Http {
         let started = Instant::now();
         let response = self.fetch(url, headers, job).await?;
         let status = response.status();
+        if !status.is_success() {
+            job.note(status.to_string().trim_end_matches(" <unknown status code>"));
+        }
         let body = || net::body(response, MAX_BODY);
         Ok(match self.keys.read {
             Read::Outcome => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
@@ -190,13 +192,16 @@ impl Http {
 #[async_trait]
 impl Kind for Http {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        match (self.measure(job).await, self.keys.read) {
-            (Ok(value), _) => Ok(value),
-            (Err(Failure::Ours(error)), _) => Err(error),
-            (Err(Failure::Refused), Read::Outcome) => Ok(Value::Category(REFUSED.into())),
-            (Err(Failure::Refused), Read::Success | Read::Status | Read::Match) => Ok(Value::Number(0.0)),
-            (Err(Failure::Refused), Read::Seconds | Read::JsonNumber | Read::JsonCategory) => Ok(Value::TimedOut),
+        match self.measure(job).await {
+            Ok(value) => return Ok(value),
+            Err(Failure::Ours(error)) => return Err(error),
+            Err(Failure::Refused(how)) => job.note(how),
         }
+        Ok(match self.keys.read {
+            Read::Outcome => Value::Category(REFUSED.into()),
+            Read::Success | Read::Status | Read::Match => Value::Number(0.0),
+            Read::Seconds | Read::JsonNumber | Read::JsonCategory => Value::TimedOut,
+        })
     }
 
     fn yields(&self, _: &str) -> Yield {

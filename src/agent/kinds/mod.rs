@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use regex::Regex;
 use serde::Deserialize;
 
@@ -68,6 +69,7 @@ pub struct Job<'a> {
     pub timeout: Duration,
     pub allowed: &'a Allowed,
     reached_target: AtomicBool,
+    note: Mutex<String>,
 }
 
 impl<'a> Job<'a> {
@@ -79,7 +81,15 @@ impl<'a> Job<'a> {
         allowed: &'a Allowed,
     ) -> Self {
         let values = Values { target: &subject.target, labels: &subject.labels };
-        Self { probe, incident, values, timeout, allowed, reached_target: AtomicBool::new(false) }
+        Self {
+            probe,
+            incident,
+            values,
+            timeout,
+            allowed,
+            reached_target: AtomicBool::new(false),
+            note: Mutex::default(),
+        }
     }
 
     /// Says that from now on it is the target that is being waited for. Until a kind says so, a
@@ -90,6 +100,19 @@ impl<'a> Job<'a> {
 
     pub fn has_reached_target(&self) -> bool {
         self.reached_target.load(Relaxed)
+    }
+
+    /// Says in a few words what the target did, where the value alone would not.
+    pub fn note(&self, words: &str) {
+        *self.note.lock() = text::note(words);
+    }
+
+    pub fn has_note(&self) -> bool {
+        !self.note.lock().is_empty()
+    }
+
+    pub fn take_note(&self) -> String {
+        std::mem::take(&mut self.note.lock())
     }
 }
 

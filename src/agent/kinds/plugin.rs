@@ -56,6 +56,9 @@ impl Kind for Plugin {
         let status =
             STATUSES.get(finished.code as usize).filter(|_| finished.code == 0 || !finished.stdout.trim().is_empty());
         let status = status.ok_or_else(|| finished.complaint())?;
+        if finished.code != 0 {
+            job.note(finished.stdout.split('|').next().unwrap_or(""));
+        }
         match &self.label {
             Some(label) => perfdata::value(&finished.stdout, label).map(Value::Number),
             None => Ok(Value::Category((*status).into())),

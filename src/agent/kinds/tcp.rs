@@ -29,7 +29,7 @@ pub struct Tcp {
 
 impl Tcp {
     /// Whether the reply is as expected.
-    async fn converse(&self, mut stream: TcpStream, greeting: Option<String>) -> io::Result<bool> {
+    async fn converse(&self, mut stream: TcpStream, greeting: Option<String>, job: &Job<'_>) -> io::Result<bool> {
         stream.write_all(greeting.unwrap_or_default().as_bytes()).await?;
         let Some(Pattern(expected)) = &self.expect else { return Ok(true) };
         let mut reply = Vec::new();
@@ -40,6 +40,9 @@ impl Tcp {
             }
             let matches = expected.is_match(String::from_utf8_lossy(&reply).lines().next().unwrap_or(""));
             if matches || ended || reply.contains(&b'\n') || reply.len() > MAX_REPLY {
+                if !matches {
+                    job.note(&String::from_utf8_lossy(&reply));
+                }
                 return Ok(matches);
             }
         }
@@ -54,15 +57,18 @@ impl Kind for Tcp {
         let addresses = net::resolve(&host, port, job).await?;
         let started = Instant::now();
         let outcome = match net::connect(addresses).await? {
-            None => REFUSED,
-            Some(stream) => match self.converse(stream, greeting).await {
+            Err(how) => {
+                job.note(how);
+                REFUSED
+            }
+            Ok(stream) => match self.converse(stream, greeting, job).await {
                 Ok(true) => "ok",
                 Ok(false) => "mismatch",
-                Err(error) if net::is_refusal(&error) => REFUSED,
+                Err(error) if net::is_refusal(&error, job) => REFUSED,
                 Err(error) => return Err(error.to_string()),
             },
         };
-        Ok(self.read.value(OUTCOMES, outcome, started))
+        Ok(self.read.value(OUTCOMES, outcome, started, job))
     }
 
     fn yields(&self, _: &str) -> Yield {

@@ -138,7 +138,7 @@ async fn results(messages: &mut Streaming<WorkRequest>, session: &Session) -> Re
             Some(Outcome::Error(error)) => Err(error),
             Some(Outcome::TimedOut(false)) | None => Err("the agent's result had no outcome".to_owned()),
         };
-        session.report(result.request_id, outcome).await;
+        session.report(result.request_id, outcome, result.note).await;
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! One running incident as the engine holds it, and its translation to and from a [`Record`].
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -7,8 +8,8 @@ use uuid::Uuid;
 
 use super::{Micros, RequestId, Slot};
 use crate::engine::explain;
-use crate::incident::{Ending, Incident, Reason, Seconds};
-use crate::model::{ProbeSet, Promise};
+use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
+use crate::model::{ProbeSet, Promise, Reading, Value};
 use crate::policy::Planner;
 use crate::store::{Failure, Record, State, StoredReading, Subject, Verdict};
 use crate::text;
@@ -29,6 +30,8 @@ pub struct Case {
     /// The record that it started from, for the fields that never change.
     base: Arc<Record>,
     failures: Vec<Failure>,
+    /// The results that say more than their readings do: those with a note, and foreign values.
+    remarks: BTreeMap<Ticket, (Value, Option<Arc<str>>)>,
     opened_at: Micros,
 }
 
@@ -45,7 +48,10 @@ impl Case {
         let steps = explain::steps(planner.model(), &base);
         // A wall clock that was set back must not put stored readings in the future.
         let age = steps.last().map_or(0.0, |step| step.at).max(age);
+        let stored = steps.iter().zip(&base.readings);
+        let remarks = stored.filter(|(step, stored)| step.reading == Reading::Foreign || stored.note.is_some());
         Self {
+            remarks: remarks.map(|(step, stored)| (step.ticket, (stored.value.clone(), stored.note.clone()))).collect(),
             incident: Incident::resume(planner, base.terms, &steps, base.paid_cost, base.probes_sent),
             lane,
             site,
@@ -90,16 +96,17 @@ impl Case {
         }
     }
 
+    pub fn remark(&mut self, ticket: Ticket, value: Value, note: Option<Arc<str>>) {
+        self.remarks.insert(ticket, (value, note));
+    }
+
     pub fn record(&self) -> Record {
         let (incident, model) = (&self.incident, self.incident.model());
         let readings = incident.steps().iter().map(|step| {
             let probe = &model.probes[step.probe];
-            StoredReading {
-                probe: probe.name.clone(),
-                value: probe.likelihoods.value(step.reading),
-                at: step.at,
-                paid: step.paid,
-            }
+            let remark = self.remarks.get(&step.ticket).cloned();
+            let (value, note) = remark.unwrap_or_else(|| (probe.likelihoods.value(step.reading), None));
+            StoredReading { probe: probe.name.clone(), value, note, at: step.at, paid: step.paid }
         });
         Record {
             promise: match self.base.promise {

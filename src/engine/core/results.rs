@@ -9,7 +9,7 @@ use super::run::{Run, Stage};
 use super::{Core, Micros, Output, RequestId, Timer};
 use crate::engine::metrics::FailureKind;
 use crate::incident::{Event, Ticket};
-use crate::model::Value;
+use crate::model::{Reading, Value};
 use crate::text;
 
 /// How long other agents are preferred to one that has failed.
@@ -18,20 +18,27 @@ const DOUBT: Micros = 5_000_000;
 impl Core {
     /// Takes an agent's value or error. Anything but the first answer, from the agent that was
     /// asked, to a request that is still wanted, is dropped.
-    pub fn result(&mut self, from: AgentId, request: RequestId, result: Result<Value, String>) {
+    pub fn result(&mut self, from: AgentId, request: RequestId, result: Result<Value, String>, note: &str) {
         let asked = |run: &&Run| matches!(run.stage, Stage::Flying { agent, .. } if agent == from);
         let Some(run) = self.runs.get(request).filter(asked) else {
             return counter!("probewise_results_discarded_total").increment(1);
         };
-        let probe = &self.lanes[run.job.lane].loaded.model().probes[run.job.probe];
-        match result.map(|value| probe.likelihoods.accept(&value)) {
+        let model = self.lanes[run.job.lane].loaded.model();
+        let probe = &model.probes[run.job.probe];
+        match result.map(|value| model.accept(run.job.probe, &value).map(|reading| (reading, value))) {
             Err(error) => self.fail(request, FailureKind::Error, &error),
             Ok(Err(unusable)) => self.fail(request, FailureKind::Unusable, &unusable.to_string()),
-            Ok(Ok(reading)) => {
+            Ok(Ok((reading, value))) => {
                 self.sites[run.site].recovered(&run.job.subject, &probe.name, from);
                 self.fleet.count_reading(from);
                 self.time(request, true);
                 let run = self.retire(request);
+                if reading == Reading::Foreign || !note.is_empty() {
+                    let note = Some(text::note(note)).filter(|note| !note.is_empty()).map(Arc::from);
+                    for &(key, ticket) in &run.sharers {
+                        self.cases[key].remark(ticket, value.clone(), note.clone());
+                    }
+                }
                 self.tell_sharers(request, &run, |ticket| Event::Answered(ticket, reading));
             }
         }

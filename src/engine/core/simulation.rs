@@ -132,7 +132,7 @@ impl World {
             Happening::Crash => self.crash(),
             Happening::Deliver(agent, request, result) => {
                 self.agents.get_mut(&agent).map(|(_, requests)| requests.remove(&request));
-                self.core.result(agent, request, result);
+                self.core.result(agent, request, result, "");
             }
             Happening::Solved(problem) => {
                 problem.solve();

@@ -63,7 +63,7 @@ impl Rig {
     /// Answers the oldest request, and returns who was asked for what.
     fn answer(&mut self, result: Result<Value, String>) -> (AgentId, String) {
         let (agent, order) = self.sent.pop_front().expect("a request is out");
-        self.core.result(agent, order.request, result);
+        self.core.result(agent, order.request, result, "");
         self.pass(0);
         (agent, order.probe.to_string())
     }
@@ -133,10 +133,10 @@ fn nothing_but_the_wanted_answer_touches_a_posterior() {
         Err("no".into()),
     ] {
         let request = rig.sent[0].1.request;
-        rig.core.result(2, request, A);
-        rig.core.result(1, request + 99, A);
+        rig.core.result(2, request, A, "");
+        rig.core.result(1, request + 99, A, "");
         rig.answer(bad);
-        rig.core.result(1, request, A);
+        rig.core.result(1, request, A, "");
         rig.pass(if rig.sent.is_empty() { 1_000_000 } else { 0 });
     }
     let record = rig.core.snapshot(id).unwrap();

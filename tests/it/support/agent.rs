@@ -55,7 +55,12 @@ impl Agent {
 
     pub async fn answer(&mut self, request: &ProbeRequest, number: f64) {
         let outcome = Some(probe_result::Outcome::Number(number));
-        self.send(work_request::Message::Result(ProbeResult { request_id: request.request_id, outcome })).await;
+        self.send(work_request::Message::Result(ProbeResult {
+            request_id: request.request_id,
+            outcome,
+            note: String::new(),
+        }))
+        .await;
     }
 
     /// Answers the next request.
