@@ -1,6 +1,6 @@
 //! Text that people wrote: decoding their files, checking their names, printing them safely.
 
-use std::borrow::Cow;
+use std::borrow::{Borrow, Cow};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -86,7 +86,7 @@ pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Stri
 }
 
 /// Up to `most` of `names`, and a count of the others.
-pub fn some_of(names: &[String], most: usize) -> String {
+pub fn some_of(names: &[impl Borrow<str>], most: usize) -> String {
     match names.split_at_checked(most).filter(|(_, rest)| !rest.is_empty()) {
         Some((first, rest)) => format!("{} and {} more", first.join(", "), rest.len()),
         None => names.join(", "),

@@ -17,11 +17,15 @@ use wildmatch::WildMatch;
 use super::Api;
 use super::view::OWN_ALERT_LABEL;
 use crate::engine::{EngineError, OpenRequest};
-use crate::store::{Filter, Subject};
+use crate::store::{self, Filter, Subject};
 use crate::template::{Template, Values};
+use crate::text::clip;
 
 /// Alerts handled at once, so that a group shares its commits.
 const CONCURRENCY: usize = 256;
+/// In bytes. A longer summary is cut, and a longer link left out.
+const MAX_SUMMARY: usize = 500;
+const MAX_LINK: usize = 2_000;
 
 /// One `[[routes]]` entry. The first that matches an alert takes it.
 #[derive(Debug, Clone, Deserialize)]
@@ -58,6 +62,9 @@ pub struct Group {
 struct Alert {
     status: String,
     labels: BTreeMap<String, String>,
+    annotations: Option<BTreeMap<String, String>>,
+    #[serde(rename = "generatorURL")]
+    generator_url: Option<String>,
     #[serde(rename = "startsAt")]
     starts_at: String,
     fingerprint: String,
@@ -124,7 +131,7 @@ async fn handle(api: Arc<Api>, alert: Alert) -> Fate {
         EngineError::KeyTaken(_) => Fate::Repeated,
         EngineError::Overloaded { .. } | EngineError::Stopping | EngineError::Store(_) => Fate::Refused,
         _ => {
-            let name = alert.labels.get("alertname").map(|name| crate::text::clip(name, 200));
+            let name = alert.labels.get("alertname").map(|name| clip(name, 200));
             tracing::warn!(alert = name, error = error.to_string(), "an alert cannot open an incident");
             Fate::Invalid
         }
@@ -139,7 +146,8 @@ async fn fire(api: &Api, alert: &Alert) -> Result<Fate, EngineError> {
     let target = route.target.render(values, |_, value| Ok(value.to_owned())).map_err(EngineError::Invalid)?;
     let mut labels = alert.labels.clone();
     labels.retain(|name, _| route.labels.as_ref().is_none_or(|kept| kept.contains(name)));
-    let request = OpenRequest { subject: Subject { target, labels }, key: Some(alert.key()), ..route.request() };
+    let (subject, key) = (Subject { target, labels }, Some(alert.key()));
+    let request = OpenRequest { subject, key, alert: Some(alert.to_keep()), ..route.request() };
     let (_, created) = api.engine.open(request).await?;
     Ok(if created { Fate::Opened } else { Fate::Repeated })
 }
@@ -156,6 +164,18 @@ impl Alert {
     /// Identifies one occurrence of an alert, however often it is delivered.
     fn key(&self) -> String {
         format!("alertmanager/{}/{}", self.fingerprint, self.starts_at)
+    }
+
+    /// What an incident shows of its alert. Every stored version carries it, so it is kept short.
+    fn to_keep(&self) -> store::Alert {
+        let summary =
+            ["summary", "description", "message"].into_iter().find_map(|key| self.annotations.as_ref()?.get(key));
+        let link = self.generator_url.as_ref().filter(|link| link.len() <= MAX_LINK);
+        store::Alert {
+            name: clip(self.labels.get("alertname").map_or("", String::as_str), 200).to_owned(),
+            summary: clip(summary.map_or("", |summary| summary.trim()), MAX_SUMMARY).to_owned(),
+            link: link.cloned().unwrap_or_default(),
+        }
     }
 }
 

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use tonic::{Code, Status};
 
+use super::findings;
 use crate::engine::{AgentStatus, EngineError, Explained, Loaded};
 use crate::incident::Reason;
 use crate::model::{Promise, Value};
 use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
-use crate::store::{Filter, Record, State, StoreError, Timestamp};
+use crate::store::{Alert, Filter, Record, State, StoreError, Timestamp, Verdict};
 
 impl From<EngineError> for Status {
     fn from(error: EngineError) -> Self {
@@ -110,7 +111,27 @@ pub fn incident(record: &Record) -> protocol::Incident {
         runbook: verdict.map_or("", |verdict| &verdict.runbook).to_owned(),
         confirmed_cause: record.confirmed.as_deref().unwrap_or("").to_owned(),
         failures: record.failures.iter().map(failure).collect(),
+        causes: record.causes().map(str::to_owned).collect(),
+        all_clear: verdict.is_some_and(|verdict| verdict.all_clear),
+        unexplained: names(&record.unexplained),
+        not_read: names(&record.not_read),
+        advice: record.verdicts().map(advice).collect(),
+        confirmed_causes: record.confirmed_causes().map(str::to_owned).collect(),
+        unlisted: record.unlisted,
+        alert: record.alert.as_deref().cloned().map(|Alert { name, summary, link }| protocol::Alert {
+            name,
+            summary,
+            link,
+        }),
     }
+}
+
+fn advice(Verdict { cause, description, runbook, .. }: &Verdict) -> protocol::Advice {
+    protocol::Advice { cause: cause.to_string(), description: description.to_string(), runbook: runbook.to_string() }
+}
+
+fn names(names: &[Arc<str>]) -> Vec<String> {
+    names.iter().map(|name| name.to_string()).collect()
 }
 
 pub fn explained(explained: &Explained) -> protocol::GetIncidentResponse {
@@ -125,10 +146,15 @@ pub fn explained(explained: &Explained) -> protocol::GetIncidentResponse {
         note: stored.note.as_deref().unwrap_or("").to_owned(),
         paid_cost: stored.paid,
         ranking: ranks(&moved.ranking),
-        ruled_out: moved.ruled_out.iter().map(|name| name.to_string()).collect(),
+        ruled_out: names(&moved.ruled_out),
     });
     protocol::GetIncidentResponse {
-        incident: Some(incident(&explained.record)),
+        incident: Some(protocol::Incident {
+            unexplained: names(&explained.unexplained()),
+            not_read: names(&explained.not_read),
+            ..incident(&explained.record)
+        }),
+        findings: findings::list(explained),
         readings: readings.collect(),
         prior: ranks(&explained.prior),
     }
@@ -169,12 +195,13 @@ pub fn model(loaded: &Loaded) -> protocol::Model {
         prior: hypothesis.prior,
         description: hypothesis.description.to_string(),
         runbook: hypothesis.runbook.to_string(),
+        all_clear: hypothesis.all_clear,
     });
     let probes = model.probes.iter().map(|probe| protocol::Probe {
         name: probe.name.to_string(),
         cost: probe.cost,
         family: probe.likelihoods.family().name().to_owned(),
-        categories: probe.likelihoods.family().categories().iter().map(|name| name.to_string()).collect(),
+        categories: names(probe.likelihoods.family().categories()),
     });
     protocol::Model {
         name: model.name.to_string(),
@@ -185,6 +212,7 @@ pub fn model(loaded: &Loaded) -> protocol::Model {
         max_parallel: model.max_parallel as u32,
         hypotheses: hypotheses.collect(),
         probes: probes.collect(),
+        unlisted: model.unlisted(),
     }
 }
 

@@ -3,6 +3,7 @@
 mod access;
 mod alerts;
 mod convert;
+mod findings;
 mod gate;
 mod grpc;
 mod http;

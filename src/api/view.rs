@@ -4,7 +4,7 @@ use serde_json::{Value as Json, json};
 
 use super::convert;
 use crate::engine::Explained;
-use crate::model::Value;
+use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
 use crate::store::Timestamp;
 use crate::text;
@@ -50,25 +50,32 @@ pub fn age_at(incident: &protocol::Incident, time: Option<prost_types::Timestamp
 
 /// One line on where an incident stands. Only a verdict is worded as one.
 pub fn headline(incident: &protocol::Incident) -> String {
-    let leader = incident.ranking.first().map_or("", |rank| &rank.hypothesis);
-    let confidence = text::percent(incident.confidence);
+    let leader = incident.ranking.first().cloned().unwrap_or_default();
+    let (named, confidence) = (incident.causes.join(AND), text::percent(incident.confidence));
     match (incident.state(), incident.calibration()) {
-        _ if is_refuted(incident) => format!("{leader}, wrongly: it was confirmed as {}", incident.confirmed_cause),
-        (IncidentState::Decided, Calibration::Uncalibrated) => format!("{leader} (not calibrated for this incident)"),
+        _ if is_refuted(incident) => format!("{named}, wrongly: it was confirmed as {}", confirmed(incident)),
+        (IncidentState::Decided, Calibration::Uncalibrated) => format!("{named} (not calibrated for this incident)"),
         // A fitted model's posterior is far surer than its record warrants, so the promise is shown.
         (IncidentState::Decided, Calibration::Calibrated) => {
-            format!("{leader} (calibrated: at most {}% of verdicts are wrong)", text::number(100.0 * incident.delta))
+            format!("{named} (calibrated: at most {}% of verdicts are wrong)", text::number(100.0 * incident.delta))
         }
-        (IncidentState::Decided, _) => format!("{leader} ({confidence})"),
+        (IncidentState::Decided, _) => format!("{named} ({confidence})"),
         (IncidentState::Running, _) if incident.readings_counted == 0 => "no reading yet".to_owned(),
-        (IncidentState::Running, _) => format!("no verdict yet; {leader} leads at {confidence}"),
+        (IncidentState::Running, _) => {
+            format!("no verdict yet; {} leads at {}", leader.hypothesis, text::percent(leader.probability))
+        }
         _ => format!("no verdict: {}", incident.detail),
     }
 }
 
-/// Whether a person found another cause than the verdict.
+pub fn confirmed(incident: &protocol::Incident) -> String {
+    incident.confirmed_causes.join(AND)
+}
+
+/// Whether a person found that a named cause was not there.
 pub fn is_refuted(incident: &protocol::Incident) -> bool {
-    !incident.cause.is_empty() && !incident.confirmed_cause.is_empty() && incident.cause != incident.confirmed_cause
+    !incident.confirmed_causes.is_empty()
+        && incident.causes.iter().any(|cause| !incident.confirmed_causes.contains(cause))
 }
 
 /// The likeliest causes of an incident that has readings and no verdict.
@@ -107,6 +114,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
     let filled = |text: &String| json!((!text.is_empty()).then_some(text));
     let failures =
         incident.failures.iter().map(|f| json!({ "probe": f.probe, "count": f.count, "last_error": f.last_error }));
+    let advice = |a: &protocol::Advice| json!({ "cause": a.cause, "description": filled(&a.description), "runbook": filled(&a.runbook) });
     json!({
         "id": incident.id,
         "model": incident.model,
@@ -115,8 +123,14 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "key": filled(&incident.key),
         "state": state(incident),
         "cause": filled(&incident.cause),
+        "causes": incident.causes,
+        "all_clear": incident.all_clear,
+        "unexplained": incident.unexplained,
+        "not_read": incident.not_read,
+        "alert": incident.alert.as_ref().map(|a| json!({ "name": a.name, "summary": filled(&a.summary), "link": filled(&a.link) })),
         "description": filled(&incident.description),
         "runbook": filled(&incident.runbook),
+        "advice": incident.advice.iter().map(advice).collect::<Json>(),
         "reason": reason(incident),
         "detail": filled(&incident.detail),
         "confidence": incident.confidence,
@@ -124,6 +138,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "ranking": ranking_json(&incident.ranking),
         "calibration": word(incident.calibration().as_str_name(), "CALIBRATION_"),
         "confirmed_cause": filled(&incident.confirmed_cause),
+        "confirmed_causes": incident.confirmed_causes,
         "paid_cost": incident.paid_cost,
         "cost_unit": incident.cost_unit,
         "probes_sent": incident.probes_sent,
@@ -134,6 +149,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "deadline": time_json(incident.deadline),
         "latency_seconds": age_at(incident, incident.ended_at),
         "delta": incident.delta,
+        "unlisted": incident.unlisted,
         "budget": incident.budget,
         "policy": incident.policy,
         "seed": incident.seed,
@@ -160,6 +176,14 @@ pub fn reading_json(reading: &protocol::Reading) -> Json {
         "ranking": ranking_json(&reading.ranking),
         "ruled_out": reading.ruled_out,
     })
+}
+
+pub fn findings_json(findings: &[protocol::Finding]) -> Json {
+    let one = |finding: &protocol::Finding| {
+        let status = word(finding.status().as_str_name(), "FINDING_STATUS_");
+        json!({ "probe": finding.probe, "status": status, "causes": finding.causes, "summary": finding.summary })
+    };
+    findings.iter().map(one).collect()
 }
 
 pub fn ranking_json(ranking: &[protocol::Rank]) -> Json {

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::remote::{Remote, Selection, reply};
 use super::{files, list, output};
 use crate::api::view;
-use crate::model::Value;
+use crate::model::{AND, Value};
 use crate::protocol::{GetIncidentRequest, Incident, IncidentFilter};
 use crate::study::history::Writer;
 
@@ -60,8 +60,11 @@ pub async fn run(args: Args) -> Result<()> {
     let mut writer = Writer::new(&mut csv);
     writer.header(&probes)?;
     for (incident, mut values) in incidents.iter().zip(values) {
+        // Sorted, so that the same causes always make the same cell.
+        let mut causes = incident.confirmed_causes.clone();
+        causes.sort_unstable();
         let columns: Vec<_> = probes.iter().map(|probe| values.remove(probe).unwrap_or_default()).collect();
-        writer.incident(&incident.id, &incident.confirmed_cause, &columns)?;
+        writer.incident(&incident.id, &causes.join(AND), &columns)?;
     }
     drop((writer, bar));
     match &args.output {

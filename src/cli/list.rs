@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::output::{self, Format};
 use super::remote::{Incidents, Remote, Selection, reply};
 use crate::api::view;
+use crate::model::AND;
 use crate::protocol::{Incident, IncidentFilter, ListIncidentsRequest};
 use crate::store::Timestamp;
 use crate::text::number;
@@ -69,7 +70,7 @@ fn row(incident: &Incident) -> [String; 8] {
         incident.model.clone(),
         incident.target.clone(),
         view::state(incident),
-        view::reason(incident).map_or(incident.cause.clone(), |reason| format!("({reason})")),
+        view::reason(incident).map_or(incident.causes.join(AND), |reason| format!("({reason})")),
         incident.probes_sent.to_string(),
         number(incident.paid_cost),
     ]

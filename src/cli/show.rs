@@ -76,7 +76,7 @@ fn facts(incident: &Incident) -> [(&'static str, String); 13] {
         ("", incident.description.clone()),
         ("runbook", incident.runbook.clone()),
         ("likeliest", view::shortlist(incident).unwrap_or_default()),
-        ("confirmed", incident.confirmed_cause.clone()),
+        ("confirmed", view::confirmed(incident)),
         ("paid", view::effort(incident)),
     ]
 }

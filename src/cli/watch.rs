@@ -63,7 +63,7 @@ pub fn print(incident: &Incident, format: Format) -> io::Result<()> {
     let confirmed = if confirmed_cause.is_empty() || view::is_refuted(incident) {
         String::new()
     } else {
-        format!("; confirmed as {confirmed_cause}")
+        format!("; confirmed as {}", view::confirmed(incident))
     };
     output::line(&format!(
         "{id}  {model} {target}  {:<12} {probes_sent:>3} probes  {}{confirmed}",

@@ -3,17 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexSet;
 use uuid::Uuid;
 
 use super::catalog::Loaded;
 use super::explain::Explained;
 use super::{Engine, EngineError};
-use crate::model::check_name;
+use crate::model::{Model, check_name};
 use crate::store::{Filter, Outcome, Record, State, StoreError, Timestamp, Write};
 use crate::text;
 
 /// How long a read waits for an ending to be stored before it makes do with the version before.
 const SETTLE: Duration = Duration::from_secs(1);
+const MAX_CONFIRMED: usize = 16;
 
 impl Engine {
     /// The latest version of an incident. An ending only ever comes from the store.
@@ -32,7 +34,7 @@ impl Engine {
 
     pub async fn explain(&self, record: Arc<Record>) -> Result<Explained, EngineError> {
         let loaded = self.model_of(&record).await?;
-        let replay = tokio::task::spawn_blocking(move || Explained::new(loaded.model(), record));
+        let replay = tokio::task::spawn_blocking(move || Explained::new(loaded.planner.model().clone(), record));
         replay.await.map_err(|_| EngineError::Stopping)
     }
 
@@ -85,28 +87,21 @@ impl Engine {
         Ok(Some(cancelled))
     }
 
-    /// Records the true cause. It may be corrected later; the metrics count the first one.
-    pub async fn confirm(&self, id: Uuid, cause: &str, new_cause: bool) -> Result<Arc<Record>, EngineError> {
-        check_name(cause).map_err(|why| EngineError::Invalid(format!("the cause {why}")))?;
+    /// Records the true causes. They may be corrected later; the metrics count the first.
+    pub async fn confirm(&self, id: Uuid, causes: &[String], new_cause: bool) -> Result<Arc<Record>, EngineError> {
         let record = self.get(id).await?;
         let loaded = self.model_of(&record).await?;
-        if !new_cause && loaded.model().hypothesis(cause).is_none() {
-            let hint = text::suggest(cause, loaded.model().hypothesis_names());
-            let message = format!(
-                "model `{}` has no cause `{cause}` ({hint}); use --new-cause (`new_cause`) if that is meant",
-                record.model
-            );
-            return Err(EngineError::Invalid(message));
-        }
+        let mut causes = checked_causes(loaded.model(), causes, new_cause).map_err(EngineError::Invalid)?.into_iter();
         if record.is_running() {
             return Err(EngineError::StillRunning);
         }
-        let confirmed = Arc::new(Record { confirmed: Some(cause.into()), ..Record::clone(&record) });
+        let confirmed =
+            Arc::new(Record { confirmed: causes.next(), also_confirmed: causes.collect(), ..Record::clone(&record) });
         if self.journal.write(Write::Confirm(confirmed.clone())).await? == Outcome::Refused {
             return Err(EngineError::UnknownIncident(id));
         }
         if record.confirmed.is_none() {
-            loaded.metrics.confirmed(&confirmed);
+            loaded.metrics.confirmed(loaded.model(), &confirmed);
         }
         self.hub.publish(confirmed.clone());
         Ok(confirmed)
@@ -122,5 +117,33 @@ impl Engine {
 
     fn checked<T>(&self, result: Result<T, StoreError>) -> Result<T, EngineError> {
         Ok(result.inspect_err(|error| self.health.saw(error))?)
+    }
+}
+
+/// The names in `given`, each once. One like `a + b` is taken as a verdict spells it.
+fn checked_causes(model: &Model, given: &[String], new_cause: bool) -> Result<IndexSet<Arc<str>>, String> {
+    if !(1..=MAX_CONFIRMED).contains(&given.len()) {
+        return Err(format!("name from 1 to {MAX_CONFIRMED} causes"));
+    }
+    let mut names = IndexSet::new();
+    for name in given {
+        check_name(name).map_err(|why| format!("the cause {why}"))?;
+        match model.causes(name) {
+            Some(causes) => names.extend(causes.into_iter().map(|cause| model.hypotheses[cause].name.clone())),
+            None if new_cause => _ = names.insert(name.as_str().into()),
+            None => {
+                let hint = text::suggest(name, model.hypothesis_names());
+                return Err(format!(
+                    "model `{}` has no cause `{name}` ({hint}); use --new-cause (`new_cause`) if that is meant",
+                    model.name
+                ));
+            }
+        }
+    }
+    match names.iter().find(|name| model.hypothesis(name).is_some_and(|cause| model.is_all_clear(&[cause]))) {
+        Some(name) if names.len() > 1 => {
+            Err(format!("`{name}` says that nothing is wrong, so it cannot be one of several"))
+        }
+        _ => Ok(names),
     }
 }

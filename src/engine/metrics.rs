@@ -3,7 +3,7 @@
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 
 use crate::incident::Reason;
-use crate::model::Model;
+use crate::model::{Causes, Model};
 use crate::store::{Record, State};
 
 /// Handles are looked up once, since a lookup costs more than the rest of a probe's bookkeeping.
@@ -103,13 +103,16 @@ impl ModelMetrics {
         if let Some(reason) = record.reason {
             self.reasons[reason as usize].increment(1);
         }
-        if let Some(cause) = record.cause().and_then(|name| model.hypothesis(name)) {
-            self.causes[cause].increment(1);
-        }
+        record.causes().filter_map(|name| model.hypothesis(name)).for_each(|cause| self.causes[cause].increment(1));
     }
 
-    pub fn confirmed(&self, record: &Record) {
-        let verdict = record.cause().map_or(2, |cause| usize::from(Some(cause) != record.confirmed.as_deref()));
+    pub fn confirmed(&self, model: &Model, record: &Record) {
+        let named: Option<Causes> = record.causes().map(|name| model.hypothesis(name)).collect();
+        let present: Option<Causes> = record.confirmed_causes().map(|name| model.hypothesis(name)).collect();
+        let was_readable = |probe: usize| !record.unreadable.contains(&model.probes[probe].name);
+        let is_right =
+            named.zip(present).is_some_and(|(named, present)| model.bears_out(&named, &present, was_readable));
+        let verdict = if record.verdict.is_none() { 2 } else { usize::from(!is_right) };
         self.confirmed[verdict].increment(1);
     }
 }

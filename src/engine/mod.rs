@@ -37,6 +37,7 @@ pub use error::{EngineError, Limit};
 pub use explain::Explained;
 pub use open::{MAX_TIMEOUT, OpenRequest};
 
+use crate::model::AND;
 use crate::store::{Record, State, Store, StoreError, Timestamp};
 use settings::Settings;
 
@@ -219,6 +220,7 @@ impl Engine {
                 target = ?record.subject.target,
                 state = record.state.name(),
                 cause = record.cause(),
+                causes = (!record.further.is_empty()).then(|| record.causes().collect::<Vec<_>>().join(AND)),
                 reason = record.reason.map(|reason| reason.name()),
                 paid_cost = record.paid_cost,
                 "incident ended"

@@ -10,7 +10,7 @@ use super::settings::Settings;
 use super::{Engine, EngineError, Limit};
 use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
-use crate::store::{Filter, Outcome, Record, State, StoreError, Subject, Timestamp, Write};
+use crate::store::{Alert, Filter, Outcome, Record, State, StoreError, Subject, Timestamp, Write};
 use crate::text;
 
 const MAX_TEXT: usize = 1_024;
@@ -30,6 +30,7 @@ pub struct OpenRequest {
     pub timeout: Option<Duration>,
     pub policy: Option<Policy>,
     pub seed: Option<u64>,
+    pub alert: Option<Alert>,
 }
 
 impl Engine {
@@ -143,6 +144,13 @@ impl OpenRequest {
             probes_sent: 0,
             readings: Vec::new(),
             failures: Vec::new(),
+            unlisted: model.unlisted(),
+            alert: self.alert.map(Arc::new),
+            further: Vec::new(),
+            also_confirmed: Vec::new(),
+            unreadable: Vec::new(),
+            unexplained: Vec::new(),
+            not_read: Vec::new(),
             epoch: 0,
         }
     }

@@ -26,12 +26,22 @@ pub struct Record {
     pub promise: Promise,
     pub opened_at: Timestamp,
     pub ended_at: Option<Timestamp>,
+    /// The model's `unlisted`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unlisted: f64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alert: Option<Arc<Alert>>,
 
     pub state: State,
+    /// The first cause that is named, and then the others.
     pub verdict: Option<Verdict>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub further: Vec<Verdict>,
     pub reason: Option<Reason>,
     pub detail: String,
     pub confirmed: Option<Arc<str>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub also_confirmed: Vec<Arc<str>>,
 
     pub doubt: f64,
     pub ranking: Vec<(Arc<str>, f64)>,
@@ -39,10 +49,30 @@ pub struct Record {
     pub probes_sent: u32,
     pub readings: Vec<StoredReading>,
     pub failures: Vec<Failure>,
+    /// Probes that an open model's claim leaves out, since they could not be read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unreadable: Vec<Arc<str>>,
+    /// These two are filled in at the end, for lists. The second may be cut short.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unexplained: Vec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub not_read: Vec<Arc<str>>,
 
     /// Rises with each change of owner and fences the writes of earlier ones. Kept in a column.
     #[serde(skip)]
     pub epoch: i64,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// The alert that opened an incident.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Alert {
+    pub name: String,
+    pub summary: String,
+    pub link: String,
 }
 
 /// What is being probed.
@@ -79,6 +109,8 @@ pub struct Verdict {
     pub cause: Arc<str>,
     pub description: Arc<str>,
     pub runbook: Arc<str>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub all_clear: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -106,6 +138,25 @@ impl Record {
 
     pub fn cause(&self) -> Option<&str> {
         self.verdict.as_ref().map(|verdict| &*verdict.cause)
+    }
+
+    pub fn verdicts(&self) -> impl Iterator<Item = &Verdict> {
+        self.verdict.iter().chain(&self.further)
+    }
+
+    pub fn causes(&self) -> impl Iterator<Item = &str> {
+        self.verdicts().map(|verdict| &*verdict.cause)
+    }
+
+    pub fn confirmed_causes(&self) -> impl Iterator<Item = &str> {
+        self.confirmed.iter().chain(&self.also_confirmed).map(|cause| &**cause)
+    }
+
+    /// Why a probe that has no reading has none, unless it was simply never asked.
+    pub fn why_unreadable(&self, probe: &str) -> Option<&str> {
+        let failure = self.failures.iter().find(|failure| *failure.probe == *probe);
+        let is_unreadable = || self.unreadable.iter().any(|other| **other == *probe);
+        failure.map(|failure| &*failure.last_error).or_else(|| is_unreadable().then_some("no agent could run it"))
     }
 
     /// The time from opening to ending.
@@ -170,7 +221,7 @@ impl Filter {
         let is = |wanted: &Option<String>, actual: Option<&str>| wanted.is_none() || wanted.as_deref() == actual;
         is(&self.model, Some(&record.model))
             && is(&self.target, Some(&record.subject.target))
-            && is(&self.cause, record.cause())
+            && self.cause.as_deref().is_none_or(|wanted| record.causes().any(|cause| cause == wanted))
             && is(&self.key, record.key.as_deref())
             && self.state.is_none_or(|state| state == record.state)
             && record.ended_at.is_none_or(|ended_at| Some(ended_at) >= self.active_since)

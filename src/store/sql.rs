@@ -14,13 +14,16 @@ pub const MODEL: &str = "SELECT source FROM models WHERE fingerprint = $1";
 pub struct Row<'a> {
     pub id: String,
     pub record: &'a Record,
+    /// The `cause` column: a verdict's causes, one to a line. No name holds a line break.
+    pub causes: Option<String>,
     pub body: String,
 }
 
 impl<'a> Row<'a> {
     pub fn new(record: &'a Record) -> Self {
         let body = serde_json::to_string(record).expect("a record has no map with keys that are not text");
-        Self { id: record.id.to_string(), record, body }
+        let causes = record.cause().map(|_| record.causes().collect::<Vec<_>>().join("\n"));
+        Self { id: record.id.to_string(), record, causes, body }
     }
 }
 
@@ -39,11 +42,17 @@ pub fn list(filter: &Filter, before: Option<Uuid>, limit: usize) -> (String, Vec
     let mut query = format!("SELECT body, epoch FROM incidents WHERE id < '{}'", before.unwrap_or(Uuid::max()));
     let mut parameters = Vec::new();
     let Filter { model, target, state, cause, key, active_since, confirmed } = filter;
-    for (column, value) in [("model", model), ("target", target), ("cause", cause), ("key", key)] {
+    for (column, value) in [("model", model), ("target", target), ("key", key)] {
         if let Some(value) = value {
             parameters.push(value.clone());
             let _ = write!(query, " AND {column} = ${}", parameters.len());
         }
+    }
+    if let Some(cause) = cause {
+        // Unlike LIKE, `replace` has no wildcards, and heeds case in both databases.
+        parameters.push(format!("\n{}\n", cause.replace('\n', "\r")));
+        let lines = "('\n' || cause || '\n')";
+        let _ = write!(query, " AND replace({lines}, ${}, '') <> {lines}", parameters.len());
     }
     query.extend(state.map(|state| format!(" AND state = '{}'", state.name())));
     query.extend(active_since.map(|since| format!(" AND (ended_at IS NULL OR ended_at >= {})", since.0)));

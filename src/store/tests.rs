@@ -39,15 +39,25 @@ fn record(key: Option<&str>) -> Record {
             paid: 1.0,
         }],
         failures: Vec::new(),
+        unlisted: 0.1,
+        alert: None,
+        further: Vec::new(),
+        also_confirmed: Vec::new(),
+        unreadable: Vec::new(),
+        unexplained: Vec::new(),
+        not_read: Vec::new(),
         epoch: 0,
     }
 }
 
 fn decided(record: &Record, cause: &str) -> Record {
-    let verdict = Verdict { cause: cause.into(), description: "".into(), runbook: "".into() };
+    let verdict =
+        |name: &str| Verdict { cause: name.into(), description: "".into(), runbook: "".into(), all_clear: false };
+    let mut verdicts = cause.split('+').map(verdict);
     Record {
         state: State::Decided,
-        verdict: Some(verdict),
+        verdict: verdicts.next(),
+        further: verdicts.collect(),
         ended_at: Some(record.opened_at.plus(1.0)),
         ..record.clone()
     }

@@ -34,6 +34,7 @@ impl IncidentService for Service {
             timeout: request.timeout.map(|timeout| timeout.try_into().unwrap_or(Duration::ZERO)),
             policy: filled(request.policy).map(|name| name.parse()).transpose().map_err(Status::invalid_argument)?,
             seed: request.seed,
+            alert: None,
         };
         let (record, created) = self.0.engine.open(request).await?;
         Ok(Response::new(OpenIncidentResponse { incident: Some(convert::incident(&record)), created }))
@@ -81,7 +82,8 @@ impl IncidentService for Service {
 
     async fn confirm_incident(&self, request: Request<ConfirmIncidentRequest>) -> Reply<ConfirmIncidentResponse> {
         let request = request.into_inner();
-        let record = self.0.engine.confirm(id(&request.id)?, &request.cause, request.new_cause).await?;
+        let causes: Vec<String> = filled(request.cause).into_iter().chain(request.causes).collect();
+        let record = self.0.engine.confirm(id(&request.id)?, &causes, request.new_cause).await?;
         Ok(Response::new(ConfirmIncidentResponse { incident: Some(convert::incident(&record)) }))
     }
 }

@@ -35,10 +35,10 @@ impl Plot {
         let x = |paid: f64| (LEFT + (RIGHT - LEFT) * (paid / width)).round();
 
         let paid = || std::iter::once(0.0).chain(record.readings.iter().map(|reading| reading.paid));
-        let line = |(name, track): &(Arc<str>, Vec<f64>)| {
-            let points = paid().zip(track).map(|(paid, &log_odds)| format!("{},{} ", x(paid), y(log_odds)));
-            Line { name: name.clone(), points: points.collect() }
-        };
+        let lines = explained.tracks.iter().map(|track| {
+            let points = paid().zip(&track.log_odds).map(|(paid, &log_odds)| format!("{},{} ", x(paid), y(log_odds)));
+            Line { name: track.name.clone(), points: points.collect() }
+        });
 
         let magnitude = 10f64.powf((width / 6.0).log10().floor());
         let step = [1.0, 2.0, 5.0]
@@ -58,11 +58,6 @@ impl Plot {
             };
             y_ticks.extend([(y(-log_odds), low), (y(log_odds), high)]);
         }
-        Self {
-            lines: explained.tracks.iter().map(line).collect(),
-            x_ticks: x_ticks.collect(),
-            y_ticks,
-            threshold: goal.map(y),
-        }
+        Self { lines: lines.collect(), x_ticks: x_ticks.collect(), y_ticks, threshold: goal.map(y) }
     }
 }

@@ -16,6 +16,8 @@ use crate::text;
 
 /// Probes whose failures an incident keeps, and names listed in one message.
 const LISTED: usize = 16;
+/// Unread probes that a stored incident names. The rest can be worked out from its model.
+const NOT_READ: usize = 100;
 
 pub struct Case {
     pub incident: Incident,
@@ -119,30 +121,40 @@ impl Case {
             probes_sent: incident.sent(),
             readings: readings.collect(),
             failures: self.failures.clone(),
+            unreadable: incident.belief().unreadable().map(|probe| model.probes[probe].name.clone()).collect(),
             ..Record::clone(&self.base)
         }
     }
 
     pub fn final_record(&self, now: Micros, ending: Ending, detail: String) -> Record {
-        let leader = &self.incident.model().hypotheses[self.incident.belief().leader()];
-        let verdict = || Verdict {
-            cause: leader.name.clone(),
-            description: leader.description.clone(),
-            runbook: leader.runbook.clone(),
+        let (model, belief) = (self.incident.model(), self.incident.belief());
+        let (state, named, reason) = match ending {
+            Ending::Decided => (State::Decided, belief.claim(), None),
+            Ending::Inconclusive(reason) => (State::Inconclusive, &[][..], Some(reason)),
+            Ending::Cancelled => (State::Cancelled, &[][..], None),
         };
-        let (state, verdict, reason) = match ending {
-            Ending::Decided => (State::Decided, Some(verdict()), None),
-            Ending::Inconclusive(reason) => (State::Inconclusive, None, Some(reason)),
-            Ending::Cancelled => (State::Cancelled, None, None),
-        };
-        Record {
+        let mut verdicts = named.iter().map(|&cause| &model.hypotheses[cause]).map(|cause| Verdict {
+            cause: cause.name.clone(),
+            description: cause.description.clone(),
+            runbook: cause.runbook.clone(),
+            all_clear: cause.all_clear,
+        });
+        let mut record = Record {
             state,
-            verdict,
+            verdict: verdicts.next(),
+            further: verdicts.collect(),
             reason,
             detail,
             ended_at: Some(self.base.opened_at.plus(self.age(now))),
             ..self.record()
+        };
+        let steps = self.incident.steps();
+        record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
+        if reason == Some(Reason::NoFit) {
+            record.unexplained = explain::unexplained(model, &explain::findings(model, belief, steps, true));
+            record.detail += &format!(" of {}", text::some_of(&record.unexplained, LISTED));
         }
+        record
     }
 
     /// Says why there is no verdict. The incident knows only that probes are not on offer; here that
@@ -161,7 +173,7 @@ impl Case {
             Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
             Reason::ProbesUsedUp => "the probes that would help are used up".to_owned(),
             Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
-            Reason::NoFit => "the readings fit no hypothesis of the model, so the ranking may mislead".to_owned(),
+            Reason::NoFit => "no cause in the model explains the readings".to_owned(),
             Reason::Ambiguous => {
                 "several sets of causes explain the readings, and no probe tells them apart".to_owned()
             }

@@ -139,7 +139,7 @@ impl Store for Postgres {
             &column(&rows, |row| &*row.record.fingerprint),
             &column(&rows, |row| &*row.record.subject.target),
             &column(&rows, |row| row.record.state.name()),
-            &column(&rows, |row| row.record.cause()),
+            &column(&rows, |row| row.causes.as_deref()),
             &column(&rows, |row| row.record.confirmed.as_deref()),
             &column(&rows, |row| row.record.ended_at.map(|time| time.0)),
             &column(&rows, |row| row.record.epoch),

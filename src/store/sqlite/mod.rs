@@ -159,8 +159,8 @@ impl Store for Sqlite {
 }
 
 fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<Outcome> {
-    let Row { id, record, body } = Row::new(write.record());
-    let (state, cause, ended_at) = (record.state.name(), record.cause(), record.ended_at.map(|time| time.0));
+    let Row { id, record, causes: cause, body } = Row::new(write.record());
+    let (state, ended_at) = (record.state.name(), record.ended_at.map(|time| time.0));
     let Record { key, model, fingerprint, subject, confirmed, epoch, .. } = record;
     let changed = match write {
         Write::Open(..) => db

@@ -1,0 +1,94 @@
+//! What each probe of an incident showed, in a line apiece.
+
+use indexmap::IndexMap;
+
+use crate::belief::{self, Status};
+use crate::engine::Explained;
+use crate::model::Value;
+use crate::protocol::{Finding, FindingStatus};
+use crate::store::StoredReading;
+use crate::text::{count, number, some_of};
+
+/// Different readings that one line spells out. More numbers than this become a range.
+const SPELT_OUT: usize = 3;
+
+/// One finding for each probe of the model, the most alarming first.
+pub fn list(explained: &Explained) -> Vec<Finding> {
+    let (model, record) = (&explained.model, &explained.record);
+    let read = explained.findings.iter().map(|belief::Finding { probe, status, causes, oddest }| {
+        let name = &model.probes[*probe].name;
+        let status = match status {
+            Status::Unexplained => FindingStatus::Unexplained,
+            Status::Explained => FindingStatus::Explained,
+            Status::Usual => FindingStatus::Usual,
+        };
+        let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).collect();
+        Finding {
+            probe: name.to_string(),
+            status: status.into(),
+            causes: causes.iter().map(|&cause| model.hypotheses[cause].name.to_string()).collect(),
+            summary: summary(&readings, &record.readings[*oddest]),
+            reading: Some(*oddest as u32),
+        }
+    });
+    let unread = explained.not_read.iter().map(|name| {
+        let (status, summary) = match record.why_unreadable(name) {
+            Some(why) => (FindingStatus::Unreadable, why),
+            None => (FindingStatus::NotAsked, "not asked"),
+        };
+        Finding { probe: name.to_string(), status: status.into(), summary: summary.to_owned(), ..Finding::default() }
+    });
+    let mut findings: Vec<Finding> = read.chain(unread).collect();
+    findings.sort_by_key(|finding| finding.status);
+    findings
+}
+
+/// Like `4xx (403 Forbidden) ×4, 2xx ×9`, or `0.13 to 0.2 in 5 readings`. The `oddest` leads.
+fn summary(readings: &[&StoredReading], oddest: &StoredReading) -> String {
+    let note = |reading: &StoredReading| reading.note.as_deref().unwrap_or("").to_owned();
+    let number_of = |reading: &StoredReading| if let Value::Number(x) = reading.value { Some(x) } else { None };
+    let mut numbers: Vec<f64> = readings.iter().filter_map(|reading| number_of(reading)).collect();
+    numbers.sort_by(f64::total_cmp);
+    numbers.dedup();
+    // Numbers that are to be a range are grouped by their notes alone.
+    let in_range = |reading: &StoredReading| number_of(reading).filter(|_| numbers.len() > SPELT_OUT);
+    let key = |reading: &StoredReading| (in_range(reading).is_none().then(|| reading.value.to_string()), note(reading));
+    let mut groups = IndexMap::from([(key(oddest), Vec::new())]);
+    readings.iter().for_each(|&reading| groups.entry(key(reading)).or_default().push(reading));
+
+    let words = |group: &Vec<&StoredReading>| {
+        let (first, numbers) = (group[0], group.iter().filter_map(|reading| in_range(reading)));
+        match numbers.map(|x| (x, x)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))) {
+            _ if group.len() == 1 => first.value.with_note(&note(first)),
+            None => format!("{} ×{}", first.value.with_note(&note(first)), group.len()),
+            Some((low, high)) => {
+                let note = first.note.as_ref().map(|note| format!(" ({note})")).unwrap_or_default();
+                format!("{} to {}{note} in {}", number(low), number(high), count(group.len(), "reading"))
+            }
+        }
+    };
+    some_of(&groups.values().map(words).collect::<Vec<_>>(), SPELT_OUT + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn summary_of(values: &[(Value, &str)], oddest: usize) -> String {
+        let stored = |(value, note): &(Value, &str)| {
+            let note = (!note.is_empty()).then(|| (*note).into());
+            StoredReading { probe: "p".into(), value: value.clone(), note, at: 0.0, paid: 0.0 }
+        };
+        let readings: Vec<_> = values.iter().map(stored).collect();
+        summary(&readings.iter().collect::<Vec<_>>(), &readings[oddest])
+    }
+
+    #[test]
+    fn readings_are_counted_with_the_oddest_first() {
+        let (good, bad) = ((Value::Category("2xx".into()), ""), (Value::Category("4xx".into()), "403 Forbidden"));
+        assert_eq!(summary_of(&[good.clone(), bad, good], 1), "4xx (403 Forbidden), 2xx ×2");
+        let mut latencies = [0.2, 0.1, 0.4, 0.3].map(|x| (Value::Number(x), "")).to_vec();
+        latencies.push((Value::TimedOut, "connection refused"));
+        assert_eq!(summary_of(&latencies, 4), "no answer (connection refused), 0.1 to 0.4 in 4 readings");
+    }
+}
