@@ -2,6 +2,7 @@
 
 mod access;
 mod alerts;
+pub mod brief;
 mod convert;
 mod findings;
 mod gate;

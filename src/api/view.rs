@@ -1,11 +1,12 @@
 //! An incident as JSON and in words, for the command line, the pages and notifications alike.
 
+use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
 use super::convert;
 use crate::engine::Explained;
 use crate::model::{AND, Value};
-use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
+use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
 use crate::store::Timestamp;
 use crate::text;
 
@@ -80,7 +81,10 @@ pub fn is_refuted(incident: &protocol::Incident) -> bool {
 
 /// The likeliest causes of an incident that has readings and no verdict.
 pub fn shortlist(incident: &protocol::Incident) -> Option<String> {
-    (incident.cause.is_empty() && incident.readings_counted > 0).then(|| leaders(&incident.ranking, 5))
+    // Where nothing fits, a closed model's ranking says only which cause is least absurd.
+    let misleads = incident.reason() == InconclusiveReason::NoFit && incident.unlisted == 0.0;
+    let is_wanted = incident.cause.is_empty() && incident.readings_counted > 0 && !misleads;
+    is_wanted.then(|| leaders(&incident.ranking, 5)).filter(|list| !list.is_empty())
 }
 
 /// The first of a ranking, as long as they are worth naming.
@@ -89,21 +93,21 @@ pub fn leaders(ranking: &[protocol::Rank], most: usize) -> String {
     listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
 }
 
-/// Like `1.2 seconds for 9 probes, over 1.3 s`.
-pub fn effort(incident: &protocol::Incident) -> String {
-    let took = age_at(incident, incident.ended_at).map(|seconds| format!(", over {} s", text::number(seconds)));
-    let (paid, probes) = (text::number(incident.paid_cost), text::count(incident.probes_sent as usize, "probe"));
-    format!("{paid} {} for {probes}{}", incident.cost_unit, took.unwrap_or_default())
-}
-
-/// The few readings that ruled out most, in the order in which they came.
-pub fn key_evidence(readings: &[protocol::Reading]) -> Vec<&protocol::Reading> {
-    let mut telling: Vec<_> =
-        readings.iter().enumerate().filter(|(_, reading)| !reading.ruled_out.is_empty()).collect();
-    telling.sort_by_key(|(_, reading)| std::cmp::Reverse(reading.ruled_out.len()));
-    telling.truncate(5);
-    telling.sort_by_key(|(index, _)| *index);
-    telling.into_iter().map(|(_, reading)| reading).collect()
+/// A few readings that tell the story: the oddest of each abnormal probe, unexplained ones first, and
+/// then those that ruled out most, in the order in which they came.
+pub fn key_evidence(report: &protocol::GetIncidentResponse) -> Vec<&protocol::Reading> {
+    const ABNORMAL: usize = 20;
+    const TELLING: usize = 5;
+    let is_abnormal =
+        |f: &&protocol::Finding| matches!(f.status(), FindingStatus::Unexplained | FindingStatus::Explained);
+    let abnormal = report.findings.iter().filter(is_abnormal).map(|finding| finding.reading() as usize).take(ABNORMAL);
+    let ruled_out = |place: &usize| report.readings[*place].ruled_out.len();
+    let mut telling: Vec<usize> = (0..report.readings.len()).filter(|place| ruled_out(place) > 0).collect();
+    telling.sort_by_key(|place| std::cmp::Reverse(ruled_out(place)));
+    telling.truncate(TELLING);
+    telling.sort_unstable();
+    let places: IndexSet<usize> = abnormal.chain(telling).collect();
+    places.into_iter().filter_map(|place| report.readings.get(place)).collect()
 }
 
 pub fn time_json(time: Option<prost_types::Timestamp>) -> Json {

@@ -11,6 +11,7 @@ use super::output::line;
 use super::remote::{Incidents, reply};
 use super::{files, watch};
 use crate::agent::{self, AgentFile};
+use crate::api::brief::{self, Tone};
 use crate::api::view;
 use crate::client::Credentials;
 use crate::daemon::{Daemon, Settings};
@@ -119,7 +120,9 @@ async fn diagnose(client: &mut Incidents, cause: &str, shop: u32) -> Result<()> 
         Ok(())
     })
     .await?;
-    Ok(line(&format!("  {}: {}. Paid {}.", view::state(&last), view::headline(&last), view::effort(&last)))?)
+    let (tone, took) = (Tone::of(&last), brief::took(&last).unwrap_or_default());
+    line(&format!("  {} {}: {}", tone.sign(), tone.word(), brief::outcome(&last)))?;
+    Ok(line(&format!("    Took {took}. Paid {}.", brief::paid(&last)))?)
 }
 
 async fn show_metrics(url: &str) -> Result<()> {

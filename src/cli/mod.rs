@@ -51,13 +51,13 @@ enum Command {
     Open(open::Args),
     /// List incidents, newest first
     List(list::Args),
-    /// Show an incident, and which readings ruled out which causes
+    /// Show an incident: what is abnormal, and which readings ruled out which causes
     Show(show::Args),
     /// Follow one incident, or all that match a filter
     Watch(watch::Args),
     /// End a running incident
     Cancel(cancel::Args),
-    /// Record the cause that an incident turned out to have
+    /// Record the cause or causes that an incident turned out to have
     Confirm(confirm::Args),
     /// List the connected agents
     Agents(agents::Args),

@@ -1,12 +1,16 @@
 //! `probewise show`
 
+use std::io;
+
 use anyhow::Result;
 use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
 
 use super::output::{self, Format, line};
 use super::remote::{Incidents, Remote, reply};
+use crate::api::brief::{self, Section, Tone};
 use crate::api::view;
-use crate::protocol::{Calibration, GetIncidentRequest, Incident, Reading};
+use crate::protocol::{Calibration, Finding, GetIncidentRequest, GetIncidentResponse, Incident, Reading};
 use crate::store::Timestamp;
 use crate::text::{number, percent, some_of};
 
@@ -26,13 +30,20 @@ pub async fn run(args: Args) -> Result<()> {
 
 pub async fn print(client: &mut Incidents, id: &str, format: Format) -> Result<()> {
     let report = reply(client.get_incident(GetIncidentRequest { id: id.to_owned() })).await?;
+    Ok(print_report(report, format)?)
+}
+
+fn print_report(report: GetIncidentResponse, format: Format) -> io::Result<()> {
     let incident = report.incident.unwrap_or_default();
     if format.json {
         let mut json = view::incident_json(&incident);
+        json["findings"] = view::findings_json(&report.findings);
         json["prior"] = view::ranking_json(&report.prior);
         json["readings"] = report.readings.iter().map(view::reading_json).collect::<Value>();
-        return Ok(output::json(&json)?);
+        return output::json(&json);
     }
+    print_brief(&incident, &report.findings)?;
+    line("")?;
     for (name, value) in facts(&incident).into_iter().filter(|(_, value)| !value.is_empty()) {
         line(&format!("{name:<13}{value}"))?;
     }
@@ -51,14 +62,46 @@ pub async fn print(client: &mut Incidents, id: &str, format: Format) -> Result<(
     Ok(())
 }
 
-fn facts(incident: &Incident) -> [(&'static str, String); 13] {
+/// The outcome, and what each probe showed.
+pub fn print_brief(incident: &Incident, findings: &[Finding]) -> io::Result<()> {
+    let tone = Tone::of(incident);
+    line(&format!("{} {}: {}", tone.sign(), tone.word(), brief::outcome(incident)))?;
+    brief::caution(incident, findings).iter().try_for_each(|caution| line(&format!("  {caution}")))?;
+    for advice in incident.advice.iter().filter(|_| tone != Tone::Refuted) {
+        let label = if incident.advice.len() > 1 { format!("{}: ", advice.cause) } else { String::new() };
+        let runbook = (!advice.runbook.is_empty()).then(|| format!("runbook {}", advice.runbook));
+        let mut texts = advice.description.lines().map(str::to_owned).chain(runbook);
+        texts.try_for_each(|text| line(&format!("  {label}{text}")))?;
+    }
+    let sections = brief::sections(incident, findings);
+    let width = sections.iter().flat_map(|section| &section.lines).map(|(probe, _)| probe.width()).max().unwrap_or(0);
+    for Section { title, lines, .. } in sections {
+        line(title)?;
+        for (probe, shown) in lines {
+            line(&format!("  {probe}{}  {shown}", " ".repeat(width - probe.width())))?;
+        }
+    }
+    Ok(())
+}
+
+fn facts(incident: &Incident) -> Vec<(&'static str, String)> {
+    let alert = incident.alert.clone().unwrap_or_default();
     let labels: Vec<String> = incident.labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let calibration = match incident.calibration() {
         Calibration::Calibrated => ", calibrated",
         Calibration::Uncalibrated => ", not calibrated",
         _ => "",
     };
-    [
+    vec![
+        ("alert", alert.name),
+        ("", alert.summary.split_whitespace().collect::<Vec<_>>().join(" ")),
+        ("", alert.link),
+        ("likeliest", view::shortlist(incident).unwrap_or_default()),
+        ("assumes", brief::assumption(incident).unwrap_or_default().to_owned()),
+        ("took", brief::took(incident).unwrap_or_default()),
+        ("paid", brief::paid(incident)),
+        ("confirmed", view::confirmed(incident)),
+        ("to confirm", brief::confirm_command(incident).unwrap_or_default()),
         ("incident", incident.id.clone()),
         ("model", format!("{} (δ = {}, {}{calibration})", incident.model, number(incident.delta), incident.policy)),
         ("target", incident.target.clone()),
@@ -72,12 +115,6 @@ fn facts(incident: &Incident) -> [(&'static str, String); 13] {
                 .map_or(String::new(), |at| Timestamp::from(at).to_string()),
         ),
         ("state", view::state(incident)),
-        ("cause", view::headline(incident)),
-        ("", incident.description.clone()),
-        ("runbook", incident.runbook.clone()),
-        ("likeliest", view::shortlist(incident).unwrap_or_default()),
-        ("confirmed", view::confirmed(incident)),
-        ("paid", view::effort(incident)),
     ]
 }
 

@@ -2,39 +2,61 @@
 
 use serde_json::{Value as Json, json};
 
+use crate::api::brief::{self, Section, Tone};
 use crate::api::view;
-use crate::protocol::{Incident, Reading};
+use crate::model::AND;
+use crate::protocol::{Advice, Alert, FindingStatus, GetIncidentResponse, Incident};
 use crate::store::Timestamp;
-use crate::text::{printable, some_of};
+use crate::text::{clip, printable, some_of};
 
+/// Lines of one section in a message. The page has them all.
+const LINES: usize = 8;
 /// How long a posted alert fires. Alertmanager's own default of five minutes is too short to be seen.
 const ALERT_SECONDS: f64 = 3_600.0;
 
 pub struct News<'a> {
     pub incident: &'a Incident,
-    pub readings: &'a [Reading],
+    pub report: &'a GetIncidentResponse,
     pub link: &'a str,
 }
 
 impl News<'_> {
     pub fn webhook(&self) -> Json {
         let mut body = view::incident_json(self.incident);
-        body["evidence"] = view::key_evidence(self.readings).into_iter().map(view::reading_json).collect();
+        body["findings"] = view::findings_json(&self.report.findings);
+        body["evidence"] = view::key_evidence(self.report).into_iter().map(view::reading_json).collect();
+        body["assumes"] = brief::assumption(self.incident).into();
+        body["confirm"] = brief::confirm_command(self.incident).into();
         body["link"] = self.link.into();
         body
     }
 
     pub fn slack(&self) -> Json {
-        let Incident { model, target, description, runbook, .. } = self.incident;
-        let mut lines =
-            vec![format!("{} on {}: *{}*", code(model), code(target), escape(&view::headline(self.incident)))];
-        lines.extend((!description.is_empty()).then(|| escape(description)));
-        lines.extend(self.evidence().iter().map(|line| format!("• {}", escape(line))));
-        lines.extend(
-            view::shortlist(self.incident).map(|list| format!("Likeliest, with no promise: {}", escape(&list))),
-        );
-        lines.extend((!runbook.is_empty()).then(|| format!("Runbook: {}", escape(runbook))));
-        lines.push(format!("Paid {}. <{}|Details>", escape(&view::effort(self.incident)), self.link));
+        let (incident, tone) = (self.incident, Tone::of(self.incident));
+        let (outcome, model, target) =
+            (escape(&brief::outcome(incident)), code(&incident.model), code(&incident.target));
+        let mut lines = vec![format!("{} *{}: {outcome}* · {model} on {target}", emoji(tone), tone.word())];
+        lines.extend(incident.alert.as_ref().map(alert_line));
+        lines.extend(brief::caution(incident, &self.report.findings).map(|caution| format!(":warning: {caution}")));
+        lines.extend(incident.advice.iter().filter_map(|advice| advice_line(advice, incident.advice.len() > 1)));
+        for Section { status, title, lines: findings } in brief::sections(incident, &self.report.findings) {
+            if status == FindingStatus::Usual {
+                let probes: Vec<String> = findings.iter().map(|(probe, _)| escape(probe)).collect();
+                lines.push(format!("{title}: {}", some_of(&probes, LINES)));
+                continue;
+            }
+            lines.push(format!("*{title}*"));
+            let line = |(probe, shown): &(String, String)| format!("• {}: {}", escape(probe), code(clip(shown, 300)));
+            lines.extend(findings.iter().take(LINES).map(line));
+            lines.extend((findings.len() > LINES).then(|| format!("• and {} more", findings.len() - LINES)));
+        }
+        lines.extend(view::shortlist(incident).map(|list| format!("Likeliest, with no promise: {}", escape(&list))));
+        lines.extend(brief::assumption(incident).map(|assumption| format!("This assumes {assumption}.")));
+        let (took, paid) = (brief::took(incident).unwrap_or_default(), escape(&brief::paid(incident)));
+        lines.push(format!("Took {took}. Paid {paid}. <{}|Details>", self.link));
+        // A name that had to be changed to be shown would make it another command.
+        let is_intact = |command: &String| !command.contains(['`', '@']);
+        lines.extend(brief::confirm_command(incident).filter(is_intact).map(|command| code(&command)));
         json!({ "text": lines.join("\n"), "unfurl_links": false })
     }
 
@@ -49,10 +71,13 @@ impl News<'_> {
             "target": incident.target,
             "state": view::state(incident),
             "cause": incident.cause,
+            "causes": if incident.causes.len() > 1 { incident.causes.join(AND) } else { String::new() },
+            "all_clear": if incident.all_clear { "true" } else { "" },
         });
+        let descriptions = incident.advice.iter().map(|advice| &*advice.description).filter(|text| !text.is_empty());
         let mut annotations = json!({
             "summary": format!("{} on {}: {}", incident.model, incident.target, view::headline(incident)),
-            "description": incident.description,
+            "description": descriptions.collect::<Vec<_>>().join("\n"),
             "confidence": incident.confidence.to_string(),
             "runbook_url": incident.runbook,
             "evidence": self.evidence().join("\n"),
@@ -72,11 +97,39 @@ impl News<'_> {
     }
 
     fn evidence(&self) -> Vec<String> {
-        let line = |reading: &Reading| {
-            format!("{} = {} ruled out {}", reading.probe, view::value(reading), some_of(&reading.ruled_out, 4))
+        let sections = brief::sections(self.incident, &self.report.findings).into_iter();
+        let lines = |Section { title, lines, .. }| {
+            lines.into_iter().take(LINES).map(move |(probe, shown)| format!("{title}: {probe}: {shown}"))
         };
-        view::key_evidence(self.readings).into_iter().map(line).collect()
+        sections.filter(|section| section.status != FindingStatus::Usual).flat_map(lines).collect()
     }
+}
+
+fn emoji(tone: Tone) -> &'static str {
+    match tone {
+        Tone::AllClear => ":white_check_mark:",
+        Tone::Fault | Tone::Refuted => ":x:",
+        Tone::Unexplained => ":exclamation:",
+        Tone::NoVerdict | Tone::Running => ":grey_question:",
+        Tone::Cancelled => ":heavy_minus_sign:",
+    }
+}
+
+fn alert_line(Alert { name, summary, link }: &Alert) -> String {
+    let summary = summary.split_whitespace().collect::<Vec<_>>().join(" ");
+    let link = url::Url::parse(link).ok().filter(|_| brief::is_link(link));
+    let link = link.map(|url| format!("<{}|Source>", url.as_str().replace('|', "%7C").replace('&', "&amp;")));
+    // Like a target, these come from outside, and get no formatting of their own.
+    let texts = [name, &summary].into_iter().filter(|text| !text.is_empty()).map(|text| code(text));
+    format!("Alert: {}", texts.chain(link).collect::<Vec<_>>().join(" "))
+}
+
+fn advice_line(Advice { cause, description, runbook }: &Advice, is_one_of_several: bool) -> Option<String> {
+    let runbook = (!runbook.is_empty()).then(|| format!("Runbook: {}", escape(runbook)));
+    let parts: Vec<String> =
+        (!description.is_empty()).then(|| escape(description)).into_iter().chain(runbook).collect();
+    let label = if is_one_of_several { format!("*{}*: ", escape(cause)) } else { String::new() };
+    (!parts.is_empty()).then(|| label + &parts.join(" "))
 }
 
 /// Keeps text from becoming a mention or a disguised link. Slack needs the three entities; the

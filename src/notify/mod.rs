@@ -146,7 +146,7 @@ impl Sink {
         let report = view::report(&explain.await.map_err(|error: EngineError| error.to_string())?);
         let link = format!("{}/incidents/{}", public_url.as_str().trim_end_matches('/'), notice.incident);
         let news =
-            message::News { incident: &report.incident.unwrap_or_default(), readings: &report.readings, link: &link };
+            message::News { incident: &report.incident.clone().unwrap_or_default(), report: &report, link: &link };
         let body = match self.settings.kind {
             Kind::Webhook => news.webhook(),
             Kind::Slack => news.slack(),

@@ -51,7 +51,11 @@ async fn every_query_of_the_dashboard_has_data_under_load() {
             daemon.open(OpenIncidentRequest { budget: Some(1e-9), ..request("x") }).await;
             let decided = load.said.lock().ended.iter().rfind(|incident| !incident.cause.is_empty()).cloned();
             if let Some(Incident { id, cause, .. }) = decided {
-                daemon.client().confirm_incident(ConfirmIncidentRequest { id, cause, ..Default::default() }).await.unwrap();
+                daemon
+                    .client()
+                    .confirm_incident(ConfirmIncidentRequest { id, cause, ..Default::default() })
+                    .await
+                    .unwrap();
             }
             let reply: Json = http()
                 .get(format!("{url}/api/v1/query"))

@@ -12,6 +12,7 @@ use axum::routing::get;
 use http::{StatusCode, header};
 use serde::Deserialize;
 
+use super::brief::{self, Section, Tone};
 use super::convert::{self, filled};
 use super::{Api, view};
 use crate::engine::EngineError;
@@ -59,6 +60,9 @@ struct ListPage {
 struct IncidentPage {
     root: &'static str,
     incident: Incident,
+    tone: Tone,
+    caution: Option<&'static str>,
+    sections: Vec<Section>,
     readings: Vec<Reading>,
     plot: Plot,
 }
@@ -101,9 +105,13 @@ async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Respon
         let record = api.engine.get(id.parse().unwrap_or_default()).await?;
         let explained = api.engine.explain(record).await?;
         let report = view::report(&explained);
+        let incident = report.incident.unwrap_or_default();
         Ok(IncidentPage {
             root: "../",
-            incident: report.incident.unwrap_or_default(),
+            tone: Tone::of(&incident),
+            caution: brief::caution(&incident, &report.findings),
+            sections: brief::sections(&incident, &report.findings),
+            incident,
             readings: report.readings,
             plot: Plot::new(&explained),
         })
@@ -125,20 +133,11 @@ fn respond(root: &'static str, page: Result<impl Template, EngineError>) -> Resp
     html.map_or(StatusCode::INTERNAL_SERVER_ERROR.into_response(), |html| (status, Html(html)).into_response())
 }
 
-/// The class that colours an incident.
-fn tone(incident: &Incident) -> String {
-    if view::is_refuted(incident) { "refuted".to_owned() } else { view::state(incident) }
+/// The style sheet's name for a tone or a status.
+fn class(of: impl std::fmt::Debug) -> String {
+    format!("{of:?}").to_lowercase()
 }
 
 fn moment(time: Option<prost_types::Timestamp>) -> String {
     format!("{:#}", Timestamp::from(time.unwrap_or_default())).replace('T', " ").replace('Z', " UTC")
-}
-
-fn took(incident: &Incident) -> String {
-    view::age_at(incident, incident.ended_at).map(|seconds| format!("{} s", number(seconds))).unwrap_or_default()
-}
-
-/// Anything else, such as `javascript:`, is shown as text.
-fn is_link(runbook: &str) -> bool {
-    runbook.starts_with("https://") || runbook.starts_with("http://")
 }

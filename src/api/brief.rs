@@ -1,0 +1,173 @@
+//! An incident as it is told to someone who has just been woken: what it came to, what is abnormal,
+//! and what to do next. The page, `show` and the notices each lay the same brief out.
+
+use super::view;
+use crate::model::AND;
+use crate::protocol::{Calibration, Finding, FindingStatus, Incident, IncidentState, InconclusiveReason};
+use crate::text::{count, number, some_of};
+
+/// What an incident comes to. Each has its own sign and word, so that colour is never the only cue.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Tone {
+    Running,
+    AllClear,
+    Fault,
+    Unexplained,
+    NoVerdict,
+    Cancelled,
+    Refuted,
+}
+
+/// Findings of one status, under a heading.
+pub struct Section {
+    pub status: FindingStatus,
+    pub title: &'static str,
+    /// A probe, or several, and what it showed.
+    pub lines: Vec<(String, String)>,
+}
+
+/// Probes that were never asked share a line, which names this many.
+const NOT_ASKED: usize = 12;
+
+impl Tone {
+    pub fn of(incident: &Incident) -> Self {
+        match incident.state() {
+            _ if view::is_refuted(incident) => Self::Refuted,
+            IncidentState::Decided if incident.all_clear => Self::AllClear,
+            IncidentState::Decided => Self::Fault,
+            IncidentState::Inconclusive if incident.reason() == InconclusiveReason::NoFit => Self::Unexplained,
+            IncidentState::Inconclusive => Self::NoVerdict,
+            IncidentState::Cancelled => Self::Cancelled,
+            IncidentState::Running | IncidentState::Unspecified => Self::Running,
+        }
+    }
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Running => "Running",
+            Self::AllClear => "All clear",
+            Self::Fault => "Cause found",
+            Self::Unexplained => "Unexplained",
+            Self::NoVerdict => "No verdict",
+            Self::Cancelled => "Cancelled",
+            Self::Refuted => "Refuted",
+        }
+    }
+
+    pub fn sign(self) -> char {
+        match self {
+            Self::Running => '…',
+            Self::AllClear => '✓',
+            Self::Fault => '✕',
+            Self::Unexplained => '!',
+            Self::NoVerdict => '?',
+            Self::Cancelled => '–',
+            Self::Refuted => '≠',
+        }
+    }
+}
+
+/// What follows the tone's word.
+pub fn outcome(incident: &Incident) -> String {
+    if incident.detail.is_empty() { view::headline(incident) } else { incident.detail.clone() }
+}
+
+/// Unexplained readings, then explained ones, then what was not read, then the rest. Empty sections
+/// are left out.
+pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
+    let is_decided = incident.state() == IncidentState::Decided;
+    let titles = [
+        (FindingStatus::Unexplained, if is_decided { "Not explained by the verdict" } else { "Unexplained readings" }),
+        (
+            FindingStatus::Explained,
+            if is_decided { "Explained by the verdict" } else { "Abnormal, and like a listed cause" },
+        ),
+        (FindingStatus::Unreadable, "Not read"),
+        (FindingStatus::Usual, "As usual"),
+    ];
+    let with = |status| findings.iter().filter(move |finding| finding.status() == status);
+    let line = |finding: &Finding| match &finding.causes[..] {
+        causes if causes.is_empty() || incident.causes.len() == 1 => (finding.probe.clone(), finding.summary.clone()),
+        causes => (finding.probe.clone(), format!("{} ← {}", finding.summary, causes.join(AND))),
+    };
+    let section = |(status, title)| {
+        let mut lines: Vec<_> = with(status).map(line).collect();
+        let not_asked: Vec<&str> = with(FindingStatus::NotAsked).map(|finding| &*finding.probe).collect();
+        if status == FindingStatus::Unreadable && !not_asked.is_empty() {
+            let title = if incident.ended_at.is_some() { "never asked" } else { "not yet" };
+            lines.push((title.to_owned(), some_of(&not_asked, NOT_ASKED)));
+        }
+        (!lines.is_empty()).then_some(Section { status, title, lines })
+    };
+    titles.into_iter().filter_map(section).collect()
+}
+
+/// A reason not to act on a verdict, which only a closed model can have.
+pub fn caution(incident: &Incident, findings: &[Finding]) -> Option<&'static str> {
+    let has_unexplained = findings.iter().any(|finding| finding.status() == FindingStatus::Unexplained);
+    (has_unexplained && !incident.causes.is_empty() && incident.unlisted == 0.0).then_some(
+        "Doubt this verdict: it leaves readings unexplained, and its model has no `unlisted` to allow for that.",
+    )
+}
+
+/// The one thing that a verdict's confidence takes for granted.
+pub fn assumption(incident: &Incident) -> Option<&'static str> {
+    (!incident.causes.is_empty()).then_some(match incident.calibration() {
+        Calibration::Calibrated => "that this incident is like those in the model's history",
+        _ if incident.unlisted > 0.0 => "that any other fault would show on a probe that can be read",
+        _ => "that exactly one of the model's causes is present",
+    })
+}
+
+/// The time from opening to ending.
+pub fn took(incident: &Incident) -> Option<String> {
+    view::age_at(incident, incident.ended_at).map(|seconds| format!("{} s", number(seconds)))
+}
+
+/// The model's price for the probes, which is not the time that they took.
+pub fn paid(incident: &Incident) -> String {
+    format!(
+        "{} {} for {}",
+        number(incident.paid_cost),
+        incident.cost_unit,
+        count(incident.probes_sent as usize, "probe")
+    )
+}
+
+/// The command that records what an incident turned out to be, until someone has done so.
+pub fn confirm_command(incident: &Incident) -> Option<String> {
+    let causes: Vec<String> = incident.causes.iter().map(|cause| quoted(cause)).collect();
+    let causes = match Tone::of(incident) {
+        Tone::Unexplained => "CAUSE --new-cause".to_owned(),
+        _ if causes.is_empty() => "CAUSE".to_owned(),
+        _ if incident.causes.iter().any(|cause| cause.starts_with('-')) => format!("-- {}", causes.join(" ")),
+        _ => causes.join(" "),
+    };
+    (incident.ended_at.is_some() && incident.confirmed_causes.is_empty())
+        .then(|| format!("probewise confirm {} {causes}", incident.id))
+}
+
+/// `word` as one argument for a POSIX shell.
+fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "_-./:".contains(c));
+    if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
+/// Whether `text` may be shown as a link. Anything else, such as `javascript:`, stays text.
+pub fn is_link(text: &str) -> bool {
+    text.starts_with("https://") || text.starts_with("http://")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_command_to_copy_passes_any_name_through_a_shell() {
+        let causes = ["-f", "it's $(down); `x`", "a b"].map(String::from).to_vec();
+        let incident = Incident { id: "1".into(), ended_at: Some(Default::default()), causes, ..Incident::default() };
+        let script = confirm_command(&incident).unwrap().replace("probewise confirm", "printf '%s|'");
+        let output = std::process::Command::new("sh").args(["-c", &script]).output().unwrap();
+        assert_eq!(String::from_utf8_lossy(&output.stdout), "1|--|-f|it's $(down); `x`|a b|");
+    }
+}
