@@ -1,4 +1,4 @@
-//! `simulated`: readings drawn from a model under a chosen cause, for demos and drills.
+//! `simulated`: readings drawn from a model under chosen causes, for demos and drills.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,12 +11,12 @@ use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 use serde::Deserialize;
 
-use super::{Job, Kind, Outcome, Yield};
-use crate::model::{MAX_FILE_BYTES, Model, Reading, Trails};
+use super::{Job, Kind, Outcome, Yield, category, number};
+use crate::model::{Causes, MAX_FILE_BYTES, Model, Truth, Value};
 use crate::template::Template;
 use crate::text;
 
-/// Incidents whose last readings are kept, for probes with a `correlation`.
+/// Incidents whose truth is kept, so that each one's readings agree with each other.
 const REMEMBERED: usize = 16_384;
 
 #[derive(Deserialize)]
@@ -29,11 +29,19 @@ pub struct Keys {
     seed: Option<u64>,
 }
 
+/// What a `cause` like `cache_down + health_page=refused` asks for.
+#[derive(Default)]
+struct Scene {
+    causes: Causes,
+    /// Probes that always give one value, as a fault that the model lacks might make them.
+    stuck: Vec<(usize, Value)>,
+}
+
 pub struct Simulated {
     model: Model,
     cause: Template,
     time_scale: f64,
-    state: Mutex<(Xoshiro256PlusPlus, IndexMap<String, Trails>)>,
+    state: Mutex<(Xoshiro256PlusPlus, IndexMap<(String, Causes), Truth>)>,
 }
 
 impl Simulated {
@@ -43,39 +51,55 @@ impl Simulated {
         ensure!((0.0..=1e9).contains(&time_scale), "`time_scale` must be a number of at least 0");
         let rng = Xoshiro256PlusPlus::seed_from_u64(keys.seed.unwrap_or_else(rand::random));
         let simulated = Self { model, cause: keys.cause, time_scale, state: Mutex::new((rng, IndexMap::new())) };
-        simulated.cause.literal().map(|cause| simulated.truth(cause)).transpose().map_err(|why| anyhow!(why))?;
+        simulated.cause.literal().map(|cause| simulated.scene(cause)).transpose().map_err(|why| anyhow!(why))?;
         Ok(simulated)
     }
 
-    fn draw(&self, incident: &str, probe: usize, truth: usize) -> Reading {
+    fn draw(&self, incident: &str, probe: usize, scene: Scene) -> Value {
+        if let Some((_, value)) = scene.stuck.into_iter().find(|(stuck, _)| *stuck == probe) {
+            return value;
+        }
         let (rng, incidents) = &mut *self.state.lock();
         if incidents.len() >= REMEMBERED {
             incidents.drain(..REMEMBERED / 2);
         }
-        let trail = incidents.entry(incident.to_owned()).or_default().of(probe);
-        self.model.probes[probe].likelihoods.sample_next(truth, trail, rng)
+        let truth = incidents.entry((incident.to_owned(), scene.causes));
+        let truth = truth.or_insert_with_key(|(_, causes)| Truth::several(&self.model, causes, rng));
+        self.model.probes[probe].likelihoods.value(truth.read(&self.model, probe, rng))
     }
 
-    fn truth(&self, cause: &str) -> Result<usize, String> {
-        let unknown = || {
-            format!(
-                "unknown cause `{}`; {}",
-                text::clip(cause, 200),
-                text::suggest(cause, self.model.hypothesis_names())
-            )
-        };
-        self.model.hypothesis(cause).ok_or_else(unknown)
+    fn scene(&self, text: &str) -> Result<Scene, String> {
+        if let Some(causes) = self.model.causes(text) {
+            return Ok(Scene { causes, ..Scene::default() });
+        }
+        let mut scene = Scene::default();
+        for part in text.split('+').map(str::trim) {
+            let stuck = part.split_once('=').and_then(|(probe, value)| Some((self.model.probe(probe)?, value)));
+            match (self.model.hypothesis(part), stuck) {
+                (Some(cause), _) => scene.causes.push(cause),
+                (None, Some((probe, "timed_out"))) => scene.stuck.push((probe, Value::TimedOut)),
+                (None, Some((probe, value))) => {
+                    let is_number = self.model.probes[probe].likelihoods.family().categories().is_empty();
+                    scene.stuck.push((probe, if is_number { number(value) } else { category(value) }?));
+                }
+                (None, None) => {
+                    let hint = text::suggest(part, self.model.hypothesis_names());
+                    return Err(format!("unknown cause `{}`; {hint}", text::clip(part, 200)));
+                }
+            }
+        }
+        Ok(scene)
     }
 }
 
 #[async_trait]
 impl Kind for Simulated {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let truth = self.truth(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
+        let scene = self.scene(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
         let index = self.model.probe(job.probe).ok_or("the simulated model has no such probe")?;
-        let (probe, reading) = (&self.model.probes[index], self.draw(job.incident, index, truth));
+        let (probe, value) = (&self.model.probes[index], self.draw(job.incident, index, scene));
         let seconds = match probe.timeout {
-            Some(timeout) if reading == Reading::TimedOut && self.model.costs_are_seconds() => timeout.as_secs_f64(),
+            Some(timeout) if value == Value::TimedOut && self.model.costs_are_seconds() => timeout.as_secs_f64(),
             _ => probe.cost,
         };
         // Only the draw decides whether this times out, so the delay stays within the timeout.
@@ -83,7 +107,7 @@ impl Kind for Simulated {
         if delay > 0.0 {
             tokio::time::sleep(Duration::from_secs_f64(delay)).await;
         }
-        Ok(probe.likelihoods.value(reading))
+        Ok(value)
     }
 
     fn yields(&self, probe: &str) -> Yield {
