@@ -34,6 +34,8 @@ struct View<'a> {
     evidence: &'a Evidence,
     /// The states that the leader's causes give it.
     expected: SmallVec<[usize; 2]>,
+    /// Those, and any other that the claim allows.
+    claimed: SmallVec<[usize; 2]>,
     /// The claim says nothing of a probe that cannot be read.
     is_waived: bool,
     /// The part of [`Evidence::if_touched`] that comes from states against the claim.
@@ -61,12 +63,12 @@ struct Scales<'a> {
 
 pub fn weigh(model: &Model, world: &OpenWorld, ledger: &Ledger, found: &Found, waived: &ProbeSet) -> Standing {
     let mut scales = Scales::new(model, world, ledger, &found.leader, waived);
-    let (mut claimed, mut departures) = (Vec::new(), Vec::new());
-    world.merge_departures(&found.leader, &mut claimed);
-    claimed.dedup_by_key(|departure| departure.probe);
+    let (mut leaders, mut departures) = (Vec::new(), Vec::new());
+    world.merge_departures(&found.leader, &mut leaders);
+    leaders.dedup_by_key(|departure| departure.probe);
     for explanation in &found.explanations {
         world.merge_departures(&explanation.causes, &mut departures);
-        scales.add(explanation, found.top, &departures, &claimed);
+        scales.add(explanation, found.top, &departures, &leaders);
     }
     scales.finish()
 }
@@ -80,6 +82,7 @@ impl<'a> Scales<'a> {
                 states,
                 evidence,
                 expected: model.expected_states(leader, probe),
+                claimed: model.claimed_states(leader, probe),
                 is_waived: waived.contains(probe),
                 touched_against: 0.0,
                 offset,
@@ -101,7 +104,7 @@ impl<'a> Scales<'a> {
 
     /// Puts one explanation on the scales. It is looked at on the probes where it departs, and on those
     /// where the leader does. On all others, both have the usual state.
-    fn add(&mut self, explanation: &Explanation, top: f64, departures: &[Departure], claimed: &[Departure]) {
+    fn add(&mut self, explanation: &Explanation, top: f64, departures: &[Departure], leaders: &[Departure]) {
         let Explanation { causes, weights } = explanation;
         let (alone, with_unlisted) = ((weights.alone - top).exp(), (weights.with_unlisted - top).exp());
         let is_rival = causes.len() <= self.leader.len() && **causes != *self.leader;
@@ -114,7 +117,7 @@ impl<'a> Scales<'a> {
         };
         departures.chunk_by(|a, b| a.probe == b.probe).for_each(|same| visit(same[0].probe, same));
         let mut own = departures.iter().map(|departure| departure.probe).peekable();
-        for &Departure { probe, .. } in claimed {
+        for &Departure { probe, .. } in leaders {
             while own.next_if(|&other| other < probe).is_some() {}
             if own.peek() != Some(&probe) {
                 visit(probe, &[]);
@@ -190,7 +193,7 @@ impl View<'_> {
 
     #[inline]
     fn admits(&self, state: usize) -> bool {
-        self.is_waived || self.expected.iter().any(|&expected| self.states.is_like(expected, state))
+        self.is_waived || self.claimed.iter().any(|&claimed| self.states.is_like(claimed, state))
     }
 
     /// The states that break the claim, each with its part of [`Evidence::if_touched`].

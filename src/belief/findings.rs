@@ -62,8 +62,8 @@ pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], i
 /// Returns the finding, and how much better an unlisted fault fits the readings than `causes` do.
 fn judge(model: &Model, causes: &[usize], probe: usize, evidence: &Evidence) -> (Finding, f64) {
     let usual = evidence.likelihood(model.states(probe).usual());
-    let expected = model.expected_states(causes, probe).into_iter().map(|state| evidence.likelihood(state));
-    let misfit = evidence.if_touched() / expected.fold(0.0, f64::max);
+    let claimed = model.claimed_states(causes, probe).into_iter().map(|state| evidence.likelihood(state));
+    let misfit = evidence.if_touched() / claimed.fold(0.0, f64::max);
     // Where no state is the usual one, whatever fits a cause counts for it.
     let bar = if model.has_usual_states { EXPLAINED * usual } else { 0.0 };
     let explains = |&cause: &usize| evidence.likelihood(model.probes[probe].likelihoods.class(cause).into()) > bar;

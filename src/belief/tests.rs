@@ -29,7 +29,7 @@ fn exact_doubt(model: &Model, claim: &[usize], readings: &[(usize, Reading)]) ->
                     ((1.0 - touch) * listed + touch * states.chances()[state]) * evidence.likelihood(state)
                 };
                 let agrees =
-                    |state: &usize| model.expected_states(claim, probe).iter().any(|&e| states.is_like(e, *state));
+                    |state: &usize| model.claimed_states(claim, probe).iter().any(|&e| states.is_like(e, *state));
                 all *= (0..states.len()).map(weight).sum::<f64>();
                 agreeing *= (0..states.len()).filter(agrees).map(weight).sum::<f64>();
             }

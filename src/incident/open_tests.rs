@@ -125,3 +125,21 @@ fn a_cause_that_no_probe_shows_is_not_named_however_likely_pairs_are() {
     let text = MODEL.replace("unlisted = 0.1", "unlisted = 0.9") + "when.app_down = { p = 0.001 }";
     assert_eq!(diagnose(&text, &["error", "0", "0"]).words, "app_down");
 }
+
+#[test]
+fn a_cause_may_lack_a_mild_symptom_but_not_its_only_one() {
+    let mild = "when.app_down = { weights = [1, 1, 998] }\nwhen.cache_down = { weights = [70, 0, 30] }";
+    let text =
+        MODEL.replace("when.app_down = { weights = [1, 1, 998] }", mild).replace("cost = 1\n", "cost = 0.0001\n");
+    assert_eq!(diagnose(&text, &["ok", "1", "0"]).words, "cache_down");
+    let only_mild =
+        text.replace("when.cache_down = { p = 0.001 }", "").replace("{ name = 'fine', all_clear = true }, ", "");
+    assert_eq!(diagnose(&only_mild, &["ok", "1", "1"]).words, "no_fit");
+}
+
+#[test]
+fn a_probe_with_one_use_is_not_held_to_what_one_reading_cannot_show() {
+    let text = MODEL.replace("cost = 1\n", "cost = 1\nmax_uses = 1\n").replace("[998, 1, 1]", "[85, 15, 0]");
+    assert_eq!(diagnose(&text, &["denied", "1", "1"]).words, "fine");
+    assert_eq!(diagnose(&text, &["error", "1", "1"]).words, "no_fit");
+}

@@ -45,6 +45,30 @@ impl Model {
         if expected.is_empty() { smallvec![usual] } else { expected }
     }
 
+    /// The states of `probe` that bear out a claim of `causes`, give or take the probe's resolution.
+    ///
+    /// A cause with a plain symptom may lack its mild ones. People write a mild entry for "this may be
+    /// a little worse too", and a reading that is just as usual needs no explaining.
+    pub fn claimed_states(&self, causes: &[usize], probe: usize) -> SmallVec<[usize; 2]> {
+        let (mut claimed, states) = (self.expected_states(causes, probe), self.states(probe));
+        let may_be_usual = |&cause: &usize| {
+            let state = self.probes[probe].likelihoods.class(cause).into();
+            state == states.usual() || states.is_mild(state) && self.has_plain_symptom(cause)
+        };
+        if claimed[0] != states.usual() && self.has_usual_states && causes.iter().all(may_be_usual) {
+            claimed.push(states.usual());
+        }
+        claimed
+    }
+
+    fn has_plain_symptom(&self, cause: usize) -> bool {
+        let is_plain = |probe: usize| !self.states(probe).is_mild(self.probes[probe].likelihoods.class(cause).into());
+        match &self.open {
+            Some(world) => world.departures(cause).iter().any(|departure| is_plain(departure.probe.into())),
+            None => (0..self.probes.len()).any(is_plain),
+        }
+    }
+
     /// Whether a verdict of `named` was right, if `present` is what was there. It may leave out a
     /// cause that the named ones can hide, on the probes for which `was_readable` holds.
     pub fn bears_out(&self, named: &[usize], present: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {

@@ -12,7 +12,7 @@ use super::shape::ln_sum;
 use super::{Causes, Model};
 
 /// The most causes in one verdict. An incident with more ends as one that fits nothing.
-pub const MAX_CAUSES: usize = 6;
+const MAX_CAUSES: usize = 6;
 
 /// How `unlisted` is shared out where causes combine: several listed causes, or one with an unlisted
 /// fault beside it. The rest is an unlisted fault alone.

@@ -11,7 +11,11 @@ use super::{Hypothesis, Probe, Reading, Shape, Trail};
 
 /// States with less contrast than this count as one in a verdict's claim. It is what a shift of 0.64
 /// deviations has, or a failure in one reading of seven. Finer differences take scores of readings.
-pub const RESOLUTION: f64 = 0.05;
+const RESOLUTION: f64 = 0.05;
+/// So do states that have less than this over all of a probe's `max_uses` together.
+const RESOLUTION_OF_ALL_USES: f64 = 0.8;
+/// A symptom with this much contrast is plain: it shows in at least three readings of four.
+const PLAIN: f64 = 0.5;
 /// An unlisted state must have this much contrast with every other. Written numbers are rough, and a
 /// listed cause that reads a little off must still be itself.
 const APART: f64 = 0.1;
@@ -43,6 +47,8 @@ pub struct States {
     /// How likely an unlisted fault is to put the probe in each state.
     chances: Vec<f64>,
     wild: Background,
+    /// The contrast below which two states count as one.
+    resolution: f64,
     /// Listed states × all states, for a first reading and for a repeat.
     contrasts: [Vec<f32>; 2],
 }
@@ -101,7 +107,10 @@ impl States {
 
         let chances = chances(&priors, usual, &is_steady, is_sparse);
         let wild = probe.likelihoods.background().widened(WILD_SPREAD);
-        let mut states = Self { rows, listed, usual, blends, chances, wild, contrasts: Default::default() };
+        let coarsest =
+            probe.max_uses.map_or(0.0, |uses| 1.0 - (1.0 - RESOLUTION_OF_ALL_USES).powf(f64::from(uses).recip()));
+        let resolution = coarsest.max(RESOLUTION);
+        let mut states = Self { rows, listed, usual, blends, chances, wild, resolution, contrasts: Default::default() };
         if listed <= TABULATED {
             let pairs = (0..listed).flat_map(|a| (0..states.len()).map(move |b| (a, b)));
             states.contrasts = [Turn::First, Turn::Repeat]
@@ -142,7 +151,12 @@ impl States {
     /// Whether a verdict that expects the `listed` state is content with the `other`.
     #[inline]
     pub fn is_like(&self, listed: usize, other: usize) -> bool {
-        self.contrast(listed, other, Turn::First) < RESOLUTION
+        self.contrast(listed, other, Turn::First) < self.resolution
+    }
+
+    /// Whether a reading of the `listed` state is often one that the usual state could have given.
+    pub fn is_mild(&self, listed: usize) -> bool {
+        self.contrast(listed, self.usual, Turn::First) < PLAIN
     }
 
     /// Each state's log-likelihood of `reading`.

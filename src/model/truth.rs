@@ -104,7 +104,7 @@ impl Truth {
             return if is_same { Score::Right } else { Score::Wrong };
         }
         let is_as_claimed = |(probe, &state): (usize, &usize)| {
-            model.expected_states(named, probe).iter().any(|&expected| model.states(probe).is_like(expected, state))
+            model.claimed_states(named, probe).iter().any(|&claimed| model.states(probe).is_like(claimed, state))
         };
         if self.states.iter().enumerate().all(is_as_claimed) { Score::Alike } else { Score::Wrong }
     }
