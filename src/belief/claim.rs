@@ -4,12 +4,12 @@
 //! set of causes, or an unlisted fault, bears the claim out as far as its states are the same. A set
 //! that is no larger is a rival whatever its states, as in a closed model.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::evidence::Evidence;
 use super::prospect::{Dissent, Prospect};
 use super::search::{Explanation, Found, Ledger};
-use crate::model::{Departure, Model, OpenWorld, ProbeSet, States};
+use crate::model::{Model, OpenWorld, ProbeSet, States};
 
 /// How the posterior divides. All are probabilities.
 #[derive(Debug, Clone, Default)]
@@ -49,6 +49,7 @@ struct View<'a> {
 }
 
 struct Scales<'a> {
+    model: &'a Model,
     world: &'a OpenWorld,
     views: Vec<View<'a>>,
     leader: &'a [usize],
@@ -63,13 +64,8 @@ struct Scales<'a> {
 
 pub fn weigh(model: &Model, world: &OpenWorld, ledger: &Ledger, found: &Found, waived: &ProbeSet) -> Standing {
     let mut scales = Scales::new(model, world, ledger, &found.leader, waived);
-    let (mut leaders, mut departures) = (Vec::new(), Vec::new());
-    world.merge_departures(&found.leader, &mut leaders);
-    leaders.dedup_by_key(|departure| departure.probe);
-    for explanation in &found.explanations {
-        world.merge_departures(&explanation.causes, &mut departures);
-        scales.add(explanation, found.top, &departures, &leaders);
-    }
+    let leaders: Vec<usize> = world.disturbed(model, &found.leader).map(|(probe, _)| probe).collect();
+    found.explanations.iter().for_each(|explanation| scales.add(explanation, found.top, &leaders));
     scales.finish()
 }
 
@@ -99,29 +95,26 @@ impl<'a> Scales<'a> {
         }
         let standing = Standing { elsewhere: vec![0.0; model.hypotheses.len()], ..Standing::default() };
         let dissent = vec![Dissent::default(); offset];
-        Self { world, views, leader, dissent, broken_elsewhere, with_unlisted: 0.0, standing }
+        Self { model, world, views, leader, dissent, broken_elsewhere, with_unlisted: 0.0, standing }
     }
 
-    /// Puts one explanation on the scales. It is looked at on the probes where it departs, and on those
-    /// where the leader does. On all others, both have the usual state.
-    fn add(&mut self, explanation: &Explanation, top: f64, departures: &[Departure], leaders: &[Departure]) {
+    /// Puts one explanation on the scales. It is looked at on the probes where it departs, and on
+    /// `leaders`, where the leader does. On all others, both have the usual state.
+    fn add(&mut self, explanation: &Explanation, top: f64, leaders: &[usize]) {
         let Explanation { causes, weights } = explanation;
         let (alone, with_unlisted) = ((weights.alone - top).exp(), (weights.with_unlisted - top).exp());
         let is_rival = causes.len() <= self.leader.len() && **causes != *self.leader;
         // An unlisted fault's chance to break the claim is counted twice on a probe where only this
         // explanation departs. That can only raise the doubt, and by very little.
         let mut broken = (f64::from(is_rival), self.broken_elsewhere);
-        let mut visit = |probe: u16, states: &[Departure]| {
-            let here = self.visit(probe.into(), states, (alone, with_unlisted), is_rival);
+        let (model, mut disturbed) = (self.model, self.world.disturbed(self.model, causes).peekable());
+        let mut leaders = leaders.iter().copied().peekable();
+        while let Some(probe) = disturbed.peek().map(|next| next.0).into_iter().chain(leaders.peek().copied()).min() {
+            leaders.next_if_eq(&probe);
+            let own = disturbed.next_if(|next| next.0 == probe).map(|(_, states)| states);
+            let states = own.unwrap_or_else(|| smallvec![model.states(probe).usual()]);
+            let here = self.visit(probe, &states, (alone, with_unlisted), is_rival);
             broken = (either(broken.0, here.0), either(broken.1, here.1));
-        };
-        departures.chunk_by(|a, b| a.probe == b.probe).for_each(|same| visit(same[0].probe, same));
-        let mut own = departures.iter().map(|departure| departure.probe).peekable();
-        for &Departure { probe, .. } in leaders {
-            while own.next_if(|&other| other < probe).is_some() {}
-            if own.peek() != Some(&probe) {
-                visit(probe, &[]);
-            }
         }
 
         let standing = &mut self.standing;
@@ -134,20 +127,18 @@ impl<'a> Scales<'a> {
         self.with_unlisted += with_unlisted;
     }
 
-    /// Records an explanation's dissent on one probe, where it has any of `departures`, or else the
-    /// usual state. Returns the chances that the claim breaks there, without and with an unlisted fault.
-    fn visit(&mut self, probe: usize, departures: &[Departure], weights: (f64, f64), is_rival: bool) -> (f64, f64) {
+    /// Records an explanation's dissent on one probe, where it has any one of `states`. Returns the
+    /// chances that the claim breaks there, without and with an unlisted fault.
+    fn visit(&mut self, probe: usize, states: &[usize], weights: (f64, f64), is_rival: bool) -> (f64, f64) {
         let (view, touch) = (&mut self.views[probe], self.world.touch());
-        let usual = departures.is_empty().then(|| view.states.usual());
-        let states = departures.iter().map(|departure| usize::from(departure.state)).chain(usual);
-        let (count, alone) = (departures.len().max(1) as f64, view.evidence.likelihood_of_any(states.clone()));
+        let (count, alone) = (states.len() as f64, view.evidence.likelihood_of_any(states));
         let with_unlisted = view.evidence.with_unlisted(alone, touch);
         let mut against = 0.0;
-        for state in states {
+        for &state in states {
             let (likelihood, dissent) =
                 (view.evidence.likelihood(state) / count, &mut self.dissent[view.offset + state]);
             // Finding out which of several states it is settles nothing if both sides allow it.
-            let is_shared = view.expected.contains(&state) && (view.expected.len() == 1 || departures.len() > 1);
+            let is_shared = view.expected.contains(&state) && (view.expected.len() == 1 || states.len() > 1);
             let admits = view.admits(state);
             if !admits || is_rival && !is_shared {
                 dissent.listed += weights.0 * (likelihood / alone);

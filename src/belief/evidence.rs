@@ -38,10 +38,8 @@ impl Evidence {
     }
 
     /// The likelihood if the probe is in any one of `states`, each as likely as the next.
-    pub fn likelihood_of_any(&self, states: impl IntoIterator<Item = usize>) -> f64 {
-        let (sum, count) =
-            states.into_iter().fold((0.0, 0.0), |(sum, n), state| (sum + self.likelihood(state), n + 1.0));
-        sum / count
+    pub fn likelihood_of_any(&self, states: &[usize]) -> f64 {
+        states.iter().map(|&state| self.likelihood(state)).sum::<f64>() / states.len() as f64
     }
 
     pub fn if_touched(&self) -> f64 {

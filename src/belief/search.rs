@@ -5,7 +5,7 @@
 //! those if it has some weight already, or if its latest cause explains something.
 
 use super::evidence::Evidence;
-use crate::model::{Causes, Departure, Model, OpenWorld, Reading, Weights};
+use crate::model::{Causes, Model, OpenWorld, Reading, Weights};
 
 /// The sets of each size that are extended. Work grows with this, and what is missed is measured in
 /// `docs/method.md`.
@@ -129,15 +129,16 @@ impl Ledger {
     /// What each hypothesis adds to the log-likelihood of `base`. That differs from what it adds on
     /// its own only where both depart on a probe that has been read.
     fn gains_beside(&self, model: &Model, world: &OpenWorld, base: &[usize]) -> Vec<Weights> {
-        let (mut gains, mut departures) = (self.gains.clone(), Vec::new());
-        world.merge_departures(base, &mut departures);
-        for (probe, taken) in self.read_among(&departures) {
+        let mut gains = self.gains.clone();
+        for (probe, taken) in world.disturbed(model, base).filter(|(probe, _)| self.probes[*probe].is_read()) {
             let evidence = &self.probes[probe];
             let term = |likelihood: f64| evidence.term(likelihood, world.touch());
-            let before = term(evidence.likelihood_of_any(taken.clone()));
+            let before = term(evidence.likelihood_of_any(&taken));
             let usual = term(evidence.likelihood(model.states(probe).usual()));
             for (state, causes) in world.departing(probe) {
-                let beside = term(evidence.likelihood_of_any(taken.clone().filter(|&s| s != state).chain([state])));
+                let mut together = taken.iter().copied().filter(|&other| other != state).chain([state]).collect();
+                model.states(probe).drop_faint(&mut together);
+                let beside = term(evidence.likelihood_of_any(&together));
                 add_to_each(&mut gains, causes, (beside - before) - (term(evidence.likelihood(state)) - usual));
             }
         }
@@ -149,12 +150,11 @@ impl Ledger {
         if let [cause] = *causes {
             return self.nothing + self.gains[cause];
         }
-        let mut departures = Vec::new();
-        world.merge_departures(causes, &mut departures);
-        self.read_among(&departures).fold(self.nothing, |fit, (probe, states)| {
+        world.disturbed(model, causes).fold(self.nothing, |fit, (probe, states)| {
             let evidence = &self.probes[probe];
             let usual = evidence.likelihood(model.states(probe).usual());
-            fit + evidence.term(evidence.likelihood_of_any(states), world.touch()) - evidence.term(usual, world.touch())
+            fit + evidence.term(evidence.likelihood_of_any(&states), world.touch())
+                - evidence.term(usual, world.touch())
         })
     }
 
@@ -170,17 +170,6 @@ impl Ledger {
             }
         }
         causes
-    }
-
-    /// The probes of `departures` that have been read, each with its states.
-    fn read_among<'a>(
-        &'a self,
-        departures: &'a [Departure],
-    ) -> impl Iterator<Item = (usize, impl Iterator<Item = usize> + Clone + 'a)> {
-        departures
-            .chunk_by(|a, b| a.probe == b.probe)
-            .map(|same| (usize::from(same[0].probe), same.iter().map(|departure| usize::from(departure.state))))
-            .filter(|(probe, _)| self.probes[*probe].is_read())
     }
 }
 

@@ -42,6 +42,7 @@ impl Model {
                 expected.push(state);
             }
         }
+        self.states(probe).drop_faint(&mut expected);
         if expected.is_empty() { smallvec![usual] } else { expected }
     }
 
@@ -74,7 +75,8 @@ impl Model {
     pub fn bears_out(&self, named: &[usize], present: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {
         let is_hidden_on = |cause: usize, probe: usize| {
             let (states, own) = (self.states(probe), self.probes[probe].likelihoods.class(cause).into());
-            self.expected_states(named, probe)[0] != states.usual() || states.is_like(states.usual(), own)
+            !states.is_like(self.expected_states(named, probe)[0], states.usual())
+                || states.is_like(states.usual(), own)
         };
         let is_hidden = |cause: usize| {
             self.has_usual_states

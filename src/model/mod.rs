@@ -33,7 +33,7 @@ pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
 pub use likelihoods::{Entry, Likelihoods, Turn};
-pub use open::{Departure, OpenWorld, Weights};
+pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
 pub use reading::{Family, Reading, Unusable, Value};
 pub use shape::Shape;

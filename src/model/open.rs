@@ -7,6 +7,7 @@
 use std::ops::{Add, Sub};
 
 use rand::{Rng, RngExt};
+use smallvec::SmallVec;
 
 use super::shape::ln_sum;
 use super::{Causes, Model};
@@ -32,7 +33,7 @@ pub struct Weights {
 }
 
 /// A state other than the usual one, that a cause puts a probe in.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy)]
 pub struct Departure {
     pub probe: u16,
     pub state: u16,
@@ -125,14 +126,28 @@ impl OpenWorld {
         self.departing[probe].iter().map(Vec::as_slice).enumerate().filter(|(_, causes)| !causes.is_empty())
     }
 
-    /// Fills `merged` with the departures of all `causes`, in order and each once.
-    pub fn merge_departures(&self, causes: &[usize], merged: &mut Vec<Departure>) {
-        merged.clear();
-        causes.iter().for_each(|&cause| merged.extend_from_slice(&self.departures[cause]));
-        if causes.len() > 1 {
-            merged.sort();
-            merged.dedup();
-        }
+    /// Each probe on which any of `causes` departs, in order, with the states that it may then be in.
+    pub fn disturbed<'a>(
+        &'a self,
+        model: &'a Model,
+        causes: &'a [usize],
+    ) -> impl Iterator<Item = (usize, SmallVec<[usize; 2]>)> + 'a {
+        let mut left: SmallVec<[&[Departure]; 4]> = causes.iter().map(|&cause| self.departures(cause)).collect();
+        std::iter::from_fn(move || {
+            let probe = left.iter().filter_map(|departures| departures.first()).map(|next| next.probe).min()?;
+            let mut states = SmallVec::new();
+            for departures in left.iter_mut().filter(|left| left.first().is_some_and(|next| next.probe == probe)) {
+                let state = departures[0].state.into();
+                *departures = &departures[1..];
+                if !states.contains(&state) {
+                    states.push(state);
+                }
+            }
+            if states.len() > 1 {
+                model.states(probe.into()).drop_faint(&mut states);
+            }
+            Some((probe.into(), states))
+        })
     }
 
     /// The log prior of exactly these causes.

@@ -4,6 +4,7 @@
 //! the probe is stuck on some outcome or at some level, or goes there part of the time.
 
 use rand::{Rng, RngExt};
+use smallvec::SmallVec;
 
 use super::background::Background;
 use super::likelihoods::{Entry, Likelihoods, Turn};
@@ -152,6 +153,15 @@ impl States {
     #[inline]
     pub fn is_like(&self, listed: usize, other: usize) -> bool {
         self.contrast(listed, other, Turn::First) < self.resolution
+    }
+
+    /// Drops the `listed` states that are all but usual, if there is another. Causes that put a probe in
+    /// these states together leave it in any one of the rest: a faint symptom hides no real one.
+    pub fn drop_faint(&self, listed: &mut SmallVec<[usize; 2]>) {
+        let is_faint = |state: usize| self.contrast(state, self.usual, Turn::First) < RESOLUTION;
+        if listed.len() > 1 && !listed.iter().all(|&state| is_faint(state)) {
+            listed.retain(|state| !is_faint(*state));
+        }
     }
 
     /// Whether a reading of the `listed` state is often one that the usual state could have given.
