@@ -62,9 +62,16 @@ struct Scales<'a> {
     standing: Standing,
 }
 
-pub fn weigh(model: &Model, world: &OpenWorld, ledger: &Ledger, found: &Found, waived: &ProbeSet) -> Standing {
-    let mut scales = Scales::new(model, world, ledger, &found.leader, waived);
-    let leaders: Vec<usize> = world.disturbed(model, &found.leader).map(|(probe, _)| probe).collect();
+pub fn weigh(
+    model: &Model,
+    world: &OpenWorld,
+    ledger: &Ledger,
+    found: &Found,
+    leader: &[usize],
+    waived: &ProbeSet,
+) -> Standing {
+    let mut scales = Scales::new(model, world, ledger, leader, waived);
+    let leaders: Vec<usize> = world.disturbed(model, leader).map(|(probe, _)| probe).collect();
     found.explanations.iter().for_each(|explanation| scales.add(explanation, found.top, &leaders));
     scales.finish()
 }

@@ -92,9 +92,16 @@ impl OpenBelief {
     fn settle(&mut self, model: &Model) {
         let found = self.ledger.search(model, world(model), self.delta);
         let none = ProbeSet::none(model.probes.len());
-        let waived = if model.is_all_clear(&found.leader) { &none } else { &self.unreadable };
-        self.standing = claim::weigh(model, world(model), &self.ledger, &found, waived);
-        (self.leader, self.nearest) = (found.leader, found.nearest);
+        let weigh = |leader: &Causes| {
+            let waived = if model.is_all_clear(leader) { &none } else { &self.unreadable };
+            (claim::weigh(model, world(model), &self.ledger, &found, leader, waived), leader.clone())
+        };
+        let mut best = weigh(&found.leader);
+        // A cause whose entries are a little off fits badly on its own, and yet its claim may hold.
+        if best.0.unlisted > 0.5 && !found.nearest.is_empty() && found.nearest != found.leader {
+            best = Some(weigh(&found.nearest)).filter(|other| other.0.support > best.0.support).unwrap_or(best);
+        }
+        ((self.standing, self.leader), self.nearest) = (best, found.nearest);
         if self.leader.len() > 1 {
             let ledger = &self.ledger;
             self.leader.sort_by_cached_key(|&cause| std::cmp::Reverse(explained(model, ledger, cause)));

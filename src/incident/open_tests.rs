@@ -132,6 +132,8 @@ fn a_cause_may_lack_a_mild_symptom_but_not_its_only_one() {
     let text =
         MODEL.replace("when.app_down = { weights = [1, 1, 998] }", mild).replace("cost = 1\n", "cost = 0.0001\n");
     assert_eq!(diagnose(&text, &["ok", "1", "0"]).words, "cache_down");
+    let strict = text.replace("delta = 0.01", "delta = 1e-30");
+    assert_eq!(diagnose(&strict, &["ok", "1", "0"]).words, "cache_down", "however often it is found lacking");
     let only_mild =
         text.replace("when.cache_down = { p = 0.001 }", "").replace("{ name = 'fine', all_clear = true }, ", "");
     assert_eq!(diagnose(&only_mild, &["ok", "1", "1"]).words, "no_fit");
