@@ -1,5 +1,6 @@
 //! `probewise demo`: a real daemon and real agents in one process, talking gRPC on loopback.
 
+use std::collections::HashSet;
 use std::io::IsTerminal;
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -9,18 +10,24 @@ use anyhow::Result;
 
 use super::output::line;
 use super::remote::{Incidents, reply};
-use super::{files, watch};
+use super::{files, show, watch};
 use crate::agent::{self, AgentFile};
-use crate::api::brief::{self, Tone};
-use crate::api::view;
+use crate::api::{brief, view};
 use crate::client::Credentials;
 use crate::daemon::{Daemon, Settings};
-use crate::protocol::{GetIncidentRequest, Incident, OpenIncidentRequest};
+use crate::protocol::{FindingStatus, GetIncidentRequest, GetIncidentResponse, OpenIncidentRequest};
 use crate::store::Location;
 use crate::systemd::Signals;
 
 const MODEL: &str = include_str!("../../config/models/checkout.toml");
-const CAUSES: [&str; 4] = ["cache_down", "database_slow", "payments_degraded", "bad_deploy"];
+/// What the agents act out, and how to say it.
+const SCENES: [(&str, &str); 5] = [
+    ("database_slow", "database_slow"),
+    ("cache_down + payments_degraded", "cache_down and payments_degraded at once"),
+    ("health_page=refused", "a firewall rule, which the model does not list"),
+    ("bad_deploy", "bad_deploy"),
+    ("false_alarm", "false_alarm"),
+];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -44,17 +51,18 @@ pub async fn run(args: Args) -> Result<()> {
     let [grpc, http] = daemon.addresses;
     let show = async {
         line(&format!("A daemon listens on {grpc}. Two simulated agents serve it the probes of a web shop."))?;
-        line("Each incident has a true cause, which the agents act out and the daemon has to find.")?;
+        line("Each incident has a truth, which the agents act out and the daemon has to find.")?;
+        line("Their probes run at four times the speed of the real ones.")?;
         let mut client = Incidents::new(Credentials::default().connect(&grpc.to_string()).await?);
-        for (cause, shop) in CAUSES.into_iter().zip(1..) {
-            diagnose(&mut client, cause, shop).await?;
+        for (scene, shop) in SCENES.into_iter().zip(1..) {
+            diagnose(&mut client, scene, shop).await?;
         }
         show_metrics(&format!("http://{http}/metrics")).await?;
         if args.stay || !args.once && std::io::stdout().is_terminal() {
             line(&format!(
                 "\u{2192} The pages are at http://{http}/ until you press Ctrl-C. To open another incident:"
             ))?;
-            line(&format!("  probewise open checkout shop-5 --label cause=packet_loss --wait --server {grpc}"))?;
+            line(&format!("  probewise open checkout shop-6 --label cause=packet_loss --wait --server {grpc}"))?;
             std::future::pending::<()>().await;
         }
         anyhow::Ok(())
@@ -87,7 +95,7 @@ async fn start(args: &Args) -> Result<(Daemon, tokio::task::JoinSet<()>)> {
     let daemon = Daemon::start(settings).await?;
     let agent = |name: &str| -> Result<_> {
         let source = format!(
-            "name = '{name}'\nserver = '{}'\n[[probes]]\nkind = 'simulated'\nmodel = 'checkout.toml'\ncause = '{{{{labels.cause}}}}'",
+            "name = '{name}'\nserver = '{}'\n[[probes]]\nkind = 'simulated'\ntime_scale = 0.25\nmodel = 'checkout.toml'\ncause = '{{{{labels.cause}}}}'",
             daemon.addresses[0]
         );
         Ok(agent::serve(Arc::new(AgentFile::parse(&directory.path().join(name), &source)?)))
@@ -96,33 +104,29 @@ async fn start(args: &Args) -> Result<(Daemon, tokio::task::JoinSet<()>)> {
     Ok((daemon, agents))
 }
 
-/// Opens one incident and prints its readings as they come.
-async fn diagnose(client: &mut Incidents, cause: &str, shop: u32) -> Result<()> {
+/// Opens one incident, prints each probe's first reading as it comes, and then the outcome.
+async fn diagnose(client: &mut Incidents, (cause, truth): (&str, &str), shop: u32) -> Result<()> {
     let (target, labels) = (format!("shop-{shop}"), [("cause".to_owned(), cause.to_owned())].into());
     line("")?;
-    line(&format!("Checkout is failing on {target}. (The truth: {cause}.)"))?;
+    line(&format!("Checkout is failing on {target}. (The truth: {truth}.)"))?;
     let request = OpenIncidentRequest { model: "checkout".into(), target, labels, ..Default::default() };
     let id = reply(client.open_incident(request)).await?.incident.unwrap_or_default().id;
-    let (mut printed, mut last) = (0, Incident::default());
-    watch::follow(client, &id, async |client, incident| {
-        let readings = reply(client.get_incident(GetIncidentRequest { id: id.clone() })).await?.readings;
-        for reading in readings.iter().skip(printed) {
+    let (mut printed, mut last) = (HashSet::new(), GetIncidentResponse::default());
+    watch::follow(client, &id, async |client, _| {
+        last = reply(client.get_incident(GetIncidentRequest { id: id.clone() })).await?;
+        for reading in last.readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
             let share = reading.ranking.first().map_or(0.0, |leader| leader.probability);
-            let bar = "█".repeat((share * 10.0) as usize);
-            line(&format!(
-                "  {:<17}{:<10} {bar:░<10} {}",
-                reading.probe,
-                view::value(reading).to_string(),
-                view::leaders(&reading.ranking, 2)
-            ))?;
+            let (bar, leaders) = ("█".repeat((share * 10.0) as usize), view::leaders(&reading.ranking, 2));
+            line(&format!("  {:<17}{:<10} {bar:░<10} {leaders}", reading.probe, view::shown(reading)))?;
         }
-        (printed, last) = (readings.len(), incident);
         Ok(())
     })
     .await?;
-    let (tone, took) = (Tone::of(&last), brief::took(&last).unwrap_or_default());
-    line(&format!("  {} {}: {}", tone.sign(), tone.word(), brief::outcome(&last)))?;
-    Ok(line(&format!("    Took {took}. Paid {}.", brief::paid(&last)))?)
+    let incident = last.incident.unwrap_or_default();
+    last.findings.retain(|finding| finding.status() != FindingStatus::Usual);
+    show::print_brief(&incident, &last.findings)?;
+    let (state, took) = (view::state(&incident), brief::took(&incident).unwrap_or_default());
+    Ok(line(&format!("  {state}: took {took}, and paid {}.", brief::paid(&incident)))?)
 }
 
 async fn show_metrics(url: &str) -> Result<()> {
