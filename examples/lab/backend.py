@@ -1,4 +1,4 @@
-"""The lab's web application. It reads Redis, and misbehaves as a file tells it to."""
+"""The lab's web application. It reads Redis, and misbehaves as the files in a directory tell it to."""
 
 import random
 import socket
@@ -7,7 +7,7 @@ import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-PORT, CACHE_PORT, MOOD = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+PORT, CACHE_PORT, MOODS = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
 
 
 def cache_answers() -> bool:
@@ -21,11 +21,18 @@ def cache_answers() -> bool:
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
-        mood = MOOD.read_text()
+        moods, is_unlucky = {file.name for file in MOODS.iterdir()}, random.random() < 1 / 3
+        if "resets_some" in moods and is_unlucky:
+            return
         body = b"from the cache" if cache_answers() else b"without the cache"
-        if mood == "slow":
+        if "serves_wrong_page" in moods:
+            body = b"someone else's page"
+        if "slow" in moods or ("slow_for_some" in moods and is_unlucky):
             time.sleep(random.uniform(0.13, 0.2))
-        self.send_response(500 if mood == "flaky" and random.random() < 1 / 3 else 200)
+        statuses = {"always_fails": 500, "lost_its_pages": 404}
+        if is_unlucky:
+            statuses |= {"flaky": 500, "rejects_some": 401}
+        self.send_response(next((statuses[mood] for mood in moods if mood in statuses), 200))
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

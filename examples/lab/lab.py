@@ -9,56 +9,63 @@ import tempfile
 import tomllib
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import mean
-from typing import Any
 
+from faults import LISTED, Trial, trials
 from monitoring import Monitoring
+from score import Result, row, summarise
 from service import Service
 
-AGENT = Path(__file__).resolve().parents[2] / "config/agents/web-service.toml"
+CONFIG = Path(__file__).resolve().parents[2] / "config"
+AGENT, STARTER = CONFIG / "agents/web-service.toml", CONFIG / "models/web-service.toml"
 SLOW_FAULTS = ("backend_slow", "cache_stalled")
 
 
 def learn(binary: str, service: Service, directory: Path) -> Path:
-    """Holds a drill for each fault, and fits a model to what the probes read."""
+    """Holds a drill for each listed fault, and fits a model to what the probes read."""
     history, costs, model = (directory / name for name in ("history.csv", "costs.csv", "web-service.toml"))
-    subject = ["--target", service.target, "--label", f"backend={service.backend}", "--label", f"cache={service.cache}"]
-    for fault in service.faults:
+    for fault in LISTED:
         # Slow faults are drilled many at a time, and left out of the costs, which they would swamp.
         pace = ["--parallel", "20"] if fault in SLOW_FAULTS else ["--costs", str(costs)]
         size = ["--incidents", "80", "--readings", "16", "--timeout", "400ms", *pace]
         with service.suffering(fault):
             collect = ["collect", "--config", str(AGENT), "--cause", fault, "--output", str(history)]
-            subprocess.run([binary, *collect, *subject, *size], check=True)
+            subprocess.run([binary, *collect, *service.subject, *size], check=True)
     fit = ["fit", str(history), "--costs", str(costs), "--delta", "0.01", "--output", str(model)]
     subprocess.run([binary, *fit], check=True)
     return model
 
 
-def diagnose(fault: str, service: Service, monitoring: Monitoring) -> dict[str, Any]:
+def diagnose(binary: str, trial: Trial, rounds: int, service: Service, monitoring: Monitoring) -> list[Result]:
+    """The first incident comes from the alert and ends at the webhook. The others are opened by hand."""
     monitoring.settle()
-    with service.suffering(fault):
-        if fault == "false_alarm":
-            monitoring.visitor.complain()
-        return monitoring.verdicts.get(timeout=60)
+    with service.suffering(*trial.faults), monitoring.visitor.complaining():
+        endings = [monitoring.next_ending(from_alert=True)]
+        for _ in range(rounds - 1):
+            command = [binary, "open", "web-service", *service.subject, "--server", monitoring.grpc]
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+            endings.append(monitoring.next_ending(from_alert=False))
+    return [Result(trial, ending) for ending in endings]
 
 
-def score(results: list[tuple[str, dict[str, Any]]], model: Path) -> bool:
-    right = sum(verdict["cause"] == fault for fault, verdict in results)
-    wrong = sum(verdict["cause"] not in (fault, None) for fault, verdict in results)
-    probes = tomllib.loads(model.read_text())["probes"]
-    paid, sent = (mean(verdict[key] for _, verdict in results) for key in ("paid_cost", "probes_sent"))
-    print(f"\n{right} of {len(results)} right, {wrong} wrong, {len(results) - right - wrong} without a verdict.")
-    print(f"Mean paid cost: {paid:.4f} s for {sent:.1f} probes.")
-    print(f"Every probe three times: {3 * sum(probe['cost'] for probe in probes):.4f} s for {3 * len(probes)} probes.")
-    return right >= 0.95 * len(results) and wrong <= 2
+def examine(binary: str, file: Path, rounds: int, service: Service, directory: Path) -> bool:
+    model = tomllib.loads(file.read_text())
+    directory.mkdir()
+    with ExitStack() as cleanup:
+        monitoring = Monitoring(directory, cleanup, service, [binary, str(file), str(AGENT)])
+        print(f"\nWith the {directory.name} model. The incidents appear at {monitoring.daemon}/\n")
+        print(f"{'FAULT':<32}{'PROBES':>6}{'SECONDS':>9}  ENDINGS", flush=True)
+        results, planned = [], trials(model.get("unlisted", 0) > 0)
+        for trial in random.sample(planned, len(planned)):
+            results += diagnose(binary, trial, rounds, service, monitoring)
+            print(row(results[-rounds:]), flush=True)
+        return summarise(results, model)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path, help="the probewise binary")
-    parser.add_argument("--model", type=Path, help="use this model instead of fitting one from drills")
-    parser.add_argument("--rounds", type=int, default=10, help="how often each fault is injected")
+    parser.add_argument("--model", type=Path, help="try only this model, and not the starter and a fitted one")
+    parser.add_argument("--rounds", type=int, default=10, help="how often each fault is diagnosed")
     parser.add_argument("--keep", type=Path, help="keep logs, history and model in this new directory")
     args = parser.parse_args()
     binary = str(args.binary.resolve())
@@ -69,18 +76,11 @@ def main() -> int:
             args.keep.mkdir()
         directory = Path(args.keep or cleanup.enter_context(tempfile.TemporaryDirectory())).resolve()
         service = Service(directory, cleanup)
-        model = args.model.resolve() if args.model else learn(binary, service, directory)
-        monitoring = Monitoring(directory, cleanup, service, [binary, str(model), str(AGENT)])
-        print(f"\nThe incidents appear at {monitoring.daemon}/\n")
-        print(f"{'CAUSE':<15}{'VERDICT':<18}{'PROBES':>6}{'PAID':>9}{'SECONDS':>9}", flush=True)
-        results = []
-        for fault in random.sample(list(service.faults) * args.rounds, len(service.faults) * args.rounds):
-            verdict = diagnose(fault, service, monitoring)
-            results.append((fault, verdict))
-            named = verdict["cause"] or f"({verdict['reason'] or verdict['state']})"
-            effort = f"{verdict['probes_sent']:>6}{verdict['paid_cost']:>9.4f}{verdict['latency_seconds']:>9.3f}"
-            print(f"{fault:<15}{named:<18}{effort}{'' if named == fault else '  <- missed'}", flush=True)
-        return 0 if score(results, model) else 1
+        if args.model:
+            return 0 if examine(binary, args.model.resolve(), args.rounds, service, directory / "given") else 1
+        starter = examine(binary, STARTER, args.rounds, service, directory / "starter")
+        fitted = examine(binary, learn(binary, service, directory), args.rounds, service, directory / "fitted")
+        return 0 if starter and fitted else 1
 
 
 if __name__ == "__main__":

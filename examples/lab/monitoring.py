@@ -5,9 +5,8 @@ There is one alert for all faults, so nothing here can tell Probewise which is o
 
 import json
 import threading
-import time
-from contextlib import ExitStack
-from http.client import HTTPException
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from queue import Queue
@@ -18,36 +17,28 @@ from service import Service
 
 
 class Visitor:
-    """Uses the site all the time, and remembers when it was last bad."""
+    """Stands for the site's users, who complain for as long as a trial lasts and never say why."""
 
-    def __init__(self, url: str) -> None:
-        self.url, self.last_bad, self.stopped = url, 0.0, threading.Event()
-        threading.Thread(target=self.run, daemon=True).start()
+    def __init__(self) -> None:
+        self.is_complaining = False
 
-    def run(self) -> None:
-        while not self.stopped.wait(0.03):
-            started = time.monotonic()
-            try:
-                is_good = fetch(self.url) == "from the cache" and time.monotonic() - started < 0.12
-            except (OSError, HTTPException):
-                is_good = False
-            if not is_good:
-                self.complain()
-
-    def complain(self) -> None:
-        self.last_bad = time.monotonic()
+    @contextmanager
+    def complaining(self) -> Iterator[None]:
+        self.is_complaining = True
+        yield
+        self.is_complaining = False
 
 
 class Monitoring:
     def __init__(self, directory: Path, cleanup: ExitStack, service: Service, probewise: list[str]) -> None:
         """`probewise` is the binary, a model file and an agent file."""
         binary, model, agent = probewise
-        self.visitor = Visitor(f"http://{service.target}/")
-        cleanup.callback(self.visitor.stopped.set)
+        self.visitor = Visitor()
         self.verdicts: Queue[dict[str, Any]] = Queue()
         own = self.serve()
         grpc, http, alertmanager, prometheus = free_ports(4)
         self.daemon, self.prometheus = f"http://127.0.0.1:{http}", f"http://127.0.0.1:{prometheus}"
+        self.grpc = f"127.0.0.1:{grpc}"
 
         (directory / "probewise.toml").write_text(
             f'models = {json.dumps(model)}\nlisten = "127.0.0.1:{grpc}"\nhttp_listen = "127.0.0.1:{http}"\n'
@@ -55,7 +46,7 @@ class Monitoring:
             f'[[notify]]\nkind = "webhook"\nurl = "http://{own}/"\nstates = ["decided", "inconclusive", "cancelled"]\n'
         )
         labels = {"instance": service.target, "backend": service.backend, "cache": service.cache}
-        rule = {"alert": "SiteFailing", "expr": "site_seconds_since_bad < 2"}
+        rule = {"alert": "SiteFailing", "expr": "site_complaints > 0", "annotations": {"summary": "Users complain."}}
         route = {"receiver": "probewise", "group_wait": "0s", "group_interval": "300ms"}
         receiver = {"name": "probewise", "webhook_configs": [{"url": f"{self.daemon}/v1/alertmanager"}]}
         files: dict[str, object] = {
@@ -84,9 +75,7 @@ class Monitoring:
             cleanup.callback(program.stop)
             program.start()
         wait_until("the agent", lambda: "probewise_agents 1" in fetch(f"{self.daemon}/metrics"))
-        wait_until(
-            "a scrape", lambda: '"value"' in fetch(f"{self.prometheus}/api/v1/query?query=site_seconds_since_bad")
-        )
+        wait_until("a scrape", lambda: '"value"' in fetch(f"{self.prometheus}/api/v1/query?query=site_complaints"))
         wait_until("Alertmanager", lambda: str(alertmanager) in fetch(f"{self.prometheus}/api/v1/alertmanagers"))
 
     def serve(self) -> str:
@@ -95,7 +84,7 @@ class Monitoring:
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self) -> None:
-                self.reply(f"site_seconds_since_bad {time.monotonic() - visitor.last_bad}\n")
+                self.reply(f"site_complaints {int(visitor.is_complaining)}\n")
 
             def do_POST(self) -> None:
                 verdicts.put(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
@@ -121,8 +110,12 @@ class Monitoring:
             lines = [line.split() for line in fetch(f"{self.daemon}/metrics").splitlines()]
             counts = {line[0]: line[1] for line in lines if line}
             opened, resolved = (int(counts[f'probewise_alerts_total{{outcome="{o}"}}']) for o in ("opened", "resolved"))
-            return resolved >= opened and time.monotonic() - self.visitor.last_bad > 2.5
+            return resolved >= opened
 
         wait_until("the alert to be resolved", is_quiet)
-        while not self.verdicts.empty():
-            self.verdicts.get()
+
+    def next_ending(self, from_alert: bool) -> dict[str, Any]:
+        ending = self.verdicts.get(timeout=300)
+        if (ending["alert"] is not None) != from_alert:
+            raise RuntimeError(f"an ending came out of turn: {ending}")
+        return ending
