@@ -16,3 +16,4 @@ mod processes;
 mod released;
 mod replicas;
 mod support;
+mod verdicts;
