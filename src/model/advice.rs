@@ -15,6 +15,11 @@ pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Find
     if let Some(field) = root.get("cross_checks").filter(|_| model.cross_checks > model.probes.len()) {
         out.warn(&field.span(), "`cross_checks` is more than there are probes", "all of them will be read");
     }
+    let mut all_clears = model.hypotheses.iter().enumerate().filter(|(_, hypothesis)| hypothesis.all_clear);
+    if let (Some((_, first)), Some((index, _)), Some(_)) = (all_clears.next(), all_clears.next(), &model.open) {
+        let message = format!("only the first all-clear, `{}`, says what probes usually read", first.name);
+        out.warn(&places[index], message, "a fault on top of this one will not fit; merge the two with wider entries");
+    }
     // A calibration has measured what can be decided.
     if model.calibration.is_some() || model.hypotheses.len() < 2 {
         return;

@@ -8,13 +8,16 @@ use smallvec::SmallVec;
 
 use super::background::Background;
 use super::likelihoods::{Entry, Likelihoods, Turn};
-use super::{Hypothesis, Probe, Reading, Shape, Trail};
+use super::shape::ln_sum;
+use super::{Family, Hypothesis, Probe, Reading, Shape, Trail};
+use crate::text::number;
 
 /// States with less contrast than this count as one in a verdict's claim. It is what a shift of 0.64
 /// deviations has, or a failure in one reading of seven. Finer differences take scores of readings.
 const RESOLUTION: f64 = 0.05;
-/// So do states that have less than this over all of a probe's `max_uses` together.
-const RESOLUTION_OF_ALL_USES: f64 = 0.8;
+/// So does a state that all of a probe's `max_uses` would show by less than this many nats: its typical
+/// readings are ones that the claimed state gives one time in ten.
+const UNREMARKABLE: f64 = 2.3;
 /// A symptom with this much contrast is plain: it shows in at least three readings of four.
 const PLAIN: f64 = 0.5;
 /// An unlisted state must have this much contrast with every other. Written numbers are rough, and a
@@ -48,8 +51,8 @@ pub struct States {
     /// How likely an unlisted fault is to put the probe in each state.
     chances: Vec<f64>,
     wild: Background,
-    /// The contrast below which two states count as one.
-    resolution: f64,
+    /// Listed states × rows, for a probe with `max_uses`: whether the row is [`UNREMARKABLE`].
+    unremarkable: Vec<bool>,
     /// Listed states × all states, for a first reading and for a repeat.
     contrasts: [Vec<f32>; 2],
 }
@@ -108,14 +111,28 @@ impl States {
 
         let chances = chances(&priors, usual, &is_steady, is_sparse);
         let wild = probe.likelihoods.background().widened(WILD_SPREAD);
-        let coarsest =
-            probe.max_uses.map_or(0.0, |uses| 1.0 - (1.0 - RESOLUTION_OF_ALL_USES).powf(f64::from(uses).recip()));
-        let resolution = coarsest.max(RESOLUTION);
-        let mut states = Self { rows, listed, usual, blends, chances, wild, resolution, contrasts: Default::default() };
+        let mut states = Self {
+            rows,
+            listed,
+            usual,
+            blends,
+            chances,
+            wild,
+            unremarkable: Vec::new(),
+            contrasts: Default::default(),
+        };
         if listed <= TABULATED {
             let pairs = (0..listed).flat_map(|a| (0..states.len()).map(move |b| (a, b)));
             states.contrasts = [Turn::First, Turn::Repeat]
                 .map(|turn| pairs.clone().map(|(a, b)| states.work_out_contrast(a, b, turn) as f32).collect());
+        }
+        if let Some(uses) = probe.max_uses.filter(|_| listed <= TABULATED) {
+            let rows = &states.rows;
+            let nats = |a: usize, b: usize| {
+                rows.divergence(b, a, Turn::First) + f64::from(uses - 1) * rows.divergence(b, a, Turn::Repeat)
+            };
+            let pairs = (0..listed).flat_map(|a| (0..rows.classes()).map(move |b| (a, b)));
+            states.unremarkable = pairs.map(|(a, b)| nats(a, b) < UNREMARKABLE).collect();
         }
         states
     }
@@ -135,6 +152,23 @@ impl States {
         self.usual
     }
 
+    /// What the usual state mostly reads, for people.
+    pub fn usually(&self) -> String {
+        let Entry { shape, timeout_rate, .. } = self.rows.entry(self.usual);
+        let (cells, mean) = (shape.probabilities(), shape.moments().0);
+        let mode = (0..cells.len()).min_by(|&a, &b| cells[b].total_cmp(&cells[a])).unwrap_or(0);
+        match self.rows.family() {
+            _ if timeout_rate > Some(0.5) => "no answer".to_owned(),
+            Family::Bernoulli => mode.to_string(),
+            Family::Categorical(names) => names[mode].to_string(),
+            Family::Histogram(edges) if mode == 0 => format!("below {}", number(edges[0])),
+            Family::Histogram(edges) if mode == edges.len() => format!("{} or more", number(edges[mode - 1])),
+            Family::Histogram(edges) => format!("{} to {}", number(edges[mode - 1]), number(edges[mode])),
+            Family::LogNormal => format!("about {}", number(mean.exp())),
+            Family::Normal | Family::Exponential | Family::Poisson => format!("about {}", number(mean)),
+        }
+    }
+
     /// How likely an unlisted fault that touches this probe is to put it in each state.
     pub fn chances(&self) -> &[f64] {
         &self.chances
@@ -152,7 +186,8 @@ impl States {
     /// Whether a verdict that expects the `listed` state is content with the `other`.
     #[inline]
     pub fn is_like(&self, listed: usize, other: usize) -> bool {
-        self.contrast(listed, other, Turn::First) < self.resolution
+        self.contrast(listed, other, Turn::First) < RESOLUTION
+            || other < self.rows.classes() && self.unremarkable.get(listed * self.rows.classes() + other) == Some(&true)
     }
 
     /// Drops the `listed` states that are all but usual, if there is another. Causes that put a probe in
@@ -182,7 +217,7 @@ impl States {
         let (usual, wild) = (logs[self.usual], self.rows.ln_density_if_wild(self.usual, reading, self.wild));
         logs.extend(self.blends.iter().map(|blend| {
             let kept = (1.0 - blend.share).ln() + usual;
-            if blend.with == Oddity::Wild { super::shape::ln_sum(kept, blend.share.ln() + wild) } else { kept }
+            if blend.with == Oddity::Wild { ln_sum(kept, blend.share.ln() + wild) } else { kept }
         }));
         logs
     }
@@ -204,7 +239,9 @@ impl States {
     fn work_out_contrast(&self, listed: usize, other: usize, turn: Turn) -> f64 {
         let Some(Blend { share, with }) = self.blend(other) else { return self.rows.contrast(listed, other, turn) };
         // Roughly the likelihood ratio of the blend for a typical reading of the listed state.
-        let odd = if with == Oddity::Wild { 1.0 / WILD_SPREAD } else { 0.0 };
+        let [own, usual] = [listed, self.usual].map(|row| self.rows.entry(row).timeout_rate.unwrap_or(0.0));
+        let wild = (own * usual).sqrt() + ((1.0 - own) * (1.0 - usual) / WILD_SPREAD).sqrt();
+        let odd = if with == Oddity::Wild { wild * wild } else { 0.0 };
         1.0 - ((1.0 - share) * (1.0 - self.rows.contrast(listed, self.usual, turn)).powi(2) + share * odd).sqrt()
     }
 }
