@@ -82,13 +82,20 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
             FindingStatus::Explained,
             if is_decided { "Explained by the verdict" } else { "Abnormal, and like a listed cause" },
         ),
+        (FindingStatus::Odd, "Odd at times, which may be chance"),
         (FindingStatus::Unreadable, "Not read"),
         (FindingStatus::Usual, "As usual"),
     ];
     let with = |status| findings.iter().filter(move |finding| finding.status() == status);
-    let line = |finding: &Finding| match &finding.causes[..] {
-        causes if causes.is_empty() || incident.causes.len() == 1 => (finding.probe.clone(), finding.summary.clone()),
-        causes => (finding.probe.clone(), format!("{} ← {}", finding.summary, causes.join(AND))),
+    let line = |finding: &Finding| {
+        let mut shown = finding.summary.clone();
+        if finding.status() < FindingStatus::Odd && !finding.usually.is_empty() {
+            shown += &format!("; usually {}", finding.usually);
+        }
+        if !finding.causes.is_empty() && incident.causes.len() != 1 {
+            shown += &format!(" ← {}", finding.causes.join(AND));
+        }
+        (finding.probe.clone(), shown)
     };
     let section = |(status, title)| {
         let mut lines: Vec<_> = with(status).map(line).collect();
@@ -105,7 +112,7 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
 /// A reason not to act on a verdict, which only a closed model can have.
 pub fn caution(incident: &Incident, findings: &[Finding]) -> Option<&'static str> {
     let has_unexplained = findings.iter().any(|finding| finding.status() == FindingStatus::Unexplained);
-    (has_unexplained && !incident.causes.is_empty() && incident.unlisted == 0.0).then_some(
+    (has_unexplained && !incident.causes.is_empty()).then_some(
         "Doubt this verdict: it leaves readings unexplained, and its model has no `unlisted` to allow for that.",
     )
 }
@@ -114,7 +121,7 @@ pub fn caution(incident: &Incident, findings: &[Finding]) -> Option<&'static str
 pub fn assumption(incident: &Incident) -> Option<&'static str> {
     (!incident.causes.is_empty()).then_some(match incident.calibration() {
         Calibration::Calibrated => "that this incident is like those in the model's history",
-        _ if incident.unlisted > 0.0 => "that any other fault would show on a probe that can be read",
+        _ if incident.unlisted > 0.0 => "that any other fault would read differently on some probe",
         _ => "that exactly one of the model's causes is present",
     })
 }

@@ -20,6 +20,7 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
         let status = match status {
             Status::Unexplained => FindingStatus::Unexplained,
             Status::Explained => FindingStatus::Explained,
+            Status::Odd => FindingStatus::Odd,
             Status::Usual => FindingStatus::Usual,
         };
         let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).collect();
@@ -29,6 +30,7 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
             causes: causes.iter().map(|&cause| model.hypotheses[cause].name.to_string()).collect(),
             summary: summary(&readings, &record.readings[*oddest]),
             reading: Some(*oddest as u32),
+            usually: if model.has_usual_states { model.states(*probe).usually() } else { String::new() },
         }
     });
     let unread = explained.not_read.iter().map(|name| {

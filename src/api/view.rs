@@ -81,15 +81,15 @@ pub fn is_refuted(incident: &protocol::Incident) -> bool {
 
 /// The likeliest causes of an incident that has readings and no verdict.
 pub fn shortlist(incident: &protocol::Incident) -> Option<String> {
-    // Where nothing fits, a closed model's ranking says only which cause is least absurd.
-    let misleads = incident.reason() == InconclusiveReason::NoFit && incident.unlisted == 0.0;
+    // Where nothing fits, the ranking says only which cause is least absurd.
+    let misleads = incident.reason() == InconclusiveReason::NoFit;
     let is_wanted = incident.cause.is_empty() && incident.readings_counted > 0 && !misleads;
     is_wanted.then(|| leaders(&incident.ranking, 5)).filter(|list| !list.is_empty())
 }
 
 /// The first of a ranking, as long as they are worth naming.
 pub fn leaders(ranking: &[protocol::Rank], most: usize) -> String {
-    let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-4);
+    let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-3);
     listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
 }
 
@@ -184,8 +184,9 @@ pub fn reading_json(reading: &protocol::Reading) -> Json {
 
 pub fn findings_json(findings: &[protocol::Finding]) -> Json {
     let one = |finding: &protocol::Finding| {
+        let usually = (!finding.usually.is_empty()).then_some(&finding.usually);
         let status = word(finding.status().as_str_name(), "FINDING_STATUS_");
-        json!({ "probe": finding.probe, "status": status, "causes": finding.causes, "summary": finding.summary })
+        json!({ "probe": finding.probe, "status": status, "causes": finding.causes, "summary": finding.summary, "usually": usually })
     };
     findings.iter().map(one).collect()
 }

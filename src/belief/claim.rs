@@ -6,7 +6,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::evidence::Evidence;
+use super::evidence::{Evidence, UNEXPLAINED};
 use super::prospect::{Dissent, Prospect};
 use super::search::{Explanation, Found, Ledger};
 use crate::model::{Model, OpenWorld, ProbeSet, States};
@@ -24,6 +24,8 @@ pub struct Standing {
     pub unlisted: f64,
     /// By hypothesis: that the claim is false and this cause present.
     pub elsewhere: Vec<f64>,
+    /// The probes whose readings the claim does not explain.
+    pub unexplained: Vec<usize>,
     /// By probe.
     pub prospects: Vec<Prospect>,
 }
@@ -167,7 +169,12 @@ impl<'a> Scales<'a> {
         [support, rivals, single_rivals, unlisted].into_iter().chain(elsewhere).for_each(|weight| *weight /= total);
 
         standing.prospects.reserve(self.views.len());
-        for view in &self.views {
+        for (probe, view) in self.views.iter().enumerate() {
+            // The first test spares most probes the second.
+            let is_odd = view.touched_against > UNEXPLAINED * view.evidence.likelihood(view.expected[0]);
+            if is_odd && view.evidence.misfit(view.states, &view.claimed) > UNEXPLAINED {
+                standing.unexplained.push(probe);
+            }
             let mut per_likelihood = view.per_likelihood;
             if view.is_left_alone() {
                 let likelihood = view.evidence.with_unlisted(view.evidence.likelihood(view.states.usual()), touch);

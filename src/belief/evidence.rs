@@ -5,6 +5,10 @@ use crate::model::{Reading, States, Trail, Weights};
 /// No state is taken as less likely than this, so that products stay finite. It is far below any δ.
 const LEAST: f64 = 1e-200;
 
+/// Readings are unexplained if an unlisted fault makes them this much likelier than the causes do.
+/// About one probe in this many has such a fault, so that is where it becomes the better bet.
+pub const UNEXPLAINED: f64 = 100.0;
+
 /// The default is a probe that has not been read.
 #[derive(Debug, Clone, Default)]
 pub struct Evidence {
@@ -44,6 +48,19 @@ impl Evidence {
 
     pub fn if_touched(&self) -> f64 {
         if self.is_read() { self.if_touched } else { 1.0 }
+    }
+
+    /// How much likelier the readings are if an unlisted fault has broken a claim of the `claimed`
+    /// states, than in the best state that the claim allows.
+    pub fn misfit(&self, states: &States, claimed: &[usize]) -> f64 {
+        let (mut against, mut best) = (0.0, LEAST);
+        for (state, chance) in states.chances().iter().enumerate() {
+            match claimed.iter().any(|&claimed| states.is_like(claimed, state)) {
+                true => best = best.max(self.likelihood(state)),
+                false => against += chance * self.likelihood(state),
+            }
+        }
+        against / best
     }
 
     /// The likelihood beside an unlisted fault, given that without one.

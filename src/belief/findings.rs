@@ -4,14 +4,13 @@
 use indexmap::IndexMap;
 
 use super::Belief;
-use super::evidence::Evidence;
+use super::evidence::{Evidence, UNEXPLAINED};
 use crate::model::{Causes, Model, Reading};
 
-/// Readings are unexplained if an unlisted fault makes them this much likelier than the causes do.
-/// About one probe in this many has such a fault, so that is where it becomes the better bet.
-const UNEXPLAINED: f64 = 100.0;
 /// A cause explains readings that it makes this much likelier than they usually are.
 const EXPLAINED: f64 = 3.0;
+/// One reading with this misfit is worth a mention, even if the others make up for it.
+const ODD: f64 = 10.0;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Finding {
@@ -27,31 +26,38 @@ pub struct Finding {
 pub enum Status {
     Unexplained,
     Explained,
+    /// As usual on the whole, but not in every reading.
+    Odd,
     Usual,
+}
+
+/// What one probe has read.
+#[derive(Default)]
+struct Seen {
+    evidence: Evidence,
+    oddest: usize,
+    /// That reading's misfit, on its own, with the usual state.
+    oddness: f64,
+}
+
+/// The probes that were read, in the order of their first readings.
+struct Survey<'a> {
+    model: &'a Model,
+    probes: IndexMap<usize, Seen>,
 }
 
 /// One finding for each probe in `readings`, in the order of [`Status`] and then of first reading.
 /// If the incident `is_misfit`, at least one is unexplained.
 pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], is_misfit: bool) -> Vec<Finding> {
-    let mut by_probe = IndexMap::<usize, (Evidence, usize, f64)>::new();
-    for (place, &(probe, reading)) in readings.iter().enumerate() {
-        let states = model.states(probe);
-        let (evidence, oddest, least) = by_probe.entry(probe).or_insert((Evidence::default(), place, f64::INFINITY));
-        evidence.add(states, reading);
-        let usualness = states.weigh(reading, &mut Default::default())[states.usual()];
-        if usualness < *least {
-            (*oddest, *least) = (place, usualness);
-        }
-    }
-    let judge = |(&probe, (evidence, oddest, _)): (&usize, &(Evidence, usize, f64))| {
-        let (finding, misfit) = judge(model, belief.nearest(), probe, evidence);
-        (Finding { oddest: *oddest, ..finding }, misfit)
-    };
-    let (mut findings, misfits): (Vec<Finding>, Vec<f64>) = by_probe.iter().map(judge).unzip();
+    let survey = Survey::new(model, readings);
+    let seems_misfit = is_misfit || belief.unlisted() > 0.5;
+    let charitable = (seems_misfit && model.has_usual_states).then(|| survey.most_explained_by(belief)).flatten();
+    let causes = charitable.as_deref().unwrap_or(belief.nearest());
+    let mut findings: Vec<Finding> = survey.probes.keys().map(|&probe| survey.judge(causes, probe)).collect();
     if is_misfit && findings.iter().all(|finding| finding.status != Status::Unexplained) {
         // No probe is damning on its own, so the blame goes to those that fit worst.
-        let worst = misfits.iter().copied().fold(0.0, f64::max);
-        for (finding, _) in findings.iter_mut().zip(misfits).filter(|&(_, misfit)| misfit >= worst.min(worst.sqrt())) {
+        let worst = survey.probes.keys().map(|&probe| survey.misfit(causes, probe)).fold(0.0, f64::max);
+        for finding in findings.iter_mut().filter(|it| survey.misfit(causes, it.probe) >= worst.min(worst.sqrt())) {
             (finding.status, finding.causes) = (Status::Unexplained, Causes::new());
         }
     }
@@ -59,19 +65,65 @@ pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], i
     findings
 }
 
-/// Returns the finding, and how much better an unlisted fault fits the readings than `causes` do.
-fn judge(model: &Model, causes: &[usize], probe: usize, evidence: &Evidence) -> (Finding, f64) {
-    let usual = evidence.likelihood(model.states(probe).usual());
-    let claimed = model.claimed_states(causes, probe).into_iter().map(|state| evidence.likelihood(state));
-    let misfit = evidence.if_touched() / claimed.fold(0.0, f64::max);
-    // Where no state is the usual one, whatever fits a cause counts for it.
-    let bar = if model.has_usual_states { EXPLAINED * usual } else { 0.0 };
-    let explains = |&cause: &usize| evidence.likelihood(model.probes[probe].likelihoods.class(cause).into()) > bar;
-    let causes: Causes = causes.iter().copied().filter(explains).collect();
-    let (status, causes) = match causes.is_empty() {
-        _ if misfit > UNEXPLAINED => (Status::Unexplained, Causes::new()),
-        false => (Status::Explained, causes),
-        true => (Status::Usual, causes),
-    };
-    (Finding { probe, status, causes, oddest: 0 }, misfit)
+impl<'a> Survey<'a> {
+    fn new(model: &'a Model, readings: &[(usize, Reading)]) -> Self {
+        let mut probes = IndexMap::<usize, Seen>::new();
+        for (place, &(probe, reading)) in readings.iter().enumerate() {
+            let (states, seen, mut alone) =
+                (model.states(probe), probes.entry(probe).or_default(), Evidence::default());
+            alone.add(states, reading);
+            let oddness = alone.if_touched() / alone.likelihood(states.usual());
+            if !seen.evidence.is_read() || oddness > seen.oddness {
+                (seen.oddest, seen.oddness) = (place, oddness);
+            }
+            seen.evidence.add(states, reading);
+        }
+        Self { model, probes }
+    }
+
+    fn misfit(&self, causes: &[usize], probe: usize) -> f64 {
+        self.probes[&probe].evidence.misfit(self.model.states(probe), &self.model.claimed_states(causes, probe))
+    }
+
+    /// Causes that explain as many abnormal probes as they can, and that no normal probe speaks against.
+    /// The posterior would sooner blame one unlisted fault for everything, which tells a person less.
+    /// `None` if that leaves nothing unexplained.
+    fn most_explained_by(&self, belief: &Belief) -> Option<Causes> {
+        let is_unexplained = |causes: &[usize], probe: usize| self.misfit(causes, probe) > UNEXPLAINED;
+        let mut left: Vec<usize> = self.probes.keys().copied().filter(|&probe| is_unexplained(&[], probe)).collect();
+        let normal: Vec<usize> = self.probes.keys().copied().filter(|probe| !left.contains(probe)).collect();
+        let departs = |cause: usize, probe: usize| self.state(cause, probe) != self.model.states(probe).usual();
+        let explains = |cause: usize, probe: usize| departs(cause, probe) && !is_unexplained(&[cause], probe);
+        let mut possible: Vec<usize> = (0..self.model.hypotheses.len())
+            .filter(|&cause| !self.model.is_all_clear(&[cause]) && left.iter().any(|&probe| explains(cause, probe)))
+            .filter(|&cause| normal.iter().all(|&probe| !departs(cause, probe) || explains(cause, probe)))
+            .collect();
+        possible.sort_by(|&a, &b| belief.probability(a).total_cmp(&belief.probability(b)));
+        let mut causes = Causes::new();
+        loop {
+            let explained = |&cause: &usize| (cause, left.iter().filter(|&&probe| explains(cause, probe)).count());
+            let Some((cause, 1..)) = possible.iter().map(explained).max_by_key(|&(_, count)| count) else { break };
+            left.retain(|&probe| !explains(cause, probe));
+            causes.push(cause);
+        }
+        (!left.is_empty()).then_some(causes)
+    }
+
+    fn judge(&self, causes: &[usize], probe: usize) -> Finding {
+        let Seen { evidence, oddest, oddness } = &self.probes[&probe];
+        let usual = evidence.likelihood(self.model.states(probe).usual());
+        // Where no state is the usual one, whatever fits a cause counts for it.
+        let bar = if self.model.has_usual_states { EXPLAINED * usual } else { 0.0 };
+        let explaining = causes.iter().copied().filter(|&cause| evidence.likelihood(self.state(cause, probe)) > bar);
+        let (status, causes) = match explaining.collect::<Causes>() {
+            _ if self.misfit(causes, probe) > UNEXPLAINED => (Status::Unexplained, Causes::new()),
+            none if none.is_empty() => (if *oddness > ODD { Status::Odd } else { Status::Usual }, none),
+            some => (Status::Explained, some),
+        };
+        Finding { probe, status, causes, oddest: *oddest }
+    }
+
+    fn state(&self, cause: usize, probe: usize) -> usize {
+        self.model.probes[probe].likelihoods.class(cause).into()
+    }
 }

@@ -90,6 +90,15 @@ impl Belief {
         }
     }
 
+    /// The probes whose readings an open claim does not explain. With many probes or a large δ, the
+    /// doubt can be small in spite of one.
+    pub fn unexplained(&self) -> &[usize] {
+        match self {
+            Self::Closed(_) => &[],
+            Self::Open(open) => open.unexplained(),
+        }
+    }
+
     /// The probes that the claim leaves out.
     pub fn unreadable(&self) -> impl Iterator<Item = usize> {
         let open = if let Self::Open(open) = self { Some(open) } else { None };

@@ -62,6 +62,10 @@ impl OpenBelief {
         self.leader.len() == 1 && 2.0 * self.standing.single_rivals > self.doubt()
     }
 
+    pub(super) fn unexplained(&self) -> &[usize] {
+        &self.standing.unexplained
+    }
+
     pub(super) fn leader(&self) -> &[usize] {
         &self.leader
     }

@@ -98,3 +98,24 @@ fn findings_put_the_unexplained_first_in_a_closed_model_too() {
         assert_eq!(*status, if departs { Status::Explained } else { Status::Usual }, "{found:?}");
     }
 }
+
+#[test]
+fn a_misfit_blames_neither_normal_readings_nor_a_listed_causes_symptoms() {
+    let probe = |name: &str, causes: &[&str]| {
+        let entries: String = causes.iter().map(|cause| format!("when.{cause} = {{ p = 0.001 }}\n")).collect();
+        format!("[[probes]]\nname = '{name}'\ncost = 1\nfamily = 'bernoulli'\ndefault = {{ p = 0.999 }}\n{entries}")
+    };
+    let probes = [probe("p0", &["a"]), probe("p1", &["b"]), probe("p2", &["c"]), probe("p3", &["c"]), probe("p4", &[])];
+    let causes = "[{ name = 'a' }, { name = 'b' }, { name = 'c' }]";
+    let model = testing::parse(&format!(
+        "name = 'm'\ndelta = 0.01\nunlisted = 0.1\nhypotheses = {causes}\n{}",
+        probes.concat()
+    ));
+    let mut readings: Vec<_> =
+        [0.0, 0.0, 0.0, 1.0, 1.0].map(Reading::Number).into_iter().enumerate().cycle().take(50).collect();
+    readings.push((4, Reading::Number(0.0)));
+    let found = findings(&model, &Belief::after(&model, 0.01, readings.clone()), &readings, true);
+    let statuses: Vec<_> = found.iter().map(|finding| (finding.probe, finding.status)).collect();
+    use Status::*;
+    assert_eq!(statuses, [(2, Unexplained), (0, Explained), (1, Explained), (4, Odd), (3, Usual)]);
+}

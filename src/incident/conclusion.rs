@@ -1,7 +1,8 @@
 //! The stopping rule: which ending the evidence calls for, and what must or may be read before it.
 
 use super::next_probe::Next;
-use super::{ATTEMPTS, Ending, Incident, Reason, Seconds};
+use super::unreadable::ATTEMPTS;
+use super::{Ending, Incident, Reason, Seconds};
 use crate::belief::Belief;
 use crate::model::ProbeSet;
 
@@ -22,13 +23,25 @@ impl Incident {
     pub(super) fn conclusion(&self) -> Option<Ending> {
         if self.belief.fits_nothing() && !self.steps.is_empty() {
             Some(Ending::Inconclusive(Reason::NoFit))
-        } else if self.is_sure() && self.has_read_enough() {
+        } else if self.is_sure() && !self.planner.informative().iter().any(|probe| self.is_owed(probe)) {
             Some(Ending::Decided)
         } else if self.is_out_of_reach() {
             Some(Ending::Inconclusive(Reason::OutOfReach))
         } else {
             None
         }
+    }
+
+    /// Ends for want of a probe that would help.
+    pub(super) fn give_up(&mut self, reason: Reason) {
+        let is_open = self.model().open.is_some();
+        let is_misfit = self.belief.unlisted() > 0.5 || self.is_sure() && !self.belief.unexplained().is_empty();
+        self.ending = match reason {
+            // The probes that never came back may now be left out of the claim, which could settle it.
+            Reason::NoAgent if is_open && !std::mem::replace(&mut self.is_out_of_patience, true) => None,
+            Reason::ProbesUsedUp | Reason::Ambiguous if is_misfit => Some(Ending::Inconclusive(Reason::NoFit)),
+            _ => Some(Ending::Inconclusive(reason)),
+        };
     }
 
     pub(super) fn is_sure(&self) -> bool {
@@ -39,11 +52,13 @@ impl Incident {
         self.belief.claim().iter().map(|&cause| self.terms.allowed_doubt(self.model(), cause)).fold(1.0, f64::min)
     }
 
-    /// An open model's all-clear needs every probe, since an unlisted fault may show on any.
-    fn has_read_enough(&self) -> bool {
+    /// Whether a reading of `probe` is owed before a verdict, however little doubt there is. An open
+    /// model's all-clear needs every probe, since an unlisted fault may show on any.
+    pub(super) fn is_owed(&self, probe: usize) -> bool {
         let (model, all) = (self.model(), self.planner.informative().len());
         let needs_all = model.open.is_some() && model.is_all_clear(self.belief.claim());
-        self.read.len() >= if needs_all { all } else { model.cross_checks.min(all) }
+        let needed = if needs_all { all } else { model.cross_checks.min(all) };
+        self.belief.unexplained().contains(&probe) || !self.read.contains(probe) && self.read.len() < needed
     }
 
     /// Whether the model's calibration says that paying on is in vain: the readings point clearly to
@@ -63,7 +78,7 @@ impl Incident {
         self.model().open.as_ref().is_some_and(|world| world.is_sparse()) && now < self.terms.deadline
     }
 
-    /// What is worth reading although `ending` is due. Only a passing error is waited for.
+    /// What is worth reading although `ending` is due. Only passing trouble is waited for.
     ///
     /// δ is an average over all incidents, so the few that are not one listed cause could be wrong far
     /// more often. A verdict therefore aims at δ for those too, as long as that is a bargain: while a
@@ -90,10 +105,10 @@ impl Incident {
         };
         let mut wanted = usable.iter().filter(is_free).filter_map(|probe| Some((probe, worth(probe)?)));
         let best = wanted.clone().filter(|&(probe, _)| offered.contains(probe)).min_by(|a, b| b.1.total_cmp(&a.1));
-        let has_stumbled = |(probe, _): (usize, f64)| self.usage[probe].failures > 0 && !self.read.contains(probe);
+        let may_return = |(probe, _): (usize, f64)| !self.read.contains(probe) && self.may_return(probe, now);
         match best {
             Some((probe, _)) => Next::Ask(probe),
-            None if !self.is_out_of_patience && wanted.any(has_stumbled) => Next::Blocked(Reason::NoAgent),
+            None if wanted.any(may_return) => Next::Blocked(Reason::NoAgent),
             None => Next::Hold,
         }
     }

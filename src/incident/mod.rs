@@ -14,6 +14,7 @@ mod open_tests;
 mod terms;
 #[cfg(test)]
 mod tests;
+mod unreadable;
 
 use std::sync::Arc;
 
@@ -57,6 +58,8 @@ pub struct Incident {
     starved_before: Seconds,
     /// Whether it has waited in vain for probes to come back on offer.
     is_out_of_patience: bool,
+    /// Until when agents that are missing may only be reconnecting.
+    agents_expected_until: Seconds,
     /// Whether a probe was ever picked from fewer than the model allows.
     was_constrained: bool,
 }
@@ -123,9 +126,6 @@ struct Usage {
     failures: u8,
 }
 
-/// A probe counts as one that cannot be read after this many failures. One may be a passing error.
-const ATTEMPTS: u8 = 2;
-
 impl Incident {
     pub fn new(planner: Arc<Planner>, terms: Terms) -> Self {
         Self::resume(planner, terms, &[], 0.0, 0)
@@ -152,6 +152,7 @@ impl Incident {
             starved_since: None,
             starved_before: 0.0,
             is_out_of_patience: false,
+            agents_expected_until: 0.0,
             was_constrained: false,
             planner,
         };
@@ -202,7 +203,7 @@ impl Incident {
             if let Some(ending) = self.ending {
                 return Command::End(ending);
             }
-            self.note_unreadable(offered);
+            self.note_unreadable(now, offered);
             let due = self.conclusion();
             if due.is_some() && !self.may_look_further(now) {
                 self.ending = due;
@@ -243,36 +244,20 @@ impl Incident {
             };
             let until = until.min(self.terms.deadline);
             if now < until {
-                return Command::Wait { until, starved: matches!(next, Next::Blocked(Reason::NoAgent)) };
+                let starved = matches!(next, Next::Blocked(Reason::NoAgent));
+                let is_hoping = starved && now < self.agents_expected_until && self.model().open.is_some();
+                return Command::Wait {
+                    until: if is_hoping { until.min(self.agents_expected_until) } else { until },
+                    starved,
+                };
             }
             self.give_up(reason);
         }
     }
 
-    fn give_up(&mut self, reason: Reason) {
-        let is_open = self.model().open.is_some();
-        self.ending = match reason {
-            // The probes that never came back may now be left out of the claim, which could settle it.
-            Reason::NoAgent if is_open && !std::mem::replace(&mut self.is_out_of_patience, true) => None,
-            Reason::ProbesUsedUp | Reason::Ambiguous if self.belief.unlisted() > 0.5 => {
-                Some(Ending::Inconclusive(Reason::NoFit))
-            }
-            _ => Some(Ending::Inconclusive(reason)),
-        };
-    }
-
-    /// Tells an open belief which probes cannot be read. One that has been read is never among them,
-    /// so that no reading can be left unexplained.
-    fn note_unreadable(&mut self, offered: &ProbeSet) {
-        let Belief::Open(belief) = &mut self.belief else { return };
-        let is_unreadable = |probe: usize| match self.usage[probe] {
-            _ if self.read.contains(probe) => false,
-            Usage { failures: ATTEMPTS.., .. } => true,
-            Usage { taken: 1.., .. } => false,
-            _ if !self.left.contains(probe) => true,
-            Usage { failures, .. } => !offered.contains(probe) && (failures == 0 || self.is_out_of_patience),
-        };
-        belief.set_unreadable(self.planner.model(), ProbeSet::matching(self.usage.len(), is_unreadable));
+    /// Says that a probe that nobody serves may be back by `time`. No claim leaves it out before then.
+    pub fn expect_agents_until(&mut self, time: Seconds) {
+        self.agents_expected_until = time;
     }
 
     /// Plans with other costs from now on. `planner` must be for the same model.
@@ -295,6 +280,11 @@ impl Incident {
 
     pub fn belief(&self) -> &Belief {
         &self.belief
+    }
+
+    /// The probes that have no uses left.
+    pub fn used_up(&self) -> impl Iterator<Item = usize> {
+        self.planner.informative().iter().filter(|&probe| !self.left.contains(probe))
     }
 
     pub fn steps(&self) -> &[Step] {

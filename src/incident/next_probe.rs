@@ -80,7 +80,7 @@ impl Incident {
     /// with rivals that none of them separates from the leader.
     fn would_help(&self, probes: &ProbeSet) -> bool {
         if self.is_sure() {
-            return probes.iter().any(|probe| !self.read.contains(probe));
+            return probes.iter().any(|probe| self.is_owed(probe));
         }
         let ((within_reach, beyond_reach), allowed) = (self.belief.reach(self.model(), probes), self.allowed_doubt());
         within_reach > 0.0 && (within_reach >= allowed || beyond_reach < allowed)
@@ -89,10 +89,10 @@ impl Incident {
     fn pick(&mut self, now: Seconds, usable: &ProbeSet) -> Choice {
         let pending: SmallVec<[usize; 8]> = self.pending.iter().map(|pending| pending.probe).collect();
         if self.is_sure() {
-            // Only probes that must be read are missing, and any will do for that.
+            // Only readings that are owed are missing, and any will do for that.
             let costs = self.planner.costs();
-            let unread = usable.iter().filter(|probe| !self.read.contains(*probe) && !pending.contains(probe));
-            return unread.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map_or(Choice::Hold, Choice::Probe);
+            let owed = usable.iter().filter(|probe| self.is_owed(*probe) && !pending.contains(probe));
+            return owed.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map_or(Choice::Hold, Choice::Probe);
         }
         let probes = &self.model().probes;
         let situation = Situation {

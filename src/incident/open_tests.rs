@@ -144,4 +144,20 @@ fn a_probe_with_one_use_is_not_held_to_what_one_reading_cannot_show() {
     let text = MODEL.replace("cost = 1\n", "cost = 1\nmax_uses = 1\n").replace("[998, 1, 1]", "[85, 15, 0]");
     assert_eq!(diagnose(&text, &["denied", "1", "1"]).words, "fine");
     assert_eq!(diagnose(&text, &["error", "1", "1"]).words, "no_fit");
+    for (keys, reading) in
+        [("'bernoulli'\ndefault = { p = 0.99 }", "0"), ("'normal'\ndefault = { mean = 5, sd = 1 }", "5000")]
+    {
+        let text = format!("{MODEL}[[probes]]\nname = 'once'\ncost = 1\nmax_uses = 1\nfamily = {keys}");
+        assert_ne!(diagnose(&text, &["ok", "1", "1", reading]).words, "fine", "{keys}");
+    }
+}
+
+#[test]
+fn no_verdict_leaves_a_reading_unexplained_however_lax_its_delta() {
+    let text = MODEL.replace("delta = 0.01\nunlisted = 0.1", "delta = 0.3\nunlisted = 0.0001\ncross_checks = 3");
+    assert_eq!(diagnose(&text, &["denied", "1", "0"]).words, "no_fit");
+    assert_eq!(
+        diagnose(&text.replace("cost = 1\n", "cost = 1\nmax_uses = 1\n"), &["denied", "1", "0"]).words,
+        "no_fit"
+    );
 }

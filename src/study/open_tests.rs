@@ -155,3 +155,10 @@ fn unlisted_of_zero_is_the_closed_world() {
     let [closed, plain] = [closed, plain].map(|text| run(&planner(&text), |_| {}, 500).all);
     assert_eq!((closed.wrong, closed.cost.value()), (plain.wrong, plain.cost.value()));
 }
+
+#[test]
+fn a_probe_that_usually_times_out_is_not_read_without_end() {
+    let closed_port = "[[probes]]\nname = 'shut'\ncost = 0.01\nfamily = 'normal'\ndefault = { mean = 0, sd = 1, timeout_rate = 0.999 }";
+    let result = run(&planner(&(testing::sparse(5, 3, 3) + closed_port)), |_| {}, 200);
+    assert!(result.all.probes.value() < 100.0, "{result:?}");
+}

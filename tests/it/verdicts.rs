@@ -139,7 +139,16 @@ async fn every_way_of_telling_leads_with_what_is_unexplained() {
     assert_eq!(statuses, ["unexplained", "explained", "unreadable", "usual"]);
 
     let confirm = format!("probewise confirm {id}");
-    let story = ["Unexplained", "teapot", "cache", "exit code 1", "Not read", "no such tool", "As usual"];
+    let story = [
+        "Unexplained",
+        "the rest looks like cache_down",
+        "teapot",
+        "usually 2xx",
+        "exit code 1",
+        "Not read",
+        "no such tool",
+        "As usual",
+    ];
     let told = slack.next().await["text"].as_str().unwrap().to_owned();
     assert_in_order(&told, &["SiteDown", "Nobody can log in", "<https://prometheus.example.org/graph?a=1&amp;b=2|"]);
     assert_in_order(&told, &[&story[..], &["Took", "Paid", &confirm]].concat());
@@ -167,7 +176,7 @@ async fn only_an_all_clear_is_green_and_each_verdict_states_its_assumption() {
     {
         let id = diagnose(&daemon, truth).await["id"].as_str().unwrap().to_owned();
         let page = daemon.fetch(&format!("/incidents/{id}")).await.1;
-        assert_in_order(&page, &[&format!("outcome {class}"), words, "assumes that any other fault would show"]);
+        assert_in_order(&page, &[&format!("outcome {class}"), words, "assumes that any other fault would read"]);
         assert!(class == "allclear" || page.contains("wiki.example.org/app") && page.contains("The cache is gone."));
     }
 }
@@ -198,6 +207,10 @@ async fn check_advises_and_simulate_reports_each_kind_apart() {
     assert!(said.contains("`cache_down + disk_full` reads just like `host_down`"), "{said}");
     probewise(&["check", &write(&directory, "m.toml", OPEN.replace("= 0.1", "= 1"))]).await.fails_with("from 0 to 0.9");
 
+    assert!(
+        warnings(&OPEN.replace("'disk_full' }", "'disk_full', all_clear = true }")).await.contains("only the first")
+    );
+
     let model = write(&directory, "m.toml", OPEN);
     let kinds = &probewise(&["simulate", &model, "--json", "--trials", "1000"]).await.json()["results"][0]["by_kind"];
     assert_eq!(["listed", "several", "unlisted"].map(|kind| kinds[kind]["trials"].as_u64().unwrap()), [900, 36, 64]);
@@ -213,4 +226,24 @@ async fn keys_that_change_no_verdict_keep_a_calibration() {
         let warnings = probewise(&["check", "--json", &file]).await.json()["warnings"].to_string();
         assert_eq!(!warnings.contains("edited since it was calibrated"), is_kept, "{warnings}");
     }
+}
+
+#[tokio::test]
+async fn a_restart_does_not_make_probes_unreadable() {
+    let mut daemon = Daemon::start(OPEN, "").await;
+    let greeting = |probes| agent::hello(probes, &[]);
+    let mut agent = Agent::greet(daemon.channel(), greeting(&["app", "cache", "disk"]), None).await.unwrap();
+    let _silent = Agent::greet(daemon.channel(), greeting(&["site"]), None).await.unwrap();
+    let id = daemon.open(daemon::request("web")).await;
+    for _ in 0..3 {
+        let request = agent.probe().await;
+        agent.answer(&request, f64::from(request.probe != "cache")).await;
+    }
+    until("the readings", async || daemon.list(IncidentState::Running).await[0].readings_counted == 3).await;
+    daemon.process.stop(Signal::KILL).await;
+    daemon.restart().await;
+
+    // With no agent yet, leaving `site` out would make `cache_down` the verdict.
+    let mut agent = Agent::greet(daemon.channel(), greeting(&["site"]), None).await.unwrap();
+    assert_eq!(agent.probe().await.incident_id, id);
 }

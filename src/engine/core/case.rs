@@ -1,6 +1,6 @@
 //! One running incident as the engine holds it, and its translation to and from a [`Record`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -151,8 +151,13 @@ impl Case {
         let steps = self.incident.steps();
         record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
         if reason == Some(Reason::NoFit) {
-            record.unexplained = explain::unexplained(model, &explain::findings(model, belief, steps, true));
+            let findings = explain::findings(model, belief, steps, true);
+            record.unexplained = explain::unexplained(model, &findings);
             record.detail += &format!(" of {}", text::some_of(&record.unexplained, LISTED));
+            let likely = Vec::from_iter(BTreeSet::from_iter(findings.into_iter().flat_map(|finding| finding.causes)));
+            if !likely.is_empty() && model.has_usual_states {
+                record.detail += &format!("; the rest looks like {}", model.join(&likely));
+            }
         }
         record
     }
@@ -171,7 +176,10 @@ impl Case {
                 format!("what is left of the budget of {budget} {} buys no probe that would help", model.cost_unit)
             }
             Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
-            Reason::ProbesUsedUp => "the probes that would help are used up".to_owned(),
+            Reason::ProbesUsedUp => {
+                let names: Vec<&str> = self.incident.used_up().map(|probe| &*model.probes[probe].name).collect();
+                format!("the probes that would help are used up; see `max_uses` of {}", text::some_of(&names, LISTED))
+            }
             Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
             Reason::NoFit => "no cause in the model explains the readings".to_owned(),
             Reason::Ambiguous => {

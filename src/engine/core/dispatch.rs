@@ -29,6 +29,7 @@ impl Core {
 
     pub fn agent_left(&mut self, id: AgentId) {
         let Some(pool) = self.fleet.get(id).map(|agent| agent.pool) else { return };
+        self.disturbed_at = self.now;
         // Whether a waiting run still has anyone to wait for is about to change.
         let has_doubts = self.fleet.pools[pool].size <= super::site::ENOUGH_AGENTS;
         for request in if has_doubts { self.fleet.pools[pool].queue.clone() } else { Default::default() } {

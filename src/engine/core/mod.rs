@@ -49,6 +49,9 @@ pub type Slot = Option<OwnedSemaphorePermit>;
 /// Hypotheses × probes that one model's incidents may weigh before the next model has its turn.
 const TURN: usize = 100_000;
 
+/// How long agents take to come back after a start or a lost connection. Ours retry every 4 s at most.
+const RECONNECTION: Micros = 5_000_000;
+
 #[derive(Debug, Clone)]
 pub struct Tuning {
     /// For probes that have no `timeout` in their model.
@@ -76,6 +79,8 @@ enum Timer {
 pub struct Core {
     tuning: Tuning,
     now: Micros,
+    /// When the core started or an agent last left.
+    disturbed_at: Micros,
     cases: Slab<Case>,
     by_id: FxHashMap<Uuid, CaseKey>,
     lanes: Slab<Lane>,
@@ -93,6 +98,7 @@ impl Core {
         Self {
             tuning,
             now: 0,
+            disturbed_at: 0,
             cases: Slab::new(),
             by_id: FxHashMap::default(),
             lanes: Slab::new(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::case::Case;
-use super::{CaseKey, Core, Micros, Output, Problem, Save, Timer};
+use super::{CaseKey, Core, Micros, Output, Problem, RECONNECTION, Save, Timer};
 use crate::incident::{Command, Ending};
 use crate::model::ProbeSet;
 
@@ -22,7 +22,9 @@ impl Core {
     /// Runs one incident's decision loop until it has to wait.
     pub(super) fn step(&mut self, key: CaseKey) {
         let offered = self.offered(key);
-        let readings = self.cases[key].incident.steps().len();
+        let case = &mut self.cases[key];
+        case.incident.expect_agents_until(case.age(self.disturbed_at + RECONNECTION));
+        let readings = case.incident.steps().len();
         let (until, starved) = loop {
             let case = &mut self.cases[key];
             match case.incident.poll(case.age(self.now), &offered) {
