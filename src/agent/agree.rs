@@ -26,6 +26,7 @@ pub fn disagreements(models: &[Model], agents: &[AgentFile]) -> Disagreements {
             for (agent, kind) in serving {
                 compare(
                     probe,
+                    model.open.is_some(),
                     &**kind,
                     &format!("probe `{}` of model `{}` and agent `{}`", probe.name, model.name, agent.name),
                     &mut found,
@@ -41,7 +42,8 @@ pub fn disagreements(models: &[Model], agents: &[AgentFile]) -> Disagreements {
     found
 }
 
-fn compare(probe: &Probe, kind: &dyn Kind, pair: &str, found: &mut Disagreements) {
+fn compare(probe: &Probe, is_open: bool, kind: &dyn Kind, pair: &str, found: &mut Disagreements) {
+    let fate = if is_open { "fit no cause" } else { "are lost" };
     let (family, yields) = (probe.likelihoods.family(), kind.yields(&probe.name));
     let (fits, reads) = match (&yields, family) {
         (Yield::Family(own), _) => {
@@ -68,15 +70,16 @@ fn compare(probe: &Probe, kind: &dyn Kind, pair: &str, found: &mut Disagreements
             possible.iter().copied().filter(|name| !listed.iter().any(|l| **l == **name)).collect();
         if !unlisted.is_empty() {
             found.warnings.push(format!(
-                "{pair}: the model lacks the categories {}, so those readings are lost",
+                "{pair}: the model lacks the categories {}, so those readings {fate}",
                 unlisted.join(", ")
             ));
         }
     }
     if yields == Yield::Seconds && !probe.likelihoods.times_out() {
-        found.warnings.push(format!(
-            "{pair}: without a `timeout_rate`, the slowest readings are lost and the rest look too fast"
-        ));
+        let bias = if is_open { "" } else { " and the rest look too fast" };
+        found
+            .warnings
+            .push(format!("{pair}: without a `timeout_rate`, refusals and the slowest readings {fate}{bias}"));
     }
     if let Some(interval) =
         kind.fresh_after().filter(|interval| *interval > probe.min_interval && probe.max_uses != Some(1))

@@ -11,6 +11,9 @@ use crate::api::view;
 use crate::model::Policy;
 use crate::protocol::{IncidentState, OpenIncidentRequest};
 
+/// More would scroll the verdict off the screen.
+const READINGS: usize = 8;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The model's name
@@ -79,6 +82,6 @@ pub async fn run(args: Args) -> Result<()> {
     })
     .await?;
     drop(spinner);
-    show::print(&mut client, &incident.id, args.format).await?;
+    show::print(&mut client, &incident.id, args.format, READINGS).await?;
     if state == IncidentState::Decided { Ok(()) } else { Err(NoVerdict.into()) }
 }

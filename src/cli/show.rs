@@ -25,15 +25,16 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    print(&mut args.remote.incidents().await?, &args.id, args.format).await
+    print(&mut args.remote.incidents().await?, &args.id, args.format, usize::MAX).await
 }
 
-pub async fn print(client: &mut Incidents, id: &str, format: Format) -> Result<()> {
+/// As text, it lists at most `most` readings.
+pub async fn print(client: &mut Incidents, id: &str, format: Format, most: usize) -> Result<()> {
     let report = reply(client.get_incident(GetIncidentRequest { id: id.to_owned() })).await?;
-    Ok(print_report(report, format)?)
+    Ok(print_report(report, format, most)?)
 }
 
-fn print_report(report: GetIncidentResponse, format: Format) -> io::Result<()> {
+fn print_report(report: GetIncidentResponse, format: Format, most: usize) -> io::Result<()> {
     let incident = report.incident.unwrap_or_default();
     if format.json {
         let mut json = view::incident_json(&incident);
@@ -51,8 +52,11 @@ fn print_report(report: GetIncidentResponse, format: Format) -> io::Result<()> {
         line("")?;
         output::table(
             [">#", "PROBE", "READING", ">PAID SO FAR", "LEADER AFTER IT", "RULED OUT"],
-            report.readings.iter().zip(1..).map(row),
+            report.readings.iter().zip(1..).take(most).map(row),
         )?;
+        if report.readings.len() > most {
+            line(&format!("… and {} more, which `probewise show` lists", report.readings.len() - most))?;
+        }
     }
     if !incident.failures.is_empty() {
         line("")?;
