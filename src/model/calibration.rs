@@ -8,7 +8,7 @@ use super::Policy;
 use super::diagnostic::Findings;
 use super::fields::{Bounds, Field, Fields, POSITIVE};
 use super::parse::{self, Places};
-use crate::text::{clip, suggest};
+use crate::text::{clip, hex, suggest};
 
 /// Keys that can be edited without changing which verdicts are reached.
 const HARMLESS: [&str; 6] = ["description", "runbook", "timeout", "min_interval", "cost_unit", "checksum"];
@@ -63,12 +63,10 @@ pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findi
         }
     }
 
-    let mut hash = Context::new(&SHA256);
     // In a closed model, neither `unlisted = 0` nor an all-clear changes a verdict.
     let is_closed = root.get("unlisted").is_none_or(|field| field.as_number() == Some(0.0));
     let skipped: Vec<&str> = ["name", "delta", "policy"].into_iter().chain(is_closed.then_some("unlisted")).collect();
-    add_table(&mut hash, root.table, &skipped, is_closed);
-    let checksum: String = hash.finish().as_ref()[..8].iter().map(|byte| format!("{byte:02x}")).collect();
+    let checksum = digest(root.table, &skipped, is_closed);
     let holds = fields.get("checksum").and_then(|f| f.text(out)) == Some(&checksum);
     if !holds {
         let hint = "its verdicts are marked uncalibrated; run `probewise fit` again";
@@ -78,6 +76,12 @@ pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findi
 }
 
 /// Hashes values rather than text, so that comments, spacing and the order of keys are free.
+pub(super) fn digest(table: &DeTable, skipped: &[&str], is_closed: bool) -> String {
+    let mut hash = Context::new(&SHA256);
+    add_table(&mut hash, table, skipped, is_closed);
+    hex(&hash.finish().as_ref()[..8])
+}
+
 fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str], is_closed: bool) {
     let mut fields: Vec<Field> = table.iter().map(|(key, node)| Field { key: key.get_ref(), node }).collect();
     fields.retain(|f| {

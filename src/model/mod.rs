@@ -7,6 +7,7 @@ mod causes;
 mod diagnostic;
 mod fields;
 mod likelihoods;
+pub mod map;
 mod open;
 mod parse;
 mod parse_probe;
@@ -64,6 +65,8 @@ pub struct Model {
     pub calibration: Option<Calibration>,
     /// `None` for the paper's closed world, in which exactly one listed cause is present.
     pub open: Option<OpenWorld>,
+    /// For a model that is written as a map. It is open too, with a prior of its own.
+    pub map: Option<map::Map>,
     /// Whether the file has `unlisted`, even as 0.
     pub states_unlisted: bool,
     /// Whether the file says how probes read when nothing disturbs them, by a `default` or an all-clear.
@@ -98,13 +101,22 @@ pub struct Probe {
 }
 
 impl Model {
-    /// Parses a model file. Warnings come with the model; errors come all at once.
+    /// Parses a model file or a map. Warnings come with the model; errors come all at once.
     pub fn parse(file: &str, text: &str) -> Result<(Self, Vec<Diagnostic>), Rejected> {
         parse::model(file, text)
     }
 
     pub fn hypothesis(&self, name: &str) -> Option<usize> {
         self.hypotheses.iter().position(|h| &*h.name == name)
+    }
+
+    /// A component of a map, or why `name` is none.
+    pub fn component(&self, name: &str) -> Result<usize, String> {
+        let map = self.map.as_ref().ok_or_else(|| format!("`{}` is not a map, so it has no components", self.name))?;
+        self.hypothesis(name).filter(|&index| index < map.components.len()).ok_or_else(|| {
+            let hint = crate::text::suggest(name, self.hypothesis_names().take(map.components.len()));
+            format!("map `{}` has no component `{}`; {hint}", self.name, crate::text::clip(name, 200))
+        })
     }
 
     pub fn probe(&self, name: &str) -> Option<usize> {
@@ -115,9 +127,16 @@ impl Model {
         self.hypotheses.iter().map(|h| &*h.name)
     }
 
+    /// Whether a verdict may name several causes, and must explain every reading.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.open.is_some() || self.map.is_some()
+    }
+
     /// The share of incidents that are not exactly one listed cause.
     pub fn unlisted(&self) -> f64 {
-        self.open.as_ref().map_or(0.0, OpenWorld::share)
+        let several = || 1.0 - map::Prior::of_count(0) - map::Prior::of_count(1);
+        if self.map.is_some() { several() } else { self.open.as_ref().map_or(0.0, OpenWorld::share) }
     }
 
     #[inline]

@@ -10,7 +10,7 @@ use super::diagnostic::{Diagnostic, Findings, Rejected};
 use super::fields::{Bounds, Field, Fields, POSITIVE};
 use super::{
     Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Policy, Probe, advice, calibration,
-    check_delta, parse_probe, pieces,
+    check_delta, map, parse_probe, pieces,
 };
 
 const KEYS: &[&str] = &[
@@ -32,6 +32,10 @@ pub(super) type Places<'a> = IndexMap<&'a str, Range<usize>>;
 
 pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
     let mut out = Findings::new(file, text);
+    if map::is_map(text) {
+        let model = toml(text, &mut out).and_then(|root| map::read(&root, &mut out));
+        return out.finish(model);
+    }
     let cut = pieces::cut(text);
     let (rest, pieces) = cut.as_ref().map_or((text, &[][..]), |(rest, pieces)| (rest, pieces));
     let pieces: Vec<_> = pieces.iter().map(|piece| (piece.start, &text[piece.clone()])).collect();
@@ -86,6 +90,7 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
         learn_costs,
         cross_checks: cross_checks.unwrap_or(0) as usize,
         open: None,
+        map: None,
         states_unlisted: root.get("unlisted").is_some(),
         has_usual_states: hypotheses.iter().any(|h| h.all_clear) || probes.iter().any(|p| p.default.is_some()),
         hypotheses,

@@ -148,3 +148,19 @@ pub fn without(source: &str, name: &str) -> String {
     }
     text.lines().filter(|line| !line.starts_with(&format!("{name} ="))).collect::<Vec<_>>().join("\n")
 }
+
+/// The text of a map with one deep check for each component. Each is needed by one that comes before it:
+/// any, or with a `fan_out` the one that makes a full tree. With the chance `shared`, a second needs it too.
+pub fn map(seed: u64, components: usize, fan_out: Option<usize>, shared: f64) -> String {
+    let (mut rng, mut needs) = (Xoshiro256PlusPlus::seed_from_u64(seed), vec![Vec::new(); components]);
+    for component in 1..components {
+        let first = fan_out.map_or_else(|| rng.random_range(0..component), |fan_out| (component - 1) / fan_out);
+        let second = Some(rng.random_range(0..component)).filter(|&second| second != first && rng.random_bool(shared));
+        second.into_iter().chain([first]).for_each(|caller| needs[caller].push(format!("c{component}")));
+    }
+    let table = |(component, needs): (usize, &Vec<String>)| {
+        let checks = "checks = [{ kind = 'tcp', address = 'a:1', deep = true }]";
+        format!("[[components]]\nname = 'c{component}'\nneeds = {needs:?}\n{checks}\n")
+    };
+    format!("name = 'generated'\n{}", needs.iter().enumerate().map(table).collect::<String>())
+}

@@ -2,6 +2,7 @@
 
 use rand::{Rng, RngExt};
 
+use super::map::{CheckState, Fault, Map, Outcome, Prior, Scenario, Spread};
 use super::{Causes, Model, Reading, Trails};
 
 /// The causes of one simulated incident, and the readings that follow from them.
@@ -12,6 +13,8 @@ pub struct Truth {
     /// Each probe's state. Empty for exactly one listed cause, whose entries say it all.
     states: Vec<usize>,
     trails: Trails,
+    /// In a map: how each cause fails.
+    faults: Vec<Fault>,
 }
 
 /// The three kinds of incident.
@@ -41,12 +44,20 @@ impl Truth {
             causes: [cause].into_iter().collect(),
             has_unlisted: false,
             states: Vec::new(),
+            faults: Vec::new(),
             trails: Trails::default(),
         }
     }
 
     /// These causes together, whether or not the model expects such a thing.
     pub fn several(model: &Model, causes: &[usize], rng: &mut impl Rng) -> Self {
+        if let Some(map) = &model.map {
+            let down = |&cause: &usize| {
+                let witness = map.components.get(cause)?.checks.clone().next().map(|check| check as u16);
+                Some(Fault { component: cause as u16, witness, variant: 0 })
+            };
+            return Self::of_faults(map, causes.iter().filter_map(down).collect(), rng);
+        }
         if let [cause] = *causes {
             return Self::listed(cause);
         }
@@ -55,12 +66,25 @@ impl Truth {
 
     /// The incident at `quantile` of the model's prior. `rng` settles what that leaves open.
     pub fn draw(model: &Model, quantile: f64, rng: &mut impl Rng) -> Self {
+        if let Some(map) = &model.map {
+            let faults = Prior::new(map, None).draw(map, quantile, rng);
+            return Self::of_faults(map, faults, rng);
+        }
         let listed = 1.0 - model.unlisted();
         let Some(world) = model.open.as_ref().filter(|_| quantile >= listed) else {
             return Self::listed(pick(model.hypotheses.iter().map(|hypothesis| hypothesis.prior), quantile / listed));
         };
         let (causes, has_unlisted) = world.draw((quantile - listed) / world.share(), rng);
         Self::build(model, causes, if has_unlisted { world.touch() } else { 0.0 }, rng)
+    }
+
+    pub fn of_faults(map: &Map, faults: Vec<Fault>, rng: &mut impl Rng) -> Self {
+        let scenario = Scenario::new(map, faults.iter().copied());
+        let state = |check: usize| pick(scenario.spread(check).unwrap_or(Spread::PASSING).0.into_iter(), rng.random());
+        let states = (0..map.checks.len()).map(state).collect();
+        let causes =
+            faults.iter().map(|fault| fault.component()).chain(faults.is_empty().then_some(map.components.len()));
+        Self { causes: causes.collect(), has_unlisted: false, states, trails: Trails::default(), faults }
     }
 
     fn build(model: &Model, causes: Causes, touch: f64, rng: &mut impl Rng) -> Self {
@@ -72,7 +96,7 @@ impl Truth {
             expected[rng.random_range(0..expected.len())]
         };
         let states = (0..model.probes.len()).map(state).collect();
-        Self { causes, has_unlisted: touch > 0.0, states, trails: Trails::default() }
+        Self { causes, has_unlisted: touch > 0.0, states, faults: Vec::new(), trails: Trails::default() }
     }
 
     pub fn causes(&self) -> &[usize] {
@@ -89,6 +113,10 @@ impl Truth {
 
     /// Draws the incident's next reading of `probe`.
     pub fn read(&mut self, model: &Model, probe: usize, rng: &mut impl Rng) -> Reading {
+        if let Some(map) = &model.map {
+            let chances = CheckState::outcomes(map.checks[probe].is_sampled)[self.states[probe]];
+            return Outcome(pick(chances.into_iter(), rng.random())).reading();
+        }
         let likelihoods = &model.probes[probe].likelihoods;
         match self.states.get(probe) {
             Some(&state) => model.states(probe).sample(state, self.trails.of(probe), rng),
@@ -99,9 +127,17 @@ impl Truth {
 
     /// Scores a verdict that names `named`, with every probe taken as readable.
     pub fn score(&self, model: &Model, named: &[usize]) -> Score {
+        if !self.has_unlisted && self.causes.len() == named.len() && named.iter().all(|c| self.causes.contains(c)) {
+            return Score::Right;
+        }
+        if let Some(map) = &model.map {
+            let named = if model.is_all_clear(named) { &[] } else { named };
+            let scenario = Scenario::new(map, self.faults.iter().copied());
+            let holds = scenario.bears_out(named, |component| map.components[component].checks.is_empty());
+            return if holds { Score::Alike } else { Score::Wrong };
+        }
         if !self.has_unlisted && self.causes.len() <= named.len() {
-            let is_same = named.iter().all(|cause| self.causes.contains(cause));
-            return if is_same { Score::Right } else { Score::Wrong };
+            return Score::Wrong;
         }
         let is_as_claimed = |(probe, &state): (usize, &usize)| {
             model.claimed_states(named, probe).iter().any(|&claimed| model.states(probe).is_like(claimed, state))
@@ -123,7 +159,7 @@ impl Kind {
 }
 
 /// The index at `quantile` of `chances`, which sum to 1.
-fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
+pub(super) fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
     let last = chances.len() - 1;
     let hit = chances.position(|chance| {
         quantile -= chance;

@@ -1,0 +1,156 @@
+//! Maps: components, what each depends on, and how each is checked. `docs/maps.md` describes the file.
+//!
+//! A map is a model whose hypotheses are its components, followed by an all-clear, and whose probes are
+//! its checks. The numbers that other models spell out are the same for every map, and are in
+//! [`readings`] and [`faults`].
+
+mod advice;
+mod faults;
+mod parse;
+mod readings;
+mod scenario;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+pub use faults::{Fault, How, Mode, Role, Spread, VARIANTS};
+pub(super) use parse::read;
+pub use parse::{AGENT_KEYS, CHECK_KEYS, is_map};
+pub use readings::{CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, slow_category};
+pub use scenario::{MAX_FAULTS, Prior, Scenario};
+
+pub const MAX_COMPONENTS: usize = 1_000;
+pub const MAX_CHECKS: usize = 2_000;
+/// The name of the hypothesis that nothing is wrong.
+pub const ALL_CLEAR: &str = "all_clear";
+
+#[derive(Debug)]
+pub struct Map {
+    pub components: Vec<Component>,
+    pub checks: Vec<Check>,
+    /// By component: those that name it, and under which key.
+    dependents: Vec<Vec<(usize, Link)>>,
+    /// Causes × components: how a fault of the one bears on the other.
+    ties: Vec<Tie>,
+    /// By cause: itself, and the components that it has a tie to.
+    reached: Vec<Vec<u16>>,
+}
+
+#[derive(Debug, Default)]
+pub struct Component {
+    /// The components that it names.
+    pub links: Vec<(usize, Link)>,
+    pub checks: Range<usize>,
+}
+
+/// The key under which one component names another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    Needs,
+    Replica,
+    Uses,
+}
+
+#[derive(Debug)]
+pub struct Check {
+    pub component: usize,
+    pub is_deep: bool,
+    /// It reads a stored sample, which says nothing of speed and is the same when read again.
+    pub is_sampled: bool,
+    /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
+    pub usual: f64,
+    pub slow: f64,
+    /// A glob of the agents that may run it.
+    pub agent: Option<String>,
+    /// Identifies what it runs, so that a baseline of something else is not used.
+    pub digest: String,
+}
+
+/// How far a component depends on another, over the strongest path between them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tie {
+    None,
+    /// It works without the other, perhaps more slowly.
+    Optional,
+    /// Some of its replicas need the other.
+    Partial,
+    /// It cannot work without the other.
+    Vital,
+}
+
+impl Map {
+    fn new(components: Vec<Component>, checks: Vec<Check>) -> Self {
+        let mut dependents = vec![Vec::new(); components.len()];
+        for (index, component) in components.iter().enumerate() {
+            component.links.iter().for_each(|&(other, link)| dependents[other].push((index, link)));
+        }
+        let mut map = Self { components, checks, dependents, ties: Vec::new(), reached: Vec::new() };
+        for cause in 0..map.components.len() {
+            let ties = map.ties_to(&[cause]);
+            map.reached
+                .push((0..ties.len()).filter(|&other| ties[other] != Tie::None).map(|other| other as u16).collect());
+            map.ties.extend(ties);
+        }
+        map
+    }
+
+    /// How a fault of `cause` bears on `component`. Its tie to itself is vital.
+    #[inline]
+    pub fn tie(&self, cause: usize, component: usize) -> Tie {
+        self.ties[cause * self.components.len() + component]
+    }
+
+    /// `cause`, and all that depends on it in any way.
+    pub fn reached_by(&self, cause: usize) -> impl Iterator<Item = usize> + Clone {
+        self.reached[cause].iter().map(|&component| component.into())
+    }
+
+    pub fn dependents(&self, component: usize) -> &[(usize, Link)] {
+        &self.dependents[component]
+    }
+
+    pub fn replicas(&self, component: usize) -> impl Iterator<Item = usize> + Clone {
+        self.components[component].links.iter().filter(|(_, link)| *link == Link::Replica).map(|&(replica, _)| replica)
+    }
+
+    /// Whether a component only names a set of replicas, and so cannot be at fault itself.
+    pub fn is_group(&self, component: usize) -> bool {
+        self.components[component].checks.is_empty() && self.replicas(component).next().is_some()
+    }
+
+    /// The direct dependencies of `component`, looking through groups.
+    pub fn behind(&self, component: usize) -> Vec<usize> {
+        let mut found = indexmap::IndexSet::from([component]);
+        let mut next = 0;
+        while let Some(&current) = found.get_index(next) {
+            if next == 0 || self.is_group(current) {
+                found.extend(self.components[current].links.iter().map(|&(other, _)| other));
+            }
+            next += 1;
+        }
+        found.into_iter().skip(1).filter(|&other| !self.is_group(other)).collect()
+    }
+
+    /// Each component's tie to `causes` taken together. Ties only ever rise here, so cycles end.
+    fn ties_to(&self, causes: &[usize]) -> Vec<Tie> {
+        let (mut ties, mut changed) = (vec![Tie::None; self.components.len()], causes.to_vec());
+        causes.iter().for_each(|&cause| ties[cause] = Tie::Vital);
+        while let Some(current) = changed.pop() {
+            for &(dependent, link) in &self.dependents[current] {
+                let most = match link {
+                    Link::Replica if self.replicas(dependent).any(|replica| ties[replica] != Tie::Vital) => {
+                        Tie::Partial
+                    }
+                    Link::Needs | Link::Replica => Tie::Vital,
+                    Link::Uses => Tie::Optional,
+                };
+                if ties[current].min(most) > ties[dependent] {
+                    ties[dependent] = ties[current].min(most);
+                    changed.push(dependent);
+                }
+            }
+        }
+        ties
+    }
+}
