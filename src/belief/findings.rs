@@ -49,6 +49,11 @@ struct Survey<'a> {
 /// One finding for each probe in `readings`, in the order of [`Status`] and then of first reading.
 /// If the incident `is_misfit`, at least one is unexplained.
 pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], is_misfit: bool) -> Vec<Finding> {
+    if let Belief::Open(open) = belief
+        && let Some(findings) = open.map_findings(model, readings)
+    {
+        return findings;
+    }
     let survey = Survey::new(model, readings);
     let seems_misfit = is_misfit || belief.unlisted() > 0.5;
     let charitable = (seems_misfit && model.has_usual_states).then(|| survey.most_explained_by(belief)).flatten();

@@ -7,6 +7,7 @@
 mod claim;
 mod evidence;
 mod findings;
+mod map;
 mod open;
 mod posterior;
 mod prospect;
@@ -18,7 +19,23 @@ pub use findings::{Finding, Status, findings};
 pub use open::OpenBelief;
 pub use posterior::Posterior;
 
+use crate::model::map::Fault;
 use crate::model::{Model, ProbeSet, Reading};
+
+/// What an incident knows before any reading, apart from its model.
+#[derive(Debug, Clone, Copy)]
+pub struct Frame {
+    /// A belief is exact to well within this.
+    pub delta: f64,
+    /// In a map: the component that alerted.
+    pub symptom: Option<usize>,
+}
+
+impl Frame {
+    pub fn of(model: &Model) -> Self {
+        Self { delta: model.delta, symptom: None }
+    }
+}
 
 #[derive(Debug, Clone)]
 pub enum Belief {
@@ -29,18 +46,17 @@ pub enum Belief {
 }
 
 impl Belief {
-    /// The belief after `readings`. It is exact to well within `delta`.
-    pub fn after(model: &Model, delta: f64, readings: impl IntoIterator<Item = (usize, Reading)>) -> Self {
-        if model.open.is_some() {
-            return Self::Open(Box::new(OpenBelief::after(model, delta, readings)));
+    pub fn after(model: &Model, frame: Frame, readings: impl IntoIterator<Item = (usize, Reading)>) -> Self {
+        if model.is_open() {
+            return Self::Open(Box::new(OpenBelief::after(model, frame, readings)));
         }
         let mut posterior = Posterior::prior(model);
         readings.into_iter().for_each(|(probe, reading)| posterior.update(model, probe, reading));
         Self::Closed(posterior)
     }
 
-    pub fn prior(model: &Model, delta: f64) -> Self {
-        Self::after(model, delta, [])
+    pub fn prior(model: &Model, frame: Frame) -> Self {
+        Self::after(model, frame, [])
     }
 
     #[inline]
@@ -57,6 +73,14 @@ impl Belief {
         match self {
             Self::Closed(posterior) => posterior.claim(),
             Self::Open(open) => open.leader(),
+        }
+    }
+
+    /// In a map: the faults of the leading claim, in the same order. An all-clear has none.
+    pub fn faults(&self) -> &[Fault] {
+        match self {
+            Self::Closed(_) => &[],
+            Self::Open(open) => open.faults(),
         }
     }
 

@@ -1,13 +1,21 @@
-//! The belief of an incident whose model has `unlisted`.
+//! The belief of an incident whose model has `unlisted`, or is a map.
 
 use super::claim::{self, Standing};
 use super::prospect::Prospect;
-use super::search::Ledger;
+use super::{Finding, Frame, map, search};
+use crate::model::map::{Fault, Map};
 use crate::model::{Causes, Model, OpenWorld, ProbeSet, Reading};
 
 /// The chance of something unlisted at which an incident ends as `no_fit`. Under the model's prior, at
 /// most one in a hundred of those endings is then needless.
 const MISFIT: f64 = 0.99;
+
+/// All readings so far.
+#[derive(Debug, Clone)]
+enum Ledger {
+    Listed(search::Ledger),
+    Map(map::Ledger),
+}
 
 #[derive(Debug, Clone)]
 pub struct OpenBelief {
@@ -17,26 +25,32 @@ pub struct OpenBelief {
     /// The leading claim's causes, the one that explains most first.
     leader: Causes,
     nearest: Causes,
+    /// In a map: how each of the leader's causes fails.
+    faults: Vec<Fault>,
     standing: Standing,
 }
 
 impl OpenBelief {
-    pub(super) fn after(model: &Model, delta: f64, readings: impl IntoIterator<Item = (usize, Reading)>) -> Self {
+    pub(super) fn after(model: &Model, frame: Frame, readings: impl IntoIterator<Item = (usize, Reading)>) -> Self {
         let mut belief = Self {
-            ledger: Ledger::new(model),
-            delta,
+            ledger: match &model.map {
+                Some(map) => Ledger::Map(map::Ledger::new(map, frame.symptom)),
+                None => Ledger::Listed(search::Ledger::new(model)),
+            },
+            delta: frame.delta,
+            faults: Vec::new(),
             unreadable: ProbeSet::none(model.probes.len()),
             leader: Causes::new(),
             nearest: Causes::new(),
             standing: Standing::default(),
         };
-        readings.into_iter().for_each(|(probe, reading)| belief.ledger.add(model, world(model), probe, reading));
+        readings.into_iter().for_each(|(probe, reading)| belief.ledger.add(model, probe, reading));
         belief.settle(model);
         belief
     }
 
     pub(super) fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
-        self.ledger.add(model, world(model), probe, reading);
+        self.ledger.add(model, probe, reading);
         self.unreadable.remove(probe);
         self.settle(model);
     }
@@ -70,6 +84,16 @@ impl OpenBelief {
         &self.leader
     }
 
+    pub(super) fn faults(&self) -> &[Fault] {
+        &self.faults
+    }
+
+    /// What each check in `readings` showed, if the model is a map.
+    pub(super) fn map_findings(&self, model: &Model, readings: &[(usize, Reading)]) -> Option<Vec<Finding>> {
+        let Ledger::Map(ledger) = &self.ledger else { return None };
+        Some(map::findings(map(model), ledger, &self.faults, self.unexplained(), readings))
+    }
+
     pub(super) fn nearest(&self) -> &[usize] {
         if self.unlisted() > 0.5 { &self.nearest } else { &self.leader }
     }
@@ -94,11 +118,20 @@ impl OpenBelief {
     }
 
     fn settle(&mut self, model: &Model) {
-        let found = self.ledger.search(model, world(model), self.delta);
+        let ledger = match &self.ledger {
+            Ledger::Listed(ledger) => ledger,
+            Ledger::Map(ledger) => {
+                let settled = map::settle(model, map(model), ledger, self.delta, &self.unreadable);
+                (self.faults, self.standing) = (settled.faults, settled.standing);
+                (self.nearest, self.leader) = (settled.causes.clone(), settled.causes);
+                return;
+            }
+        };
+        let found = ledger.search(model, world(model), self.delta);
         let none = ProbeSet::none(model.probes.len());
         let weigh = |leader: &Causes| {
             let waived = if model.is_all_clear(leader) { &none } else { &self.unreadable };
-            (claim::weigh(model, world(model), &self.ledger, &found, leader, waived), leader.clone())
+            (claim::weigh(model, world(model), ledger, &found, leader, waived), leader.clone())
         };
         let mut best = weigh(&found.leader);
         // A cause whose entries are a little off fits badly on its own, and yet its claim may hold.
@@ -107,10 +140,22 @@ impl OpenBelief {
         }
         ((self.standing, self.leader), self.nearest) = (best, found.nearest);
         if self.leader.len() > 1 {
-            let ledger = &self.ledger;
             self.leader.sort_by_cached_key(|&cause| std::cmp::Reverse(explained(model, ledger, cause)));
         }
     }
+}
+
+impl Ledger {
+    fn add(&mut self, model: &Model, probe: usize, reading: Reading) {
+        match self {
+            Self::Listed(ledger) => ledger.add(model, world(model), probe, reading),
+            Self::Map(ledger) => ledger.add(map(model), probe, reading),
+        }
+    }
+}
+
+fn map(model: &Model) -> &Map {
+    model.map.as_ref().expect("a map's ledger is only made for a map")
 }
 
 fn world(model: &Model) -> &OpenWorld {
@@ -118,7 +163,7 @@ fn world(model: &Model) -> &OpenWorld {
 }
 
 /// How many probes read more like `cause` than usual, and by how many nats in all.
-fn explained(model: &Model, ledger: &Ledger, cause: usize) -> (usize, u64) {
+fn explained(model: &Model, ledger: &search::Ledger, cause: usize) -> (usize, u64) {
     let nats = world(model).departures(cause).iter().map(|departure| {
         let (evidence, states) = (ledger.evidence(departure.probe.into()), model.states(departure.probe.into()));
         (evidence.likelihood(departure.state.into()) / evidence.likelihood(states.usual())).ln()

@@ -23,6 +23,9 @@ pub struct Args {
     positional_target: Option<String>,
     #[command(flatten)]
     subject: SubjectArgs,
+    /// In a map: the component that shows the symptom, where the search starts
+    #[arg(long, value_name = "NAME")]
+    component: Option<String>,
     /// Wait for the end and show it. The exit code is 3 if there is no verdict
     #[arg(long)]
     wait: bool,
@@ -63,6 +66,7 @@ pub async fn run(args: Args) -> Result<()> {
         timeout: args.timeout.map(TryInto::try_into).transpose()?,
         policy: args.policy.map(|policy| policy.name().to_owned()).unwrap_or_default(),
         seed: args.seed,
+        component: args.component.unwrap_or_default(),
     };
     let incident = reply(client.open_incident(request)).await?.incident.unwrap_or_default();
     if !args.wait {

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::explain::{self, Ranking};
 use super::metrics::ModelMetrics;
-use crate::belief::Belief;
+use crate::belief::{Belief, Frame};
 use crate::model::{Diagnostic, Model, Rejected};
 use crate::policy::Planner;
 use crate::store::{Store, StoreError};
@@ -35,8 +35,8 @@ impl Loaded {
     pub fn parse(file: &str, source: &str) -> Result<(Arc<Self>, Vec<Diagnostic>), Rejected> {
         let (model, warnings) = Model::parse(file, source)?;
         let hash = digest(&SHA256, source.as_bytes());
-        let fingerprint = hash.as_ref()[..12].iter().map(|byte| format!("{byte:02x}")).collect::<String>().into();
-        let (metrics, prior) = (ModelMetrics::new(&model), Belief::prior(&model, model.delta));
+        let fingerprint = crate::text::hex(&hash.as_ref()[..12]).into();
+        let (metrics, prior) = (ModelMetrics::new(&model), Belief::prior(&model, Frame::of(&model)));
         let prior = (prior.doubt(), explain::ranking(&model, &prior, explain::RANKED));
         let planner = Arc::new(Planner::new(Arc::new(model)));
         Ok((

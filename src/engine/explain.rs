@@ -95,7 +95,7 @@ impl Explained {
 
 /// The belief before any reading, told from the start which probes could not be read.
 fn first_belief(model: &Model, record: &Record) -> Belief {
-    let mut belief = Belief::prior(model, record.terms.delta);
+    let mut belief = Belief::prior(model, record.terms.frame());
     if let Belief::Open(open) = &mut belief {
         let is_unreadable = |probe: usize| record.unreadable.contains(&model.probes[probe].name);
         open.set_unreadable(model, ProbeSet::matching(model.probes.len(), is_unreadable));
@@ -105,7 +105,8 @@ fn first_belief(model: &Model, record: &Record) -> Belief {
 
 /// In an open model a cause may be certain long before the whole claim is, so that has a track too.
 fn tracks(model: &Model, record: &Record, steps: &[Step], tracked: &IndexSet<usize>) -> Vec<Track> {
-    let wholes: &[&str] = if model.open.is_some() { &["(the whole claim)", "(something unlisted)"] } else { &[] };
+    let wholes: &[&str] = if model.is_open() { &["(the whole claim)", "(something unlisted)"] } else { &[] };
+    let wholes = &wholes[..wholes.len() - usize::from(model.map.is_some())];
     let causes = tracked.iter().map(|&hypothesis| model.hypotheses[hypothesis].name.clone());
     let names = wholes.iter().map(|&name| name.into()).chain(causes).take(TRACKS);
     let mut tracks: Vec<Track> = names.map(|name| Track { name, log_odds: Vec::new() }).collect();

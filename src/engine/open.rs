@@ -31,6 +31,8 @@ pub struct OpenRequest {
     pub policy: Option<Policy>,
     pub seed: Option<u64>,
     pub alert: Option<Alert>,
+    /// In a map: the component that alerted.
+    pub component: Option<String>,
 }
 
 impl Engine {
@@ -46,6 +48,10 @@ impl Engine {
             return Err(EngineError::Invalid(format!(
                 "delta is the share of verdicts that may be wrong; at {delta}, the prior alone would decide"
             )));
+        }
+        // An alert is worth diagnosing even if it names something that the map lacks.
+        if let Some(name) = request.component.as_deref().filter(|_| request.alert.is_none()) {
+            loaded.model().component(name).map_err(EngineError::Invalid)?;
         }
         self.readiness()?;
         if !self.open_rate.lock().take() {
@@ -121,6 +127,7 @@ impl OpenRequest {
             max_probes: settings.limits.max_probes_per_incident.get(),
             // 53 bits, so that a JSON reader keeps it whole.
             seed: self.seed.unwrap_or_else(|| rand::random::<u64>() >> 11),
+            symptom: self.component.as_deref().and_then(|name| model.component(name).ok()),
         };
         Record {
             id,

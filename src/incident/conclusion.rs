@@ -4,19 +4,33 @@ use super::next_probe::Next;
 use super::unreadable::ATTEMPTS;
 use super::{Ending, Incident, Reason, Seconds};
 use crate::belief::Belief;
-use crate::model::ProbeSet;
+use crate::model::{Model, OpenWorld, ProbeSet};
 
 /// How far a verdict looks beyond what δ asks.
 struct Diligence {
-    /// The doubt that it aims at, as a share of δ × `unlisted`.
+    /// The doubt that it aims at, as a share of δ.
     aim: f64,
-    /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once.
+    /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once,
+    /// or once the incident is this old.
     sweeps: f64,
+    seconds: Seconds,
 }
 
-const FOR_A_CAUSE: Diligence = Diligence { aim: 1.0, sweeps: 2.0 };
-/// A fault that spoils only some requests looks like an all-clear at first, and that sends people back to bed.
-const FOR_ALL_CLEAR: Diligence = Diligence { aim: 0.1, sweeps: 6.0 };
+/// A map of this many components aims at δ, and a smaller one at the same doubt for each component.
+const LARGE_MAP: f64 = 200.0;
+
+impl Diligence {
+    /// A fault that spoils only some requests looks like an all-clear at first, and that sends people
+    /// back to bed. So an all-clear looks much further than other verdicts.
+    fn new(model: &Model, is_all_clear: bool) -> Self {
+        let (aim, sweeps, seconds) = if is_all_clear { (0.1, 6.0, 3.0) } else { (1.0, 2.0, 1.0) };
+        match &model.map {
+            None => Self { aim: aim * model.unlisted(), sweeps, seconds: f64::INFINITY },
+            // Checks are quick, and it takes some twenty passes to rule out one failure in five.
+            Some(map) => Self { aim: aim * (map.components.len() as f64 / LARGE_MAP).min(1.0), sweeps: 25.0, seconds },
+        }
+    }
+}
 
 impl Incident {
     /// The ending that the evidence alone calls for, if any.
@@ -34,7 +48,7 @@ impl Incident {
 
     /// Ends for want of a probe that would help.
     pub(super) fn give_up(&mut self, reason: Reason) {
-        let is_open = self.model().open.is_some();
+        let is_open = self.model().is_open();
         let is_misfit = self.belief.unlisted() > 0.5 || self.is_sure() && !self.belief.unexplained().is_empty();
         self.ending = match reason {
             // The probes that never came back may now be left out of the claim, which could settle it.
@@ -56,7 +70,7 @@ impl Incident {
     /// model's all-clear needs every probe, since an unlisted fault may show on any.
     pub(super) fn is_owed(&self, probe: usize) -> bool {
         let (model, all) = (self.model(), self.planner.informative().len());
-        let needs_all = model.open.is_some() && model.is_all_clear(self.belief.claim());
+        let needs_all = model.is_open() && model.is_all_clear(self.belief.claim());
         let needed = if needs_all { all } else { model.cross_checks.min(all) };
         self.belief.unexplained().contains(&probe) || !self.read.contains(probe) && self.read.len() < needed
     }
@@ -75,7 +89,8 @@ impl Incident {
 
     /// Whether a second fault could hide on a probe that the ending did not need.
     pub(super) fn may_look_further(&self, now: Seconds) -> bool {
-        self.model().open.as_ref().is_some_and(|world| world.is_sparse()) && now < self.terms.deadline
+        (self.model().map.is_some() || self.model().open.as_ref().is_some_and(OpenWorld::is_sparse))
+            && now < self.terms.deadline
     }
 
     /// What is worth reading although `ending` is due. Only passing trouble is waited for.
@@ -88,14 +103,15 @@ impl Incident {
         let (Belief::Open(belief), Ok(usable)) = (&self.belief, self.usable(&self.left, |_| true)) else {
             return Next::Hold;
         };
-        let diligence = if self.model().is_all_clear(self.belief.claim()) { FOR_ALL_CLEAR } else { FOR_A_CAUSE };
-        let (costs, aim) = (self.planner.costs(), diligence.aim * self.allowed_doubt() * self.model().unlisted());
+        let diligence = Diligence::new(self.model(), self.model().is_all_clear(self.belief.claim()));
+        let (costs, aim) = (self.planner.costs(), diligence.aim * self.allowed_doubt());
         // Not `paid`, which depends on how soon readings came.
         let bill: f64 = self.usage.iter().zip(costs).map(|(usage, cost)| f64::from(usage.taken) * cost).sum();
         let room = diligence.sweeps * costs.iter().sum::<f64>() - bill;
+        let price = |probe: usize| costs[probe] + belief.prospect(probe).delay;
         let worth = |probe: usize| match ending {
-            _ if self.read.contains(probe) && costs[probe] > room => None,
-            Ending::Decided => Some(belief.prospect(probe).relief / aim * bill / costs[probe]).filter(|&w| w > 1.0),
+            _ if self.read.contains(probe) && (costs[probe] > room || now > diligence.seconds) => None,
+            Ending::Decided => Some(belief.prospect(probe).relief / aim * bill / price(probe)).filter(|&w| w > 1.0),
             Ending::Inconclusive(Reason::NoFit) => (!self.read.contains(probe)).then(|| costs[probe].recip()),
             _ => None,
         };

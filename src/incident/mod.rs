@@ -137,7 +137,7 @@ impl Incident {
         let mut incident = Self {
             terms,
             rng: Xoshiro256PlusPlus::seed_from_u64(terms.seed),
-            belief: Belief::after(planner.model(), terms.delta, steps.iter().map(|step| (step.probe, step.reading))),
+            belief: Belief::after(planner.model(), terms.frame(), steps.iter().map(|step| (step.probe, step.reading))),
             steps: Vec::new(),
             paid,
             sent,
@@ -245,7 +245,7 @@ impl Incident {
             let until = until.min(self.terms.deadline);
             if now < until {
                 let starved = matches!(next, Next::Blocked(Reason::NoAgent));
-                let is_hoping = starved && now < self.agents_expected_until && self.model().open.is_some();
+                let is_hoping = starved && now < self.agents_expected_until && self.model().is_open();
                 return Command::Wait {
                     until: if is_hoping { until.min(self.agents_expected_until) } else { until },
                     starved,

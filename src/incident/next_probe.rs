@@ -52,7 +52,7 @@ impl Incident {
             return Err(Reason::ProbeLimit);
         }
         // In a closed model some probe separates any two causes, but sets of causes may read alike.
-        if self.model().open.is_some() && !helps(self.planner.informative()) {
+        if self.model().is_open() && !helps(self.planner.informative()) {
             return Err(Reason::Ambiguous);
         }
         let mut usable = self.left.clone();
@@ -86,6 +86,13 @@ impl Incident {
         within_reach > 0.0 && (within_reach >= allowed || beyond_reach < allowed)
     }
 
+    /// A map's search opens by seeing the symptom for itself, with a deep check if there is one.
+    fn check_of_symptom(&self, usable: &ProbeSet) -> Option<usize> {
+        let map = self.model().map.as_ref().filter(|_| self.next_ticket == 0)?;
+        let checks = map.components.get(self.terms.symptom?)?.checks.clone();
+        checks.filter(|&check| usable.contains(check)).min_by_key(|&check| !map.checks[check].is_deep)
+    }
+
     fn pick(&mut self, now: Seconds, usable: &ProbeSet) -> Choice {
         let pending: SmallVec<[usize; 8]> = self.pending.iter().map(|pending| pending.probe).collect();
         if self.is_sure() {
@@ -93,6 +100,9 @@ impl Incident {
             let costs = self.planner.costs();
             let owed = usable.iter().filter(|probe| self.is_owed(*probe) && !pending.contains(probe));
             return owed.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map_or(Choice::Hold, Choice::Probe);
+        }
+        if let Some(check) = self.check_of_symptom(usable) {
+            return Choice::Probe(check);
         }
         let probes = &self.model().probes;
         let situation = Situation {

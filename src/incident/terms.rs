@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::belief::Frame;
 use crate::model::{Model, Policy, Promise};
 
 /// In nats. See [`Terms::despair`].
@@ -24,6 +25,9 @@ pub struct Terms {
     /// The most probes that may be sent, answered or not.
     pub max_probes: u32,
     pub seed: u64,
+    /// In a map: the component that alerted, where the search starts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub symptom: Option<usize>,
 }
 
 impl Terms {
@@ -38,7 +42,12 @@ impl Terms {
             patience: 0.0,
             max_probes: 1_000_000,
             seed: 0,
+            symptom: None,
         }
+    }
+
+    pub fn frame(&self) -> Frame {
+        Frame { delta: self.delta, symptom: self.symptom }
     }
 
     /// The log odds at which `hypothesis` is the verdict. Calibration can only raise them.

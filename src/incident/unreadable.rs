@@ -10,7 +10,7 @@ pub(super) const ATTEMPTS: u8 = 2;
 impl Incident {
     /// A probe that has been read is never left out, so that no reading can be left unexplained.
     pub(super) fn note_unreadable(&mut self, now: Seconds, offered: &ProbeSet) {
-        if self.model().open.is_none() {
+        if !self.model().is_open() {
             return;
         }
         let is_unreadable = |probe: usize| match self.usage[probe] {

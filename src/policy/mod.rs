@@ -82,7 +82,7 @@ impl Planner {
     }
 
     fn build(pairs: Arc<Pairs>, model: Arc<Model>, costs: Vec<f64>) -> Self {
-        let informs = |probe: usize| model.open.is_some() || model.probes[probe].likelihoods.separates_any();
+        let informs = |probe: usize| model.is_open() || model.probes[probe].likelihoods.separates_any();
         let informative = ProbeSet::matching(model.probes.len(), informs);
         let whole = Policy::ALL.map(|_| model.hypotheses.iter().map(|_| OnceLock::new()).collect());
         let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
@@ -130,6 +130,9 @@ impl Planner {
 
     /// The paper's policies know only of single causes, so they choose while those hold the doubt.
     fn has_guide_for(&self, belief: &OpenBelief, situation: &Situation) -> bool {
+        if self.model.map.is_some() {
+            return false;
+        }
         let (leader, mut usable) = (situation.belief.leader(), situation.usable.iter());
         let rival = situation.belief.ranking(&self.model, 2).into_iter().map(|rank| rank.0).find(|&h| h != leader);
         belief.is_between_single_causes()

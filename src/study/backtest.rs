@@ -128,7 +128,7 @@ impl Replayer {
         // Floored, so that one incident that went far astray does not outweigh all the others.
         let standing =
             |belief: &Belief| truth.iter().map(|&cause| belief.probability(cause).max(1e-3).ln()).sum::<f64>();
-        let mut belief = Belief::prior(model, incident.terms().delta);
+        let mut belief = Belief::prior(model, incident.terms().frame());
         for step in incident.steps() {
             let before = standing(&belief);
             belief.update(model, step.probe, step.reading);

@@ -6,6 +6,8 @@ mod drive;
 pub mod fit;
 pub mod history;
 #[cfg(test)]
+mod map_tests;
+#[cfg(test)]
 mod open_tests;
 pub mod plot;
 pub mod simulate;

@@ -35,6 +35,7 @@ impl IncidentService for Service {
             policy: filled(request.policy).map(|name| name.parse()).transpose().map_err(Status::invalid_argument)?,
             seed: request.seed,
             alert: None,
+            component: filled(request.component),
         };
         let (record, created) = self.0.engine.open(request).await?;
         Ok(Response::new(OpenIncidentResponse { incident: Some(convert::incident(&record)), created }))
