@@ -17,6 +17,8 @@ mod tls;
 
 mod model;
 
+mod source;
+
 mod belief;
 
 mod policy;

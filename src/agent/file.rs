@@ -8,14 +8,17 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indexmap::IndexMap;
 use serde::Deserialize;
+use toml::de::DeTable;
 use toml::{Spanned, Table};
 
 use super::allow::Allowed;
 use super::kinds::{self, Job, Kind};
+use super::map;
 use crate::client::{Credentials, DEFAULT_SERVER};
+use crate::model::map::{AGENT_KEYS, is_map};
 use crate::model::{Value, check_name};
 use crate::store::Subject;
-use crate::{paths, text, tls};
+use crate::{paths, source, text, tls};
 
 /// For a probe that is run by hand, where no daemon gives a timeout.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -32,6 +35,7 @@ struct Written {
     #[serde(default)]
     targets: Vec<String>,
     max_in_flight: Option<NonZero<u16>>,
+    #[serde(default)]
     probes: Vec<Spanned<Table>>,
 }
 
@@ -52,14 +56,35 @@ pub struct AgentFile {
 }
 
 impl AgentFile {
-    pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(path, &text::read(path, 16 << 20)?)
+    /// Reads an agent file or a map. `name` replaces the agent's own, and picks a map's checks.
+    pub fn load(path: &Path, name: Option<&str>) -> Result<Self> {
+        Self::parse(path, &source::read(path)?, name)
     }
 
     /// Reports every bad probe at once.
-    pub fn parse(path: &Path, source: &str) -> Result<Self> {
-        let written: Written =
-            toml::from_str(source).map_err(|error| anyhow!(text::toml_error(path, source, &error)))?;
+    pub fn parse(path: &Path, source: &str, name: Option<&str>) -> Result<Self> {
+        Self::build(path, source, name, false)
+    }
+
+    /// Like [`parse`](Self::parse), with all of a map's checks, whichever agents they are for.
+    pub fn parse_whole(path: &Path, source: &str) -> Result<Self> {
+        Self::build(path, source, None, true)
+    }
+
+    fn build(path: &Path, source: &str, name: Option<&str>, is_whole: bool) -> Result<Self> {
+        let unreadable = |error| anyhow!(text::toml_error(path, source, &error));
+        let written: Written = match is_map(source) {
+            false => toml::from_str(source).map_err(unreadable)?,
+            true => {
+                let mut root = DeTable::parse(source).map_err(unreadable)?;
+                let all = std::mem::take(root.get_mut()).into_iter();
+                *root.get_mut() = all.filter(|(key, _)| AGENT_KEYS.contains(&key.get_ref().as_ref())).collect();
+                Written::deserialize(toml::Deserializer::from(root)).map_err(unreadable)?
+            }
+        };
+        let name = name.map(str::to_owned).or(written.name);
+        let name = name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
+        check_name(&name).map_err(|why| anyhow!("{}: the name {why}", path.display()))?;
         let is_network = |target: &&String| {
             target
                 .split_once('/')
@@ -70,21 +95,18 @@ impl AgentFile {
         }
         let allowed = Allowed::new(written.targets);
         let (mut probes, mut problems) = (IndexMap::new(), Vec::new());
+        if is_map(source) {
+            probes = map::probes(path, source, Some(&*name).filter(|_| !is_whole), &allowed)?;
+            ensure!(!probes.is_empty(), "{}: no check's `agent` matches `{name}`; see --name", path.display());
+        }
         for entry in written.probes {
-            let line = text::line_at(source, entry.span().start);
-            if let Err(problem) = add_probes(&mut probes, entry.into_inner(), path, &allowed) {
-                problems.push(format!(
-                    "{}:{line}: error: {}",
-                    path.display(),
-                    format!("{problem:#}").trim().replace('\n', " ")
-                ));
-            }
+            let start = entry.span().start;
+            let added = add_probes(&mut probes, entry.into_inner(), path, &allowed);
+            problems.extend(added.err().map(|problem| problem_at(path, source, start, &problem)));
         }
         ensure!(problems.is_empty(), problems.join("\n"));
         ensure!(!probes.is_empty(), "{}: there are no [[probes]]", path.display());
 
-        let name = written.name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
-        check_name(&name).map_err(|why| anyhow!("{}: the name {why}", path.display()))?;
         let beside = |file: Option<PathBuf>| file.map(|file| path.parent().unwrap_or(Path::new("")).join(file));
         let tls = tls::ClientFiles {
             ca_file: beside(written.ca_file),
@@ -105,6 +127,15 @@ impl AgentFile {
         })
     }
 
+    /// Whether an incident with this target may be probed at all.
+    pub fn admit(&self, target: &str) -> Result<(), String> {
+        match target {
+            _ if self.allowed.admits(target) => Ok(()),
+            "" => Err("a target is needed, which must be among this agent's `targets`".to_owned()),
+            _ => Err(format!("the target `{}` is not among this agent's `targets`", text::clip(target, 200))),
+        }
+    }
+
     /// Runs one probe, and returns its value with a note. Dropping the future stops it.
     pub async fn run(
         &self,
@@ -121,15 +152,7 @@ impl AgentFile {
             ));
         };
         // The daemon routes by the same list, but the agent does not rely on that.
-        if subject.target.is_empty() && !self.allowed.admits("") {
-            return Err("a target is needed, which must be among this agent's `targets`".to_owned());
-        }
-        if !self.allowed.admits(&subject.target) {
-            return Err(format!(
-                "the target `{}` is not among this agent's `targets`",
-                text::clip(&subject.target, 200)
-            ));
-        }
+        self.admit(&subject.target)?;
         let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
         match tokio::time::timeout(job.timeout, kind.run(&job)).await {
             Ok(outcome) => Ok((outcome?, job.take_note())),
@@ -139,13 +162,23 @@ impl AgentFile {
     }
 }
 
-fn add_probes(
-    probes: &mut IndexMap<String, Arc<dyn Kind>>,
-    mut table: Table,
-    path: &Path,
-    allowed: &Allowed,
-) -> Result<()> {
-    paths::rebase(&mut table, path, &|key, _| key == "model" || key.ends_with("_file"));
+/// A mistake in the table that begins at the byte `start`.
+pub(super) fn problem_at(path: &Path, source: &str, start: usize, problem: &anyhow::Error) -> String {
+    let words = format!("{problem:#}").trim().replace('\n', " ");
+    format!("{}:{}: error: {words}", path.display(), text::line_at(source, start))
+}
+
+pub(super) fn require_targets(label: &str, kind: &dyn Kind, allowed: &Allowed) -> Result<()> {
+    ensure!(
+        !kind.follows_input() || !allowed.globs().is_empty(),
+        "{label} has placeholders, so the file needs `targets`: the globs that may be probed, or [\"*\"] for all"
+    );
+    Ok(())
+}
+
+/// Makes a probe's paths relative to its file, and catches the commonest slips in its addresses.
+pub(super) fn prepare_keys(table: &mut Table, path: &Path) -> Result<()> {
+    paths::rebase(table, path, &|key, _| key == "model" || key.ends_with("_file"));
     for key in ["url", "address"] {
         let text = table.get(key).and_then(toml::Value::as_str).unwrap_or("");
         ensure!(
@@ -157,16 +190,22 @@ fn add_probes(
             "`address` needs a port, like \"{text}:80\""
         );
     }
+    Ok(())
+}
+
+fn add_probes(
+    probes: &mut IndexMap<String, Arc<dyn Kind>>,
+    mut table: Table,
+    path: &Path,
+    allowed: &Allowed,
+) -> Result<()> {
+    prepare_keys(&mut table, path)?;
     let mut take =
         |key| table.remove(key).map(|value| value.try_into::<String>().with_context(|| format!("`{key}`"))).transpose();
     let (name, kind, _) = (take("name")?, take("kind")?, take("description")?);
     let label = name.as_ref().map_or("probe".to_owned(), |name| format!("probe `{name}`"));
     let kind = kinds::build(&kind.with_context(|| format!("{label} has no `kind`"))?, table).context(label.clone())?;
-    if kind.follows_input() && allowed.globs().is_empty() {
-        bail!(
-            "{label} has placeholders, so the file needs `targets`: the globs that may be probed, or [\"*\"] for all"
-        );
-    }
+    require_targets(&label, &*kind, allowed)?;
     let names = name.map_or_else(|| kind.names(), |name| vec![name]);
     ensure!(!names.is_empty(), "a probe has no `name`");
     for name in names {
@@ -196,7 +235,7 @@ mod tests {
             ("kind = 'promql'\nurl = 'http://a'\nquery = 'up{job={{labels.job}}}'", "between quotes"),
         ] {
             let source = format!("name = 'a'\n[[probes]]\nname = 'p'\n{probe}");
-            let error = AgentFile::parse(Path::new("a.toml"), &source).err().expect(probe).to_string();
+            let error = AgentFile::parse(Path::new("a.toml"), &source, None).err().expect(probe).to_string();
             assert!(error.starts_with("a.toml:2: error: probe `p`") && error.contains(expected), "{error}");
         }
     }

@@ -5,6 +5,7 @@ mod allow;
 mod escape;
 mod file;
 mod kinds;
+mod map;
 mod net;
 mod perfdata;
 mod process;

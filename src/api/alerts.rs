@@ -17,6 +17,7 @@ use wildmatch::WildMatch;
 use super::Api;
 use super::view::OWN_ALERT_LABEL;
 use crate::engine::{EngineError, OpenRequest};
+use crate::model::Model;
 use crate::store::{self, Filter, Subject};
 use crate::template::{Template, Values};
 use crate::text::clip;
@@ -35,8 +36,10 @@ pub struct Route {
     #[serde(default, rename = "match")]
     matchers: BTreeMap<String, String>,
     pub model: String,
-    #[serde(default = "instance")]
-    target: Template,
+    /// Without it, the label `instance`. A map may need none.
+    target: Option<Template>,
+    /// In a map: the component that alerted.
+    component: Option<Template>,
     /// The labels to pass on. Without it, all are.
     labels: Option<Vec<String>>,
     delta: Option<f64>,
@@ -143,11 +146,18 @@ async fn fire(api: &Api, alert: &Alert) -> Result<Fate, EngineError> {
     let Some(route) = routes.iter().find(|route| route.matches(&alert.labels)) else { return Ok(Fate::Unrouted) };
     let values = Values { target: "", labels: &alert.labels };
     // A target is only ever data here. Agents escape it for wherever they put it.
-    let target = route.target.render(values, |_, value| Ok(value.to_owned())).map_err(EngineError::Invalid)?;
+    let render = |template: &Template| template.render(values, |_, value| Ok(value.to_owned()));
+    let is_map = || api.engine.models().get(&*route.model).is_some_and(|loaded| loaded.model().map.is_some());
+    let target = match &route.target {
+        Some(template) => render(template),
+        None => render(&instance()).or_else(|why| if is_map() { Ok(String::new()) } else { Err(why) }),
+    };
+    let (target, component) =
+        (target.map_err(EngineError::Invalid)?, route.component.as_ref().and_then(|c| render(c).ok()));
     let mut labels = alert.labels.clone();
     labels.retain(|name, _| route.labels.as_ref().is_none_or(|kept| kept.contains(name)));
     let (subject, key) = (Subject { target, labels }, Some(alert.key()));
-    let request = OpenRequest { subject, key, alert: Some(alert.to_keep()), ..route.request() };
+    let request = OpenRequest { subject, key, component, alert: Some(alert.to_keep()), ..route.request() };
     let (_, created) = api.engine.open(request).await?;
     Ok(if created { Fate::Opened } else { Fate::Repeated })
 }
@@ -180,9 +190,12 @@ impl Alert {
 }
 
 impl Route {
-    pub fn check(&self) -> Result<(), String> {
-        if self.target.uses_target() {
-            return Err("a route's target can only use {{labels.NAME}}".to_owned());
+    pub fn check(&self, model: &Model) -> Result<(), String> {
+        if self.target.iter().chain(&self.component).any(Template::uses_target) {
+            return Err("a route's target and component can only use {{labels.NAME}}".to_owned());
+        }
+        if let Some(component) = self.component.as_ref().filter(|it| it.literal().is_some() || model.map.is_none()) {
+            model.component(component.literal().unwrap_or(""))?;
         }
         if let Some(glob) = self.matchers.values().find(|glob| glob.contains('|')) {
             return Err(format!(

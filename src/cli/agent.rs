@@ -17,9 +17,12 @@ use crate::text::number;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The agent's file
+    /// The agent's file, or a map
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
+    /// The agent's name, which also picks a map's checks [default: the file's, or the host's]
+    #[arg(long)]
+    name: Option<String>,
     /// A daemon's address, instead of the file's; repeat it for replicas
     #[arg(long, env = "PROBEWISE_SERVER", value_name = "URL", value_delimiter = ',')]
     server: Vec<String>,
@@ -75,7 +78,7 @@ async fn serve(args: &Args, mut signals: Signals) -> Result<()> {
 }
 
 fn load(args: &Args) -> Result<Arc<AgentFile>> {
-    let mut file = AgentFile::load(&args.config)?;
+    let mut file = AgentFile::load(&args.config, args.name.as_deref())?;
     if !args.server.is_empty() {
         file.servers.clone_from(&args.server);
     }
@@ -84,7 +87,7 @@ fn load(args: &Args) -> Result<Arc<AgentFile>> {
 }
 
 async fn try_probe(args: &Args, probe: &str) -> Result<()> {
-    let file = AgentFile::load(&args.config)?;
+    let file = AgentFile::load(&args.config, args.name.as_deref())?;
     let started = Instant::now();
     let (value, note) =
         file.run(probe, "", &args.subject.subject(), args.timeout).await.map_err(|why| anyhow!("no reading: {why}"))?;

@@ -9,8 +9,9 @@ use toml::de::DeTable;
 use super::output::{self, Format};
 use crate::agent::{AgentFile, disagreements};
 use crate::daemon::{Setup, Sources, toml_files};
-use crate::model::{Diagnostic, MAX_FILE_BYTES, Model, Rejected, Severity};
-use crate::text;
+use crate::model::map::is_map;
+use crate::model::{Diagnostic, Model, Rejected, Severity};
+use crate::{source, text};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -61,7 +62,10 @@ pub fn run(args: &Args) -> Result<()> {
 impl Report {
     /// Returns what a valid file holds.
     fn check(&mut self, path: &Path) -> Result<Option<String>> {
-        let source = text::read(path, MAX_FILE_BYTES)?;
+        let source = source::read(path)?;
+        if is_map(&source) {
+            return self.check_map(path, &source).map(Some);
+        }
         // The kind is told from the keys. What cannot be told is taken for a model.
         let (root, _) = DeTable::parse_recoverable(if source.contains("\n[[hypotheses]]") { "" } else { &source });
         let has = |keys: &[&str]| keys.iter().any(|key| root.get_ref().contains_key(*key));
@@ -72,12 +76,7 @@ impl Report {
             && (has(&["server", "targets", "max_in_flight"])
                 || probes.any(|probe| probe.get_ref().get("kind").is_some()))
         {
-            let agent = AgentFile::parse(path, &source)?;
-            agent
-                .servers
-                .iter()
-                .try_for_each(|server| agent.credentials.prepare(server).map(drop))
-                .with_context(|| path.display().to_string())?;
+            let agent = agent(path, &source)?;
             let summary = format!("agent `{}` with {}", agent.name, text::count(agent.probes.len(), "probe"));
             self.agents.push(agent);
             return Ok(Some(summary));
@@ -104,6 +103,14 @@ impl Report {
                 None
             }
         })
+    }
+
+    fn check_map(&mut self, path: &Path, source: &str) -> Result<String> {
+        // The agent's errors include the map's own.
+        let (agent, parsed) = (agent(path, source), Model::parse(&path.display().to_string(), source));
+        self.add(parsed.as_ref().map_or(Vec::new(), |(_, warnings)| warnings.clone()));
+        let (checks, (model, _)) = (text::count(agent?.probes.len(), "check"), parsed?);
+        Ok(format!("map `{}` with {} and {checks}", model.name, text::count(model.hypotheses.len() - 1, "component")))
     }
 
     fn check_daemon(&mut self, path: &Path) -> Result<String> {
@@ -140,4 +147,13 @@ impl Report {
                 .push(finding.to_string());
         }
     }
+}
+
+fn agent(path: &Path, source: &str) -> Result<AgentFile> {
+    let agent = AgentFile::parse_whole(path, source)?;
+    let mut servers = agent.servers.iter();
+    servers
+        .try_for_each(|server| agent.credentials.prepare(server).map(drop))
+        .with_context(|| path.display().to_string())?;
+    Ok(agent)
 }

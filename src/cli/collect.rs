@@ -67,7 +67,7 @@ pub async fn run(args: Args) -> Result<()> {
         !args.timeout.is_zero() && args.timeout <= day && args.interval <= day,
         "--timeout and --interval must be at most a day, and the timeout above zero"
     );
-    let file = AgentFile::load(&args.config)?;
+    let file = AgentFile::load(&args.config, None)?;
     let mut probes: Vec<String> = file.probes.keys().cloned().collect();
     probes.sort();
     let mut costs = args.costs.as_deref().filter(|path| path.exists()).map(read_costs).transpose()?.unwrap_or_default();

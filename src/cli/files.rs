@@ -8,13 +8,13 @@ use anyhow::{Context, Result, anyhow};
 use rayon::prelude::*;
 
 use super::output;
-use crate::model::{MAX_FILE_BYTES, Model, Policy, check_delta};
+use crate::model::{Model, Policy, check_delta};
 use crate::policy::Planner;
-use crate::text;
+use crate::source;
 
 /// Loads a model, and prints its warnings.
 pub fn planner(path: &Path) -> Result<Arc<Planner>> {
-    let parsed = Model::parse(&path.display().to_string(), &text::read(path, MAX_FILE_BYTES)?);
+    let parsed = Model::parse(&path.display().to_string(), &source::read(path)?);
     let (model, warnings) = parsed.map_err(|findings| anyhow!("the model is not valid\n{findings}"))?;
     warnings.iter().for_each(|warning| output::note(&warning.to_string()));
     Ok(Arc::new(Planner::new(Arc::new(model))))

@@ -7,13 +7,14 @@ use serde_json::{Map, Value, json};
 
 use super::files;
 use super::output::{self, Format, line};
-use crate::model::Policy;
+use crate::model::map::{Map as ComponentMap, Tie};
+use crate::model::{Model, Policy};
 use crate::policy::{Bounds, Guide};
-use crate::text::number;
+use crate::text::{number, some_of};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The model file
+    /// The model file, or a map
     model: PathBuf,
     /// adaptive, cost-aware, classic or bit-per-buck [default: the model's]
     #[arg(long)]
@@ -25,6 +26,9 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let planner = files::planner(&args.model)?;
     let model = planner.model();
+    if let Some(map) = &model.map {
+        return Ok(of_map(model, map, args.format)?);
+    }
     let policy = args.policy.unwrap_or(model.policy);
     files::solve_guides(&planner, policy);
     files::solve_guides(&planner, Policy::CostAware);
@@ -62,4 +66,33 @@ pub fn run(args: &Args) -> Result<()> {
         number(model.delta),
         number(lower_bound)
     ))?)
+}
+
+/// What each check costs, when it is slow, and what a pass clears.
+fn of_map(model: &Model, map: &ComponentMap, format: Format) -> std::io::Result<()> {
+    let checks = model.probes.iter().zip(&map.checks).map(|(probe, check)| {
+        let is_beneath =
+            |&other: &usize| check.is_deep && other != check.component && map.tie(other, check.component) == Tie::Vital;
+        let clears: Vec<&str> =
+            (0..map.components.len()).filter(is_beneath).map(|c| &*model.hypotheses[c].name).collect();
+        (
+            &*probe.name,
+            probe.cost,
+            (!check.is_sampled).then_some(check.slow),
+            probe.timeout.unwrap_or_default().as_secs_f64(),
+            clears,
+        )
+    });
+    if format.json {
+        let checks = checks.map(|(name, cost, slow, timeout, clears)| {
+            json!({ "check": name, "cost": cost, "slow": slow, "timeout": timeout, "clears": clears })
+        });
+        return output::json(&json!({ "model": model.name, "checks": checks.collect::<Value>() }));
+    }
+    let rows = checks.map(|(name, cost, slow, timeout, clears)| {
+        [name.to_owned(), number(cost), slow.map_or("-".to_owned(), number), number(timeout), some_of(&clears, 6)]
+    });
+    output::table(["CHECK", ">COST", ">SLOW ABOVE", ">TIMEOUT", "A PASS ALSO CLEARS"], rows)?;
+    line("")?;
+    line("All in seconds. Without a baseline, costs are guesses.")
 }

@@ -25,9 +25,9 @@ pub struct Args {
     /// An error share to run at; may be repeated [default: the model's, or 1e-1 to 1e-10 with --plot]
     #[arg(long, value_delimiter = ',', value_parser = files::delta)]
     delta: Vec<f64>,
-    /// Incidents for each policy and delta
-    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000_000_000))]
-    trials: u64,
+    /// Incidents for each policy and delta [default: 10000, or 500 for a map]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..=1_000_000_000_000))]
+    trials: Option<u64>,
     /// The same seed gives the same results, on any number of cores
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -54,21 +54,26 @@ pub fn run(args: &Args) -> Result<()> {
     let planner = files::planner(&args.model)?;
     let model = planner.model();
     let (policies, deltas) = match args.plot {
+        Some(_) if model.map.is_some() => (vec![model.policy], vec![1e-1, 1e-2, 1e-3, 1e-4]),
         Some(_) => (Policy::ALL.to_vec(), vec![1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10]),
         None => (vec![model.policy], vec![model.delta]),
     };
     let policies = if args.policy.is_empty() { &policies } else { &args.policy };
     let deltas = if args.delta.is_empty() { &deltas } else { &args.delta };
-    policies.iter().chain([&Policy::CostAware]).for_each(|&policy| files::solve_guides(&planner, policy));
-    let bounds = Bounds::of(&planner);
+    // The paper's mixes and bounds are for causes with written likelihoods, which a map has not.
+    let bounds = model.map.is_none().then(|| {
+        policies.iter().chain([&Policy::CostAware]).for_each(|&policy| files::solve_guides(&planner, policy));
+        Bounds::of(&planner)
+    });
+    let trials = args.trials.unwrap_or(if model.map.is_some() { 500 } else { 10_000 });
 
     let max_parallel = args.max_parallel.map_or(model.max_parallel, Into::into);
-    let bar = output::progress("simulating", args.trials.saturating_mul((policies.len() * deltas.len()) as u64));
+    let bar = output::progress("simulating", trials.saturating_mul((policies.len() * deltas.len()) as u64));
     let mut runs = Vec::new();
     for &policy in policies {
         for &delta in deltas {
             let terms = Terms { policy, delta, max_parallel, seed: args.seed, ..Terms::offline(model) };
-            let simulation = simulate(&planner, terms, args.trials, |done| bar.inc(done));
+            let simulation = simulate(&planner, terms, trials, |done| bar.inc(done));
             runs.push(Run { terms, simulation });
         }
     }
@@ -93,11 +98,16 @@ pub fn run(args: &Args) -> Result<()> {
             ">LOWER BOUND",
             "NO VERDICT",
         ];
-        output::table(headers, runs.iter().map(|run| row(run, args, bounds)))?;
+        output::table(headers, runs.iter().map(|run| row(run, bounds)))?;
 
-        output::line("")?;
-        output::line("The lower bound is a leading term, which holds as δ goes to 0.")?;
+        if bounds.is_some() {
+            output::line("")?;
+            output::line("The lower bound is a leading term, which holds as δ goes to 0.")?;
+        }
         if model.open.is_some() {
+            output::line("It is that of the closed world, and leaves out what it costs to look for more.")?;
+        }
+        if model.is_open() {
             print_kinds(&runs)?;
         }
     }
@@ -123,7 +133,6 @@ fn print_kinds(runs: &[Run]) -> std::io::Result<()> {
     };
     let headers =
         ["POLICY", ">DELTA", "CAUSES", ">INCIDENTS", ">RIGHT", ">ALIKE", ">WRONG", ">MEAN COST", "NO VERDICT"];
-    output::line("It is that of the closed world, and leaves out what it costs to look for more.")?;
     output::line("")?;
     output::table(headers, runs.iter().flat_map(|run| Kind::ALL.map(|kind| row(run, kind))).flatten())?;
     output::line("")?;
@@ -141,29 +150,29 @@ fn kind_json(tally: &Tally) -> Value {
     })
 }
 
-fn row(Run { terms, simulation: Simulation { all: tally, .. } }: &Run, args: &Args, bounds: Bounds) -> [String; 10] {
+fn row(Run { terms, simulation: Simulation { all: tally, .. } }: &Run, bounds: Option<Bounds>) -> [String; 10] {
     [
         terms.policy.to_string(),
         number(terms.delta),
-        format!("{}/{}", tally.decided, args.trials),
+        format!("{}/{}", tally.decided, tally.incidents()),
         tally.wrong.to_string(),
         number(tally.cost.value()),
         number(tally.cost.interval()[1] - tally.cost.value()),
         number(tally.probes.value()),
         number(tally.latency.value()),
-        number(bounds.lower(terms.delta)),
+        bounds.map_or("-".to_owned(), |bounds| number(bounds.lower(terms.delta))),
         tally.reasons(),
     ]
 }
 
-fn to_json(Run { terms, simulation }: &Run, args: &Args, bounds: Bounds) -> Value {
+fn to_json(Run { terms, simulation }: &Run, args: &Args, bounds: Option<Bounds>) -> Value {
     let tally = &simulation.all;
     let by_kind = Kind::ALL.map(|kind| (kind.name().to_owned(), kind_json(simulation.of(kind))));
     json!({
         "policy": terms.policy,
         "delta": terms.delta,
         "max_parallel": terms.max_parallel,
-        "trials": args.trials,
+        "trials": tally.incidents(),
         "decided": tally.decided,
         "wrong": tally.wrong,
         "error_interval": share_interval(tally.wrong, tally.decided),
@@ -173,13 +182,13 @@ fn to_json(Run { terms, simulation }: &Run, args: &Args, bounds: Bounds) -> Valu
         "mean_probes": tally.probes.value(),
         "mean_latency": tally.latency.value(),
         "mean_latency_interval": tally.latency.interval(),
-        "lower_bound": bounds.lower(terms.delta),
-        "upper_bound": bounds.upper(terms.delta, args.epsilon),
+        "lower_bound": bounds.map(|bounds| bounds.lower(terms.delta)),
+        "upper_bound": bounds.map(|bounds| bounds.upper(terms.delta, args.epsilon)),
         "by_kind": serde_json::Map::from_iter(by_kind),
     })
 }
 
-fn figure(model: &Model, runs: &[Run], args: &Args, bounds: Bounds) -> Result<String> {
+fn figure(model: &Model, runs: &[Run], args: &Args, bounds: Option<Bounds>) -> Result<String> {
     let mut runs: Vec<&Run> = runs.iter().collect();
     runs.sort_by(|a, b| b.terms.delta.total_cmp(&a.terms.delta));
     let measured = |policy: Policy| {
@@ -199,7 +208,14 @@ fn figure(model: &Model, runs: &[Run], args: &Args, bounds: Bounds) -> Result<St
     };
     let mut curves: Vec<Curve> =
         Policy::ALL.into_iter().map(measured).filter(|curve| !curve.points.is_empty()).collect();
-    curves.push(bound("lower bound".to_owned(), 8, &|delta| bounds.lower(delta)));
-    curves.push(bound(format!("upper bound, ε = {}", args.epsilon), 2, &|delta| bounds.upper(delta, args.epsilon)));
-    plot::cost_against_delta(&format!("{}: {} incidents per point", model.name, args.trials), &model.cost_unit, &curves)
+    if let Some(bounds) = bounds {
+        curves.push(bound("lower bound".to_owned(), 8, &|delta| bounds.lower(delta)));
+        curves
+            .push(bound(format!("upper bound, ε = {}", args.epsilon), 2, &|delta| bounds.upper(delta, args.epsilon)));
+    }
+    plot::cost_against_delta(
+        &format!("{}: {} incidents per point", model.name, runs[0].simulation.all.incidents()),
+        &model.cost_unit,
+        &curves,
+    )
 }

@@ -9,9 +9,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::settings::Settings;
 use crate::api::Access;
 use crate::engine::{Loaded, Models};
-use crate::model::{Diagnostic, MAX_FILE_BYTES};
+use crate::model::Diagnostic;
 use crate::notify::Sink;
-use crate::text;
+use crate::{source, text};
 
 /// Each model adds its own metric series.
 const MAX_MODELS: usize = 1_000;
@@ -42,7 +42,7 @@ impl Setup {
         };
         for (index, route) in settings.routes.iter().enumerate() {
             known(format!("route {}", index + 1), &route.model)?;
-            route.check().map_err(|why| anyhow!("route {}: {why}", index + 1))?;
+            route.check(models[&*route.model].model()).map_err(|why| anyhow!("route {}: {why}", index + 1))?;
         }
         let (mut sinks, mut names) = (Vec::new(), HashSet::new());
         for sink_settings in &settings.notify {
@@ -93,7 +93,7 @@ fn load_models(path: &Path) -> Result<(Models, Vec<Diagnostic>)> {
     let (mut models, mut warnings, mut problems) = (Models::new(), Vec::new(), Vec::new());
     for file in toml_files(path)? {
         let name = file.display().to_string();
-        let source = text::read(&file, MAX_FILE_BYTES).map_err(|error| error.to_string());
+        let source = source::read(&file).map_err(|error| error.to_string());
         match source.and_then(|source| Loaded::parse(&name, &source).map_err(|error| error.to_string())) {
             Err(problem) => problems.push(problem),
             Ok((loaded, found)) => {

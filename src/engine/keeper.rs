@@ -129,10 +129,11 @@ pub async fn prune(engine: Arc<Engine>) {
     }
 }
 
-/// Exports each model's lower bound. That takes one LP per hypothesis, so it is done on a thread
+/// Exports each model's lower bound. A map has none.
+/// That takes one LP per hypothesis, so it is done on a thread
 /// of the lowest priority, which stops early for a model that has been replaced.
 pub fn export_bounds(models: Vec<Arc<Loaded>>) {
-    let models: Vec<_> = models.iter().map(Arc::downgrade).collect();
+    let models: Vec<_> = models.iter().filter(|loaded| loaded.model().map.is_none()).map(Arc::downgrade).collect();
     let work = move || {
         let _ = rustix::process::nice(19);
         for model in models {

@@ -1,5 +1,6 @@
 //! The kinds of probe, one to a file, behind one trait.
 
+mod check;
 mod dns;
 mod exec;
 mod grpc;
@@ -9,15 +10,16 @@ mod promql;
 mod simulated;
 mod tcp;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use regex::Regex;
 use serde::Deserialize;
+
+pub use check::Check;
 
 use super::allow::Allowed;
 use crate::model::{Family, Value};
@@ -68,7 +70,7 @@ pub struct Job<'a> {
     pub values: Values<'a>,
     pub timeout: Duration,
     pub allowed: &'a Allowed,
-    reached_target: AtomicBool,
+    reached_at: OnceLock<Instant>,
     note: Mutex<String>,
 }
 
@@ -81,25 +83,21 @@ impl<'a> Job<'a> {
         allowed: &'a Allowed,
     ) -> Self {
         let values = Values { target: &subject.target, labels: &subject.labels };
-        Self {
-            probe,
-            incident,
-            values,
-            timeout,
-            allowed,
-            reached_target: AtomicBool::new(false),
-            note: Mutex::default(),
-        }
+        Self { probe, incident, values, timeout, allowed, reached_at: OnceLock::new(), note: Mutex::default() }
     }
 
     /// Says that from now on it is the target that is being waited for. Until a kind says so, a
     /// timeout is an error and not a reading.
     pub fn reach_target(&self) {
-        self.reached_target.store(true, Relaxed);
+        self.reached_at.get_or_init(Instant::now);
     }
 
     pub fn has_reached_target(&self) -> bool {
-        self.reached_target.load(Relaxed)
+        self.reached_at.get().is_some()
+    }
+
+    pub fn time_at_target(&self) -> Duration {
+        self.reached_at.get().map(Instant::elapsed).unwrap_or_default()
     }
 
     /// Says in a few words what the target did, where the value alone would not.

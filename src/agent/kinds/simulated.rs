@@ -12,9 +12,9 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use serde::Deserialize;
 
 use super::{Job, Kind, Outcome, Yield, category, number};
-use crate::model::{Causes, MAX_FILE_BYTES, Model, Truth, Value};
+use crate::model::{Causes, Model, Truth, Value};
 use crate::template::Template;
-use crate::text;
+use crate::{source, text};
 
 /// Incidents whose truth is kept, so that each one's readings agree with each other.
 const REMEMBERED: usize = 16_384;
@@ -46,7 +46,7 @@ pub struct Simulated {
 
 impl Simulated {
     pub fn new(keys: Keys) -> Result<Self> {
-        let (model, _) = Model::parse(&keys.model.display().to_string(), &text::read(&keys.model, MAX_FILE_BYTES)?)?;
+        let (model, _) = Model::parse(&keys.model.display().to_string(), &source::read(&keys.model)?)?;
         let time_scale = keys.time_scale.unwrap_or(1.0);
         ensure!((0.0..=1e9).contains(&time_scale), "`time_scale` must be a number of at least 0");
         let rng = Xoshiro256PlusPlus::seed_from_u64(keys.seed.unwrap_or_else(rand::random));

@@ -11,14 +11,18 @@ mod readings;
 mod scenario;
 #[cfg(test)]
 mod tests;
+mod timing;
 
 use std::ops::Range;
 
-pub use faults::{Fault, How, Mode, Role, Spread, VARIANTS};
+use crate::text::some_of;
+
+pub use faults::{Fault, How, Role, Spread, VARIANTS};
 pub(super) use parse::read;
 pub use parse::{AGENT_KEYS, CHECK_KEYS, is_map};
 pub use readings::{CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, slow_category};
 pub use scenario::{MAX_FAULTS, Prior, Scenario};
+pub use timing::Timing;
 
 pub const MAX_COMPONENTS: usize = 1_000;
 pub const MAX_CHECKS: usize = 2_000;
@@ -61,8 +65,6 @@ pub struct Check {
     /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
     pub usual: f64,
     pub slow: f64,
-    /// A glob of the agents that may run it.
-    pub agent: Option<String>,
     /// Identifies what it runs, so that a baseline of something else is not used.
     pub digest: String,
 }
@@ -119,17 +121,53 @@ impl Map {
         self.components[component].checks.is_empty() && self.replicas(component).next().is_some()
     }
 
-    /// The direct dependencies of `component`, looking through groups.
-    pub fn behind(&self, component: usize) -> Vec<usize> {
+    /// What `component` cannot do without, directly or through groups.
+    fn behind(&self, component: usize) -> Vec<usize> {
         let mut found = indexmap::IndexSet::from([component]);
         let mut next = 0;
         while let Some(&current) = found.get_index(next) {
             if next == 0 || self.is_group(current) {
-                found.extend(self.components[current].links.iter().map(|&(other, _)| other));
+                found.extend(
+                    self.components[current]
+                        .links
+                        .iter()
+                        .filter(|(_, link)| *link != Link::Uses)
+                        .map(|&(other, _)| other),
+                );
             }
             next += 1;
         }
         found.into_iter().skip(1).filter(|&other| !self.is_group(other)).collect()
+    }
+
+    /// What a verdict on `cause` should add: what it is a replica of, and where no check looks.
+    pub fn remarks(&self, cause: usize, name: impl Fn(usize) -> String, is_read: impl Fn(usize) -> bool) -> String {
+        let list = |components: Vec<usize>| some_of(&components.into_iter().map(&name).collect::<Vec<_>>(), 6);
+        let is_unchecked = |component: usize| self.components[component].checks.is_empty();
+        if cause == self.components.len() {
+            let unchecked: Vec<usize> = (0..cause).filter(|&c| is_unchecked(c) && !self.is_group(c)).collect();
+            return if unchecked.is_empty() {
+                String::new()
+            } else {
+                format!("No check looks at {}.", list(unchecked))
+            };
+        }
+        let groups = self.dependents[cause].iter().filter(|(_, link)| *link == Link::Replica).take(3);
+        let mut remarks: Vec<String> = groups
+            .map(|&(group, _)| format!("It is one of {} replicas of {}.", self.replicas(group).count(), name(group)))
+            .collect();
+        if !self.components[cause].checks.clone().any(&is_read) {
+            remarks.push("No check of its own was read: this follows from those that depend on it.".to_owned());
+        }
+        let is_seen = |&component: &usize| {
+            self.components[component].checks.clone().any(|c| self.checks[c].is_deep && is_read(c))
+        };
+        let dim: Vec<usize> = self.behind(cause).into_iter().filter(|component| !is_seen(component)).collect();
+        if !dim.is_empty() {
+            remarks
+                .push(format!("The fault may lie behind it, where only shallow checks or none look: {}.", list(dim)));
+        }
+        remarks.join(" ")
     }
 
     /// Each component's tie to `causes` taken together. Ties only ever rise here, so cycles end.

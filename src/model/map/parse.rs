@@ -161,7 +161,8 @@ fn checks<'a>(
     out: &mut Findings,
 ) -> Vec<Written<'a>> {
     let listed = fields.get("checks").and_then(|f| f.list(0, MAX_CHECKS, out)).unwrap_or_default();
-    let (count, agent) = (listed.len(), fields.get("agent").and_then(|f| f.name(out)));
+    let count = listed.len();
+    fields.get("agent").and_then(|f| f.name(out));
     let read = |(item, number): (Field<'a>, usize)| {
         let own = Fields { table: item.table(out)?, span: item.span() };
         let name = match own.get("name").and_then(|f| f.name(out)) {
@@ -179,13 +180,13 @@ fn checks<'a>(
             out.error(&item.span(), "`slow` is not below `timeout`", "a check that times out counts as down");
         }
         let kind = own.need("kind", "\"http\"", out).and_then(|f| f.text(out)).unwrap_or("");
+        own.get("agent").and_then(|f| f.name(out));
         let check = Check {
             component,
             is_deep: own.get("deep").and_then(|f| f.flag(out)).unwrap_or(false),
             is_sampled: kind == "promql",
             usual: 0.0,
             slow: SLOW,
-            agent: own.get("agent").and_then(|f| f.name(out)).or(agent).map(str::to_owned),
             digest: digest(own.table, &CHECK_KEYS, false),
         };
         Some(Written { name, check, kind, slow: slow.map(|slow| slow.as_secs_f64()), timeout })

@@ -1,0 +1,151 @@
+//! A map's check: a probe of any kind, judged as passed, slow or failed in one execution.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use async_trait::async_trait;
+use serde::Deserialize;
+
+use super::{Job, Kind, Outcome, Yield};
+use crate::model::Value;
+use crate::model::map::{FAILED, PASSED, slow_category};
+use crate::text::number;
+
+/// How often the agent looks at its own clock while it waits, and how late a timer may be on an idle host.
+const TICK: Duration = Duration::from_millis(10);
+const SLACK: Duration = Duration::from_millis(3);
+
+pub struct Check {
+    probe: Arc<dyn Kind>,
+    test: Test,
+    /// In seconds.
+    usual: f64,
+    slow: f64,
+}
+
+/// Which values pass.
+enum Test {
+    OneOf(Vec<String>),
+    Within { above: f64, below: f64 },
+}
+
+impl Check {
+    /// Takes the keys of a check other than `kind` and those that the map itself reads.
+    pub fn new(kind: &str, mut keys: toml::Table) -> Result<Self> {
+        ensure!(kind != "simulated", "a check cannot be simulated; give a simulated probe the map as its `model`");
+        let mut bound =
+            |key: &str| keys.remove(key).map(f64::deserialize).transpose().with_context(|| format!("`{key}`"));
+        let (above, below) = (bound("above")?, bound("below")?);
+        let equals = keys.remove("equals").map(String::deserialize).transpose().context("`equals`")?;
+        let follows_redirects = keys.get("follow_redirects").and_then(toml::Value::as_bool) == Some(true);
+        let probe = super::build(kind, keys)?;
+
+        let within = Test::Within { above: above.unwrap_or(f64::NEG_INFINITY), below: below.unwrap_or(f64::INFINITY) };
+        let is_bounded = above.or(below).is_some();
+        ensure!(
+            above.unwrap_or(f64::MIN) < below.unwrap_or(f64::MAX),
+            "no number is both above `above` and below `below`"
+        );
+        let test = match (probe.yields(""), equals) {
+            (Yield::Categories(_) | Yield::AnyCategory, _) if is_bounded => {
+                bail!("`above` and `below` need a number; choose one with `read`")
+            }
+            (Yield::Categories(known), Some(name)) if !known.contains(&&*name) => {
+                bail!("it never reads `{name}`, only {}", known.join(", "))
+            }
+            (Yield::Categories(_) | Yield::AnyCategory, Some(name)) => Test::OneOf(vec![name]),
+            (Yield::AnyCategory, None) => bail!("say which category passes, like `equals = \"green\"`"),
+            // A redirect or a warning comes from something that works.
+            (Yield::Categories(known), None) => {
+                let works =
+                    |name: &&&str| **name == known[0] || **name == "warning" || **name == "3xx" && !follows_redirects;
+                Test::OneOf(known.iter().filter(works).map(|&name| name.to_owned()).collect())
+            }
+            (_, Some(_)) => bail!("`equals` needs a category; a number takes `above` and `below`"),
+            (Yield::Flag, None) if !is_bounded => Test::Within { above: 0.0, below: f64::INFINITY },
+            (Yield::Number, None) if !is_bounded => bail!("say which numbers pass, with `above`, `below` or both"),
+            (_, None) => within,
+        };
+        Ok(Self { probe, test, usual: 0.0, slow: f64::INFINITY })
+    }
+
+    /// Sets the seconds that it usually takes, and those from which it is slow.
+    pub fn timed(self, usual: f64, slow: f64) -> Self {
+        Self { usual, slow, ..self }
+    }
+
+    /// Why `value` fails, if it does.
+    fn objection(&self, value: &Value) -> Option<String> {
+        match (&self.test, value) {
+            (Test::OneOf(names), Value::Category(name)) if names.iter().any(|passing| **passing == **name) => None,
+            (&Test::Within { above, below }, &Value::Number(x)) => match self.probe.yields("") {
+                _ if above < x && x < below => None,
+                Yield::Flag => Some("no match".to_owned()),
+                _ if x <= above => Some(format!("{} is not above {}", number(x), number(above))),
+                _ => Some(format!("{} is not below {}", number(x), number(below))),
+            },
+            _ => Some(value.to_string()),
+        }
+    }
+}
+
+#[async_trait]
+impl Kind for Check {
+    async fn run(&self, job: &Job<'_>) -> Outcome {
+        let (outcome, stalled) = with_own_stalls(self.probe.run(job)).await;
+        let (value, seconds) = (outcome?, job.time_at_target().saturating_sub(stalled).as_secs_f64());
+        // A timeout with a note is a refusal, from a probe that reads a latency.
+        if value == Value::TimedOut && !job.has_note() {
+            return Ok(value);
+        }
+        if let Some(objection) = self.objection(&value) {
+            if !job.has_note() {
+                job.note(&objection);
+            }
+            return Ok(Value::Category(FAILED.into()));
+        }
+        if seconds <= self.slow {
+            return Ok(Value::Category(PASSED.into()));
+        }
+        // Two digits, so that like readings are counted together.
+        job.note(&format!("took {} s", format!("{seconds:.1e}").parse().map_or_else(|_| number(seconds), number)));
+        Ok(Value::Category(slow_category(seconds - self.usual).into()))
+    }
+
+    fn yields(&self, _: &str) -> Yield {
+        Yield::AnyCategory
+    }
+
+    fn follows_input(&self) -> bool {
+        self.probe.follows_input()
+    }
+}
+
+/// Runs `work`, and measures for how long this process was kept from running meanwhile. That time is the
+/// agent's host's, and must not be taken for the target's.
+async fn with_own_stalls<T>(work: impl Future<Output = T>) -> (T, Duration) {
+    let (mut work, mut stalled) = (std::pin::pin!(work), Duration::ZERO);
+    loop {
+        let started = Instant::now();
+        let done = tokio::time::timeout(TICK, &mut work).await;
+        stalled += started.elapsed().saturating_sub(TICK + SLACK);
+        if let Ok(value) = done {
+            return (value, stalled);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_stall_of_our_own_is_measured() {
+        let frozen = async {
+            tokio::task::yield_now().await;
+            std::thread::sleep(Duration::from_millis(200));
+        };
+        assert!(with_own_stalls(frozen).await.1 >= Duration::from_millis(200) - TICK - SLACK);
+    }
+}

@@ -1,0 +1,77 @@
+//! A map as an agent's file: its checks become probes.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use indexmap::IndexMap;
+use serde::Deserialize;
+use toml::{Spanned, Table};
+use wildmatch::WildMatch;
+
+use super::allow::Allowed;
+use super::file::{prepare_keys, problem_at, require_targets};
+use super::kinds::{Check, Kind};
+use crate::model::Model;
+use crate::model::map::CHECK_KEYS;
+
+/// What the model's parser passes over. It reports whatever is malformed, so nothing is reported here.
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct Written {
+    components: Vec<Component>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct Component {
+    agent: Option<String>,
+    checks: Vec<Spanned<Table>>,
+}
+
+/// The checks that the agent called `name` may run, or with `None` all. Reports every mistake at once.
+pub fn probes(
+    path: &Path,
+    source: &str,
+    name: Option<&str>,
+    allowed: &Allowed,
+) -> Result<IndexMap<String, Arc<dyn Kind>>> {
+    let parsed = Model::parse(&path.display().to_string(), source);
+    let mut problems = Vec::from_iter(parsed.as_ref().err().map(ToString::to_string));
+    let mut checks = Vec::new();
+    for Component { agent, checks: written } in toml::from_str::<Written>(source).unwrap_or_default().components {
+        for entry in written {
+            let (start, mut keys) = (entry.span().start, entry.into_inner());
+            let glob = keys.get("agent").and_then(toml::Value::as_str).or(agent.as_deref());
+            // Another host's check may need files that only it has.
+            let is_ours = glob.zip(name).is_none_or(|(glob, name)| WildMatch::new(glob).matches(name));
+            keys.retain(|key, _| !CHECK_KEYS.contains(&key));
+            let check = is_ours.then(|| build(keys, path, allowed)).transpose();
+            checks.push(
+                check
+                    .map_err(|problem| problems.push(problem_at(path, source, start, &problem)))
+                    .ok()
+                    .flatten()
+                    .flatten(),
+            );
+        }
+    }
+    ensure!(problems.is_empty(), problems.join("\n"));
+    let (model, _) = parsed?;
+    let map = model.map.as_ref().ok_or_else(|| anyhow!("{} is not a map", path.display()))?;
+    let timed = checks.into_iter().zip(&map.checks).map(|(check, own)| {
+        check.map(|check| {
+            Arc::new(check.timed(own.usual, if own.is_sampled { f64::INFINITY } else { own.slow })) as Arc<dyn Kind>
+        })
+    });
+    Ok(model.probes.iter().zip(timed).filter_map(|(probe, check)| Some((probe.name.to_string(), check?))).collect())
+}
+
+/// `None` for a check without a kind, which the model's parser has reported.
+fn build(mut keys: Table, path: &Path, allowed: &Allowed) -> Result<Option<Check>> {
+    let Some(toml::Value::String(kind)) = keys.remove("kind") else { return Ok(None) };
+    prepare_keys(&mut keys, path)?;
+    let check = Check::new(&kind, keys).with_context(|| format!("{kind} check"))?;
+    require_targets("the check", &check, allowed)?;
+    Ok(Some(check))
+}
