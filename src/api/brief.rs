@@ -28,6 +28,8 @@ pub struct Section {
 
 /// Probes that were never asked share a line, which names this many.
 const NOT_ASKED: usize = 12;
+/// So do those that read as usual, if there are more than this.
+const USUAL: usize = 12;
 
 impl Tone {
     pub fn of(incident: &Incident) -> Self {
@@ -95,18 +97,28 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
         if !finding.causes.is_empty() && incident.causes.len() != 1 {
             shown += &format!(" ← {}", finding.causes.join(AND));
         }
-        (finding.probe.clone(), shown)
+        (short(incident, &finding.probe).to_owned(), shown)
     };
     let section = |(status, title)| {
         let mut lines: Vec<_> = with(status).map(line).collect();
-        let not_asked: Vec<&str> = with(FindingStatus::NotAsked).map(|finding| &*finding.probe).collect();
+        let not_asked: Vec<&str> =
+            with(FindingStatus::NotAsked).map(|finding| short(incident, &finding.probe)).collect();
         if status == FindingStatus::Unreadable && !not_asked.is_empty() {
             let title = if incident.ended_at.is_some() { "never asked" } else { "not yet" };
             lines.push((title.to_owned(), some_of(&not_asked, NOT_ASKED)));
         }
+        if status == FindingStatus::Usual && lines.len() > USUAL {
+            let probes: Vec<String> = lines.drain(..).map(|(probe, _)| probe).collect();
+            lines.push((count(probes.len(), "probe"), some_of(&probes, NOT_ASKED)));
+        }
         (!lines.is_empty()).then_some(Section { status, title, lines })
     };
     titles.into_iter().filter_map(section).collect()
+}
+
+/// A map's checks begin with its name, which goes without saying here.
+fn short<'a>(incident: &Incident, probe: &'a str) -> &'a str {
+    probe.strip_prefix(&incident.model).and_then(|rest| rest.strip_prefix('/')).unwrap_or(probe)
 }
 
 /// A reason not to act on a verdict, which only a closed model can have.
@@ -121,6 +133,7 @@ pub fn caution(incident: &Incident, findings: &[Finding]) -> Option<&'static str
 pub fn assumption(incident: &Incident) -> Option<&'static str> {
     (!incident.causes.is_empty()).then_some(match incident.calibration() {
         Calibration::Calibrated => "that this incident is like those in the model's history",
+        _ if incident.advice.iter().any(|advice| !advice.how.is_empty()) => "that the map shows what depends on what",
         _ if incident.unlisted > 0.0 => "that any other fault would read differently on some probe",
         _ => "that exactly one of the model's causes is present",
     })

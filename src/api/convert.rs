@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tonic::{Code, Status};
 
-use super::findings;
+use super::{components, findings};
 use crate::engine::{AgentStatus, EngineError, Explained, Loaded};
 use crate::incident::Reason;
 use crate::model::{Promise, Value};
@@ -126,8 +126,14 @@ pub fn incident(record: &Record) -> protocol::Incident {
     }
 }
 
-fn advice(Verdict { cause, description, runbook, .. }: &Verdict) -> protocol::Advice {
-    protocol::Advice { cause: cause.to_string(), description: description.to_string(), runbook: runbook.to_string() }
+fn advice(verdict: &Verdict) -> protocol::Advice {
+    protocol::Advice {
+        cause: verdict.cause.to_string(),
+        description: verdict.description.to_string(),
+        runbook: verdict.runbook.to_string(),
+        how: verdict.how.map_or("", |how| how.name()).to_owned(),
+        remarks: verdict.remarks.clone(),
+    }
 }
 
 fn names(names: &[Arc<str>]) -> Vec<String> {
@@ -155,6 +161,7 @@ pub fn explained(explained: &Explained) -> protocol::GetIncidentResponse {
             ..incident(&explained.record)
         }),
         findings: findings::list(explained),
+        components: components::list(explained),
         readings: readings.collect(),
         prior: ranks(&explained.prior),
     }

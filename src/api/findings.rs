@@ -23,14 +23,21 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
             Status::Odd => FindingStatus::Odd,
             Status::Usual => FindingStatus::Usual,
         };
-        let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).collect();
+        let (check, worst) = (model.map.as_ref().map(|map| &map.checks[*probe]), &record.readings[*oddest]);
+        let shown = |reading: &StoredReading| if check.is_some() { without_size(reading) } else { reading.clone() };
+        let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).map(shown).collect();
+        let usually = match check {
+            Some(check) if is_slow(&worst.value) => format!("under {} s", number(check.slow)),
+            None if model.has_usual_states => model.states(*probe).usually(),
+            _ => String::new(),
+        };
         Finding {
             probe: name.to_string(),
             status: status.into(),
             causes: causes.iter().map(|&cause| model.hypotheses[cause].name.to_string()).collect(),
-            summary: summary(&readings, &record.readings[*oddest]),
+            summary: summary(&readings.iter().collect::<Vec<_>>(), &shown(worst)),
             reading: Some(*oddest as u32),
-            usually: if model.has_usual_states { model.states(*probe).usually() } else { String::new() },
+            usually,
         }
     });
     let unread = explained.not_read.iter().map(|name| {
@@ -43,6 +50,16 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
     let mut findings: Vec<Finding> = read.chain(unread).collect();
     findings.sort_by_key(|finding| finding.status);
     findings
+}
+
+fn is_slow(value: &Value) -> bool {
+    matches!(value, Value::Category(name) if name.starts_with("slow_"))
+}
+
+/// A check's slow reading has its time in the note, so people need not know of the sizes.
+fn without_size(reading: &StoredReading) -> StoredReading {
+    let value = if is_slow(&reading.value) { Value::Category("slow".into()) } else { reading.value.clone() };
+    StoredReading { value, ..reading.clone() }
 }
 
 /// Like `4xx (403 Forbidden) ×4, 2xx ×9`, or `0.13 to 0.2 in 5 readings`. The `oddest` leads.

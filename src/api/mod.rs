@@ -3,12 +3,14 @@
 mod access;
 mod alerts;
 pub mod brief;
+mod components;
 mod convert;
 mod findings;
 mod gate;
 mod grpc;
 mod http;
 mod listen;
+pub mod outline;
 mod pages;
 pub mod view;
 

@@ -7,11 +7,30 @@ use super::convert;
 use crate::engine::Explained;
 use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
-use crate::store::Timestamp;
+use crate::store::{Record, Timestamp};
 use crate::text;
 
 /// Marks the alerts that we post, so that they never open an incident.
 pub const OWN_ALERT_LABEL: &str = "probewise_incident";
+
+pub fn incident(record: &Record) -> protocol::Incident {
+    convert::incident(record)
+}
+
+/// For a spinner.
+pub fn progress(incident: &protocol::Incident) -> String {
+    text::printable(&format!("{} probes, {}", incident.probes_sent, headline(incident))).into_owned()
+}
+
+/// A verdict's causes, and in a map how each fails.
+fn named(incident: &protocol::Incident) -> String {
+    let with_how = |advice: &protocol::Advice| match &*advice.how {
+        "" => advice.cause.clone(),
+        "flaky" => format!("{} fails some requests", advice.cause),
+        how => format!("{} is {how}", advice.cause),
+    };
+    incident.advice.iter().map(with_how).collect::<Vec<_>>().join(AND)
+}
 
 pub fn report(explained: &Explained) -> protocol::GetIncidentResponse {
     convert::explained(explained)
@@ -52,7 +71,7 @@ pub fn age_at(incident: &protocol::Incident, time: Option<prost_types::Timestamp
 /// One line on where an incident stands. Only a verdict is worded as one.
 pub fn headline(incident: &protocol::Incident) -> String {
     let leader = incident.ranking.first().cloned().unwrap_or_default();
-    let (named, confidence) = (incident.causes.join(AND), text::percent(incident.confidence));
+    let (named, confidence) = (named(incident), text::percent(incident.confidence));
     match (incident.state(), incident.calibration()) {
         _ if is_refuted(incident) => format!("{named}, wrongly: it was confirmed as {}", confirmed(incident)),
         (IncidentState::Decided, Calibration::Uncalibrated) => format!("{named} (not calibrated for this incident)"),
@@ -118,7 +137,15 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
     let filled = |text: &String| json!((!text.is_empty()).then_some(text));
     let failures =
         incident.failures.iter().map(|f| json!({ "probe": f.probe, "count": f.count, "last_error": f.last_error }));
-    let advice = |a: &protocol::Advice| json!({ "cause": a.cause, "description": filled(&a.description), "runbook": filled(&a.runbook) });
+    let advice = |a: &protocol::Advice| {
+        json!({
+            "cause": a.cause,
+            "how": filled(&a.how),
+            "description": filled(&a.description),
+            "runbook": filled(&a.runbook),
+            "remarks": filled(&a.remarks),
+        })
+    };
     json!({
         "id": incident.id,
         "model": incident.model,
@@ -189,6 +216,14 @@ pub fn findings_json(findings: &[protocol::Finding]) -> Json {
         json!({ "probe": finding.probe, "status": status, "causes": finding.causes, "summary": finding.summary, "usually": usually })
     };
     findings.iter().map(one).collect()
+}
+
+pub fn components_json(components: &[protocol::Component]) -> Json {
+    let one = |component: &protocol::Component| {
+        let status = word(component.status().as_str_name(), "COMPONENT_STATUS_");
+        json!({ "name": component.name, "status": status, "detail": component.detail, "on_path": component.on_path })
+    };
+    components.iter().map(one).collect()
 }
 
 pub fn ranking_json(ranking: &[protocol::Rank]) -> Json {

@@ -11,9 +11,6 @@ use crate::api::view;
 use crate::model::Policy;
 use crate::protocol::{IncidentState, OpenIncidentRequest};
 
-/// More would scroll the verdict off the screen.
-const READINGS: usize = 8;
-
 #[derive(clap::Args)]
 pub struct Args {
     /// The model's name
@@ -76,16 +73,15 @@ pub async fn run(args: Args) -> Result<()> {
             output::line(&incident.id)
         }?);
     }
-    let spinner = indicatif::ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear);
-    spinner.enable_steady_tick(Duration::from_millis(100));
+    let spinner = output::spinner();
     let mut state = incident.state();
     watch::follow(&mut client, &incident.id, async |_, update| {
-        spinner.set_message(format!("{} probes, {}", update.probes_sent, view::headline(&update)));
+        spinner.set_message(view::progress(&update));
         state = update.state();
         Ok(())
     })
     .await?;
     drop(spinner);
-    show::print(&mut client, &incident.id, args.format, READINGS).await?;
+    show::print(&mut client, &incident.id, args.format, show::Extent::Short).await?;
     if state == IncidentState::Decided { Ok(()) } else { Err(NoVerdict.into()) }
 }

@@ -44,6 +44,13 @@ pub fn table<const N: usize>(headers: [&str; N], rows: impl IntoIterator<Item = 
     })
 }
 
+/// Like [`progress`], for work of unknown length.
+pub fn spinner() -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    spinner.enable_steady_tick(std::time::Duration::from_millis(100));
+    spinner
+}
+
 /// A bar that shows only when standard error is a terminal, and goes when it is dropped.
 pub fn progress(label: &'static str, steps: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% {elapsed}")

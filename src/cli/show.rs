@@ -9,8 +9,9 @@ use unicode_width::UnicodeWidthStr;
 use super::output::{self, Format, line};
 use super::remote::{Incidents, Remote, reply};
 use crate::api::brief::{self, Section, Tone};
+use crate::api::outline::Outline;
 use crate::api::view;
-use crate::protocol::{Calibration, Finding, GetIncidentRequest, GetIncidentResponse, Incident, Reading};
+use crate::protocol::{Calibration, Component, Finding, GetIncidentRequest, GetIncidentResponse, Incident, Reading};
 use crate::store::Timestamp;
 use crate::text::{number, percent, some_of};
 
@@ -24,30 +25,47 @@ pub struct Args {
     remote: Remote,
 }
 
+/// How much of an incident is printed as text.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Extent {
+    Whole,
+    /// Only the first readings, since more would scroll the verdict off the screen.
+    Short,
+    /// It is kept nowhere, so its id and the commands that take it are of no use.
+    Passing,
+}
+
 pub async fn run(args: Args) -> Result<()> {
-    print(&mut args.remote.incidents().await?, &args.id, args.format, usize::MAX).await
+    print(&mut args.remote.incidents().await?, &args.id, args.format, Extent::Whole).await
 }
 
-/// As text, it lists at most `most` readings.
-pub async fn print(client: &mut Incidents, id: &str, format: Format, most: usize) -> Result<()> {
+pub async fn print(client: &mut Incidents, id: &str, format: Format, extent: Extent) -> Result<()> {
     let report = reply(client.get_incident(GetIncidentRequest { id: id.to_owned() })).await?;
-    Ok(print_report(report, format, most)?)
+    Ok(print_report(report, format, extent)?)
 }
 
-fn print_report(report: GetIncidentResponse, format: Format, most: usize) -> io::Result<()> {
+pub fn print_report(report: GetIncidentResponse, format: Format, extent: Extent) -> io::Result<()> {
     let incident = report.incident.unwrap_or_default();
     if format.json {
         let mut json = view::incident_json(&incident);
         json["findings"] = view::findings_json(&report.findings);
         json["prior"] = view::ranking_json(&report.prior);
         json["readings"] = report.readings.iter().map(view::reading_json).collect::<Value>();
+        json["components"] = view::components_json(&report.components);
         return output::json(&json);
     }
     print_brief(&incident, &report.findings)?;
+    print_tree(&report.components)?;
     line("")?;
-    for (name, value) in facts(&incident).into_iter().filter(|(_, value)| !value.is_empty()) {
+    let facts = facts(&incident).into_iter().take_while(|(name, _)| extent != Extent::Passing || *name != "confirmed");
+    for (name, value) in facts.filter(|(_, value)| !value.is_empty()) {
         line(&format!("{name:<13}{value}"))?;
     }
+    let most = match extent {
+        Extent::Whole => usize::MAX,
+        Extent::Short => 8,
+        Extent::Passing => return Ok(()),
+    };
     if !report.readings.is_empty() {
         line("")?;
         output::table(
@@ -74,7 +92,7 @@ pub fn print_brief(incident: &Incident, findings: &[Finding]) -> io::Result<()> 
     for advice in incident.advice.iter().filter(|_| tone != Tone::Refuted) {
         let label = if incident.advice.len() > 1 { format!("{}: ", advice.cause) } else { String::new() };
         let runbook = (!advice.runbook.is_empty()).then(|| format!("runbook {}", advice.runbook));
-        let mut texts = advice.description.lines().map(str::to_owned).chain(runbook);
+        let mut texts = advice.description.lines().chain(advice.remarks.lines()).map(str::to_owned).chain(runbook);
         texts.try_for_each(|text| line(&format!("  {label}{text}")))?;
     }
     let sections = brief::sections(incident, findings);
@@ -86,6 +104,11 @@ pub fn print_brief(incident: &Incident, findings: &[Finding]) -> io::Result<()> 
         }
     }
     Ok(())
+}
+
+pub fn print_tree(components: &[Component]) -> io::Result<()> {
+    let tree = Outline::new(components).tree();
+    tree.first().map(|_| "").into_iter().chain(tree.iter().map(String::as_str)).try_for_each(line)
 }
 
 fn facts(incident: &Incident) -> Vec<(&'static str, String)> {

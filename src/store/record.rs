@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::incident::{Reason, Seconds, Terms};
+use crate::model::map::How;
 use crate::model::{Promise, Value};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -104,13 +105,18 @@ impl State {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Verdict {
     pub cause: Arc<str>,
     pub description: Arc<str>,
     pub runbook: Arc<str>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub all_clear: bool,
+    /// These two are for a map's components.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub how: Option<How>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub remarks: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -51,8 +51,7 @@ fn record(key: Option<&str>) -> Record {
 }
 
 fn decided(record: &Record, cause: &str) -> Record {
-    let verdict =
-        |name: &str| Verdict { cause: name.into(), description: "".into(), runbook: "".into(), all_clear: false };
+    let verdict = |name: &str| Verdict { cause: name.into(), ..Verdict::default() };
     let mut verdicts = cause.split('+').map(verdict);
     Record {
         state: State::Decided,

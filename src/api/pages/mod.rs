@@ -1,5 +1,6 @@
 //! Read-only pages, rendered here. Links are relative, so a proxy may serve them under any path.
 
+mod diagram;
 mod plot;
 
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use crate::engine::EngineError;
 use crate::protocol::{Calibration, Incident, IncidentState, Reading};
 use crate::store::{self, Filter, Timestamp};
 use crate::text::{number, percent};
+use diagram::Diagram;
 use plot::Plot;
 
 const PAGE: usize = 50;
@@ -64,6 +66,7 @@ struct IncidentPage {
     caution: Option<&'static str>,
     sections: Vec<Section>,
     readings: Vec<Reading>,
+    diagram: Option<Diagram>,
     plot: Plot,
 }
 
@@ -113,6 +116,7 @@ async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Respon
             sections: brief::sections(&incident, &report.findings),
             incident,
             readings: report.readings,
+            diagram: Diagram::new(&report.components),
             plot: Plot::new(&explained),
         })
     };

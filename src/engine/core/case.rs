@@ -133,12 +133,7 @@ impl Case {
             Ending::Inconclusive(reason) => (State::Inconclusive, &[][..], Some(reason)),
             Ending::Cancelled => (State::Cancelled, &[][..], None),
         };
-        let mut verdicts = named.iter().map(|&cause| &model.hypotheses[cause]).map(|cause| Verdict {
-            cause: cause.name.clone(),
-            description: cause.description.clone(),
-            runbook: cause.runbook.clone(),
-            all_clear: cause.all_clear,
-        });
+        let mut verdicts = (0..named.len()).map(|place| self.verdict(place));
         let mut record = Record {
             state,
             verdict: verdicts.next(),
@@ -160,6 +155,22 @@ impl Case {
             }
         }
         record
+    }
+
+    /// The cause at `place` in the leading claim.
+    fn verdict(&self, place: usize) -> Verdict {
+        let (model, belief) = (self.incident.model(), self.incident.belief());
+        let (index, name) = (belief.claim()[place], |cause: usize| model.hypotheses[cause].name.to_string());
+        let is_read = |probe: usize| self.incident.steps().iter().any(|step| step.probe == probe);
+        let cause = &model.hypotheses[index];
+        Verdict {
+            cause: cause.name.clone(),
+            description: cause.description.clone(),
+            runbook: cause.runbook.clone(),
+            all_clear: cause.all_clear,
+            how: belief.faults().get(place).map(|fault| fault.mode().how()),
+            remarks: model.map.as_ref().map(|map| map.remarks(index, name, is_read)).unwrap_or_default(),
+        }
     }
 
     /// Says why there is no verdict. The incident knows only that probes are not on offer; here that

@@ -1,0 +1,91 @@
+//! A map's components as one incident left them.
+
+use std::collections::VecDeque;
+
+use crate::belief::Status;
+use crate::engine::Explained;
+use crate::model::map::{Link, Map, Tie};
+use crate::protocol::{Component, ComponentStatus};
+
+/// Empty unless the model is a map.
+pub fn list(explained: &Explained) -> Vec<Component> {
+    let (model, record) = (&explained.model, &explained.record);
+    let Some(map) = &model.map else { return Vec::new() };
+    let verdicts = record.verdicts().filter_map(|verdict| Some((model.component(&verdict.cause).ok()?, verdict.how?)));
+    let blamed: Vec<_> = verdicts.collect();
+    let mut statuses = own_statuses(map, explained);
+    blamed.iter().for_each(|&(component, _)| statuses[component] = ComponentStatus::Blamed);
+    let groups: Vec<_> =
+        (0..statuses.len()).filter(|&c| map.is_group(c)).map(|c| (c, of_group(map, c, &statuses))).collect();
+    let mut details = vec![String::new(); statuses.len()];
+    for (group, (status, detail)) in groups {
+        (statuses[group], details[group]) = (status, detail);
+    }
+    blamed.iter().for_each(|&(component, how)| details[component] = how.name().to_owned());
+    let path: Vec<usize> =
+        blamed.iter().flat_map(|&(cause, _)| path_up(map, cause, record.terms.symptom, &statuses)).collect();
+
+    let component = |(index, detail): (usize, String)| {
+        let links = map.components[index].links.iter();
+        let named =
+            |key: Link| links.clone().filter(|(_, link)| *link == key).map(|&(other, _)| other as u32).collect();
+        Component {
+            name: model.hypotheses[index].name.to_string(),
+            status: statuses[index].into(),
+            detail,
+            needs: named(Link::Needs),
+            uses: named(Link::Uses),
+            replicas: named(Link::Replica),
+            is_symptom: record.terms.symptom == Some(index),
+            on_path: path.contains(&index),
+        }
+    };
+    details.into_iter().enumerate().map(component).collect()
+}
+
+/// What each component's own checks showed, or else whether a deep check above it passed.
+fn own_statuses(map: &Map, explained: &Explained) -> Vec<ComponentStatus> {
+    let mut statuses = vec![ComponentStatus::Unchecked; map.components.len()];
+    // The findings come with the worst first, so those are applied last.
+    for finding in explained.findings.iter().rev() {
+        let check = &map.checks[finding.probe];
+        statuses[check.component] =
+            if finding.status <= Status::Explained { ComponentStatus::Failing } else { ComponentStatus::Passing };
+        for (cause, status) in
+            statuses.iter_mut().enumerate().filter(|_| check.is_deep && finding.status == Status::Usual)
+        {
+            if *status == ComponentStatus::Unchecked && map.tie(cause, check.component) == Tie::Vital {
+                *status = ComponentStatus::Cleared;
+            }
+        }
+    }
+    statuses
+}
+
+fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus]) -> (ComponentStatus, String) {
+    let count =
+        |wanted: &[ComponentStatus]| map.replicas(group).filter(|&replica| wanted.contains(&statuses[replica])).count();
+    let (all, bad) = (map.replicas(group).count(), count(&[ComponentStatus::Blamed, ComponentStatus::Failing]));
+    match count(&[ComponentStatus::Passing, ComponentStatus::Cleared]) {
+        0 if bad == 0 => (statuses[group], String::new()),
+        0 => (ComponentStatus::Failing, format!("{bad} of {all} failing")),
+        good => (ComponentStatus::Passing, format!("{good} of {all} passing")),
+    }
+}
+
+/// The shortest way from `cause` up to the symptom, or else to the farthest caller that is failing.
+fn path_up(map: &Map, cause: usize, symptom: Option<usize>, statuses: &[ComponentStatus]) -> Vec<usize> {
+    let (mut came_from, mut queue, mut end) = (vec![None; statuses.len()], VecDeque::from([cause]), cause);
+    while let Some(current) = queue.pop_front() {
+        if Some(end) != symptom && (Some(current) == symptom || statuses[current] == ComponentStatus::Failing) {
+            end = current;
+        }
+        for &(caller, _) in map.dependents(current).iter().filter(|&&(caller, _)| caller != cause) {
+            if came_from[caller].is_none() {
+                came_from[caller] = Some(current);
+                queue.push_back(caller);
+            }
+        }
+    }
+    std::iter::successors(Some(end), |&component| came_from[component]).collect()
+}
