@@ -3,12 +3,14 @@
 mod agent;
 mod agents;
 mod backtest;
+mod baseline;
 mod cancel;
 mod check;
 mod collect;
 mod confirm;
 mod copy_store;
 mod demo;
+mod diagnose;
 mod export;
 mod files;
 mod fit;
@@ -40,12 +42,19 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Find what is wrong now, from a map and with no daemon
+    Diagnose(diagnose::Args),
+    /// Learn how long a map's checks take while all is well
+    Baseline(baseline::Args),
+
     /// Run the daemon
     Serve(serve::Args),
     /// Run probes for a daemon
     Agent(agent::Args),
-    /// Run a daemon, simulated agents and a few incidents
+    /// Run a daemon, agents, some small services and a few incidents
     Demo(demo::Args),
+    #[command(hide = true)]
+    DemoService(demo::services::Args),
 
     /// Open an incident
     Open(open::Args),
@@ -62,7 +71,7 @@ enum Command {
     /// List the connected agents
     Agents(agents::Args),
 
-    /// Validate models, agent files and daemon configurations, and compare them
+    /// Validate maps, models, agent files and daemon configurations, and compare them
     Check(check::Args),
     /// Show the mix of probes that confirms each hypothesis
     Plan(plan::Args),
@@ -91,8 +100,8 @@ struct NoVerdict;
 
 /// Runs the command line with the process's arguments.
 ///
-/// The exit code is 0 for success, 1 for an error, 2 for bad usage, and 3 when `open --wait` ends
-/// without a verdict.
+/// The exit code is 0 for success, 1 for an error, 2 for bad usage, and 3 when `diagnose` or
+/// `open --wait` ends without a verdict.
 pub fn run() -> ExitCode {
     let Err(error) = dispatch(Cli::parse().command) else { return ExitCode::SUCCESS };
     if error.is::<NoVerdict>() {
@@ -108,6 +117,9 @@ pub fn run() -> ExitCode {
 
 fn dispatch(command: Command) -> Result<()> {
     match command {
+        Command::Diagnose(args) => block_on(diagnose::run(args)),
+        Command::Baseline(args) => block_on(baseline::run(args)),
+        Command::DemoService(args) => block_on(demo::services::serve(args)),
         Command::Serve(args) => block_on(serve::run(args)),
         Command::Agent(args) => block_on(agent::run(args)),
         Command::Demo(args) => block_on(demo::run(args)),
