@@ -1,7 +1,9 @@
 //! An ending in the three formats that sinks take.
 
+use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
+use super::gather::Waiting;
 use crate::api::brief::{self, Section, Tone};
 use crate::api::view;
 use crate::model::AND;
@@ -31,11 +33,13 @@ impl News<'_> {
         body
     }
 
-    pub fn slack(&self) -> Json {
+    /// `alike` are all the endings that it stands for, if there are several.
+    pub fn slack(&self, alike: &[Waiting]) -> Json {
         let (incident, tone) = (self.incident, Tone::of(self.incident));
         let (outcome, model, target) =
             (escape(&brief::outcome(incident)), code(&incident.model), code(&incident.target));
         let mut lines = vec![format!("{} *{}: {outcome}* · {model} on {target}", emoji(tone), tone.word())];
+        lines.extend((alike.len() > 1).then(|| count_line(alike)));
         lines.extend(incident.alert.as_ref().map(alert_line));
         lines.extend(brief::caution(incident, &self.report.findings).map(|caution| format!(":warning: {caution}")));
         lines.extend(incident.advice.iter().filter_map(|advice| advice_line(advice, incident.advice.len() > 1)));
@@ -115,6 +119,18 @@ fn emoji(tone: Tone) -> &'static str {
     }
 }
 
+fn count_line(alike: &[Waiting]) -> String {
+    let list = |texts: IndexSet<&str>| some_of(&texts.into_iter().map(code).collect::<Vec<_>>(), LINES);
+    let (alerts, targets) =
+        (alike.iter().map(|one| &*one.alert).collect(), alike.iter().map(|one| &*one.target).collect());
+    format!(
+        "*{} alerts* ended this way: {} on {}. What follows is of the first.",
+        alike.len(),
+        list(alerts),
+        list(targets)
+    )
+}
+
 fn alert_line(Alert { name, summary, link }: &Alert) -> String {
     let summary = summary.split_whitespace().collect::<Vec<_>>().join(" ");
     let link = url::Url::parse(link).ok().filter(|_| brief::is_link(link));
@@ -124,10 +140,13 @@ fn alert_line(Alert { name, summary, link }: &Alert) -> String {
     format!("Alert: {}", texts.chain(link).collect::<Vec<_>>().join(" "))
 }
 
-fn advice_line(Advice { cause, description, runbook }: &Advice, is_one_of_several: bool) -> Option<String> {
+fn advice_line(
+    Advice { cause, description, runbook, remarks, .. }: &Advice,
+    is_one_of_several: bool,
+) -> Option<String> {
     let runbook = (!runbook.is_empty()).then(|| format!("Runbook: {}", escape(runbook)));
-    let parts: Vec<String> =
-        (!description.is_empty()).then(|| escape(description)).into_iter().chain(runbook).collect();
+    let texts = [description, remarks].into_iter().filter(|text| !text.is_empty()).map(|text| escape(text));
+    let parts: Vec<String> = texts.chain(runbook).collect();
     let label = if is_one_of_several { format!("*{}*: ", escape(cause)) } else { String::new() };
     (!parts.is_empty()).then(|| label + &parts.join(" "))
 }

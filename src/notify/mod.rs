@@ -1,11 +1,12 @@
 //! Tells the world how incidents ended. Notices are stored with the ending, in one transaction, and
 //! removed once delivered, so each arrives at least once.
 
+mod gather;
 mod message;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use metrics::counter;
@@ -19,6 +20,7 @@ use crate::engine::{Engine, EngineError, Subscription};
 use crate::secret::{self, Secret};
 use crate::store::{Notice, State};
 use crate::{text, tls};
+use gather::{Gathering, Waiting};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A notice that was claimed by a daemon that then died is due again after this.
@@ -27,6 +29,9 @@ const BATCH: usize = 32;
 /// Retries start at 1 s and double up to this. With [`MAX_ATTEMPTS`] they go on for about a day.
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const MAX_ATTEMPTS: u32 = 300;
+/// The alerts of one outage come seconds apart, and so do their verdicts.
+const GROUP_WAIT: Duration = Duration::from_secs(3);
+const LONGEST_GROUP_WAIT: Duration = Duration::from_secs(300);
 
 /// One `[[notify]]` entry.
 #[derive(Debug, Clone, Deserialize)]
@@ -41,6 +46,9 @@ pub struct SinkSettings {
     token_file: Option<PathBuf>,
     ca_file: Option<PathBuf>,
     states: Option<Vec<State>>,
+    /// For Slack: how long the ending of an alert waits for others like it.
+    #[serde(default, with = "humantime_serde")]
+    group_wait: Option<Duration>,
     #[serde(default)]
     pub models: Vec<String>,
 }
@@ -88,6 +96,9 @@ impl Sink {
         if settings.states.iter().flatten().any(|&state| state == State::Running) {
             return Err(refuse(&"only endings are notified, so `states` cannot hold `running`"));
         }
+        if settings.group_wait.is_some_and(|wait| settings.kind != Kind::Slack || wait > LONGEST_GROUP_WAIT) {
+            return Err(refuse(&"`group_wait` is only for Slack, and is at most 5m"));
+        }
         let trust = tls::ClientFiles { ca_file: settings.ca_file.clone(), ..Default::default() };
         let client = trust
             .http_client()
@@ -112,11 +123,27 @@ impl Sink {
     /// has its own task, so a dead one delays no other.
     pub async fn run(self, engine: Arc<Engine>, public_url: Url, stopped: CancellationToken) {
         ["delivered", "failed", "dropped"].into_iter().for_each(|outcome| self.count(outcome, 0));
+        let wait = if self.settings.kind == Kind::Slack {
+            self.settings.group_wait.unwrap_or(GROUP_WAIT)
+        } else {
+            Duration::ZERO
+        };
+        let mut gathering = Gathering::new(wait);
         loop {
-            let is_last = stopped.is_cancelled();
-            let notices = engine.store().claim_notices(&self.name, BATCH, HOLD).await.unwrap_or_default();
-            join_all(notices.iter().map(|notice| self.attempt(&engine, notice, &public_url))).await;
-            if notices.len() < BATCH {
+            let (is_last, hold) = (stopped.is_cancelled(), HOLD + gathering.longest());
+            let notices = engine.store().claim_notices(&self.name, BATCH, hold).await.unwrap_or_default();
+            let (is_drained, mut due) = (notices.len() < BATCH, Vec::new());
+            for notice in notices {
+                let record = if wait.is_zero() { None } else { engine.get(notice.incident).await.ok() };
+                let alone = match record {
+                    Some(record) => gathering.add(notice, &record, Instant::now()),
+                    None => Some(notice),
+                };
+                due.extend(alone.map(|notice| vec![Waiting { notice, alert: String::new(), target: String::new() }]));
+            }
+            due.extend(gathering.take(Instant::now(), is_last && is_drained));
+            join_all(due.iter().map(|group| self.attempt(&engine, group, &public_url))).await;
+            if is_drained {
                 if is_last {
                     return;
                 }
@@ -126,30 +153,38 @@ impl Sink {
         }
     }
 
-    async fn attempt(&self, engine: &Engine, notice: &Notice, public_url: &Url) {
-        let (outcome, retry_in) = match self.deliver(engine, notice, public_url).await {
-            Ok(()) => ("delivered", None),
-            Err(error) => {
-                let gives_up = notice.attempts >= MAX_ATTEMPTS;
-                tracing::warn!(sink = &*self.name, incident = %notice.incident, attempt = notice.attempts, gives_up, error, "a notification failed");
-                let wait = Duration::from_secs(1 << notice.attempts.saturating_sub(1).min(16)).min(LONGEST_RETRY);
-                if gives_up { ("dropped", None) } else { ("failed", Some(wait.mul_f64(rand::random_range(0.75..1.0)))) }
-            }
-        };
-        self.count(outcome, 1);
-        // If this fails, the notice comes up again when its hold ends.
-        let _ = engine.store().settle_notice(notice, retry_in).await;
+    /// Sends one message for `group`, which is not empty.
+    async fn attempt(&self, engine: &Engine, group: &[Waiting], public_url: &Url) {
+        let delivered = self.deliver(engine, group, public_url).await;
+        if let Err(error) = &delivered {
+            let Notice { incident, attempts, .. } = &group[0].notice;
+            let gives_up = *attempts >= MAX_ATTEMPTS;
+            tracing::warn!(sink = &*self.name, %incident, attempt = attempts, gives_up, error, "a notification failed");
+        }
+        let jitter = rand::random_range(0.75..1.0);
+        for Waiting { notice, .. } in group {
+            let wait = Duration::from_secs(1 << notice.attempts.saturating_sub(1).min(16)).min(LONGEST_RETRY);
+            let (outcome, retry_in) = match delivered {
+                Ok(()) => ("delivered", None),
+                Err(_) if notice.attempts >= MAX_ATTEMPTS => ("dropped", None),
+                Err(_) => ("failed", Some(wait.mul_f64(jitter))),
+            };
+            self.count(outcome, 1);
+            // If this fails, the notice comes up again when its hold ends.
+            let _ = engine.store().settle_notice(notice, retry_in).await;
+        }
     }
 
-    async fn deliver(&self, engine: &Engine, notice: &Notice, public_url: &Url) -> Result<(), String> {
-        let explain = async { engine.explain(engine.get(notice.incident).await?).await };
+    async fn deliver(&self, engine: &Engine, group: &[Waiting], public_url: &Url) -> Result<(), String> {
+        let id = group[0].notice.incident;
+        let explain = async { engine.explain(engine.get(id).await?).await };
         let report = view::report(&explain.await.map_err(|error: EngineError| error.to_string())?);
-        let link = format!("{}/incidents/{}", public_url.as_str().trim_end_matches('/'), notice.incident);
+        let link = format!("{}/incidents/{id}", public_url.as_str().trim_end_matches('/'));
         let news =
             message::News { incident: &report.incident.clone().unwrap_or_default(), report: &report, link: &link };
         let body = match self.settings.kind {
             Kind::Webhook => news.webhook(),
-            Kind::Slack => news.slack(),
+            Kind::Slack => news.slack(group),
             Kind::Alertmanager => news.alert(),
         };
         let mut request = self.client.post(self.url.clone()).json(&body);

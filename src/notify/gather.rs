@@ -1,0 +1,68 @@
+//! One outage, one message: endings of alerts wait a moment for others like them.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use indexmap::IndexMap;
+
+use crate::store::{Notice, Record};
+
+/// A storm that keeps going gets a message after this many waits.
+const LONGEST: u32 = 5;
+/// With this many notices waiting, all are due.
+const MOST: usize = 10_000;
+
+/// An ending that waits.
+pub struct Waiting {
+    pub notice: Notice,
+    pub alert: String,
+    pub target: String,
+}
+
+/// The model, the causes or else the reason, and what was unexplained.
+type Likeness = (Arc<str>, Vec<String>, Vec<Arc<str>>);
+
+struct Group {
+    members: Vec<Waiting>,
+    first: Instant,
+    last: Instant,
+}
+
+pub struct Gathering {
+    wait: Duration,
+    groups: IndexMap<Likeness, Group>,
+}
+
+impl Gathering {
+    /// A group is due once it has had no newcomer for `wait`.
+    pub fn new(wait: Duration) -> Self {
+        Self { wait, groups: IndexMap::new() }
+    }
+
+    /// The longest that a notice is kept here.
+    pub fn longest(&self) -> Duration {
+        LONGEST * self.wait
+    }
+
+    /// Keeps `notice`, or gives it back if its incident did not come from an alert.
+    pub fn add(&mut self, notice: Notice, record: &Record, now: Instant) -> Option<Notice> {
+        let Some(alert) = &record.alert else { return Some(notice) };
+        let words = record.causes().chain(record.reason.map(|reason| reason.name())).map(str::to_owned);
+        let (mut words, mut unexplained) = (Vec::from_iter(words), record.unexplained.clone());
+        words.sort_unstable();
+        unexplained.sort_unstable();
+        let group = self.groups.entry((record.model.clone(), words, unexplained));
+        let group = group.or_insert(Group { members: Vec::new(), first: now, last: now });
+        group.members.push(Waiting { notice, alert: alert.name.clone(), target: record.subject.target.clone() });
+        group.last = now;
+        None
+    }
+
+    /// The groups that are due at `now`, or all of them.
+    pub fn take(&mut self, now: Instant, all: bool) -> Vec<Vec<Waiting>> {
+        let all = all || self.groups.values().map(|group| group.members.len()).sum::<usize>() >= MOST;
+        let (wait, longest) = (self.wait, self.longest());
+        let is_due = |_: &Likeness, group: &mut Group| all || now >= group.last + wait || now >= group.first + longest;
+        self.groups.extract_if(.., is_due).map(|(_, group)| group.members).collect()
+    }
+}
