@@ -1,5 +1,7 @@
 //! `probewise demo`: a real daemon and real agents in one process, talking gRPC on loopback.
 
+pub mod services;
+
 use std::collections::HashSet;
 use std::io::IsTerminal;
 use std::net::TcpListener;
@@ -18,8 +20,9 @@ use crate::daemon::{Daemon, Settings};
 use crate::protocol::{FindingStatus, GetIncidentRequest, GetIncidentResponse, OpenIncidentRequest};
 use crate::store::Location;
 use crate::systemd::Signals;
+use services::Services;
 
-const MODEL: &str = include_str!("../../config/models/checkout.toml");
+const MODEL: &str = include_str!("../../../config/models/checkout.toml");
 /// What the agents act out, and how to say it.
 const SCENES: [(&str, &str); 5] = [
     ("database_slow", "database_slow"),
@@ -47,15 +50,24 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
-    let (daemon, agents) = start(&args).await?;
+    let mut services = Services::start().await?;
+    let (daemon, agents) = start(&args, &services.map()).await?;
     let [grpc, http] = daemon.addresses;
     let show = async {
-        line(&format!("A daemon listens on {grpc}. Two simulated agents serve it the probes of a web shop."))?;
-        line("Each incident has a truth, which the agents act out and the daemon has to find.")?;
-        line("Their probes run at four times the speed of the real ones.")?;
+        line(&format!("A daemon listens on {grpc}. Five small services run beside it, and it has a map of them."))?;
         let mut client = Incidents::new(Credentials::default().connect(&grpc.to_string()).await?);
-        for (scene, shop) in SCENES.into_iter().zip(1..) {
-            diagnose(&mut client, scene, shop).await?;
+        for victim in ["api_2", "database"] {
+            services.kill(victim).await?;
+            let request = OpenIncidentRequest { model: "site".into(), component: "web".into(), ..Default::default() };
+            diagnose(&mut client, &format!("The process of {victim} is killed."), request).await?;
+        }
+        line("")?;
+        line("Next, a model of a web shop. Agents act out each incident's truth, at four times the speed.")?;
+        for ((cause, truth), shop) in SCENES.into_iter().zip(1..) {
+            let (target, labels) = (format!("shop-{shop}"), [("cause".to_owned(), cause.to_owned())].into());
+            let story = format!("Checkout is failing on {target}. (The truth: {truth}.)");
+            let request = OpenIncidentRequest { model: "checkout".into(), target, labels, ..Default::default() };
+            diagnose(&mut client, &story, request).await?;
         }
         show_metrics(&format!("http://{http}/metrics")).await?;
         if args.stay || !args.once && std::io::stdout().is_terminal() {
@@ -76,15 +88,15 @@ pub async fn run(args: Args) -> Result<()> {
     result
 }
 
-async fn start(args: &Args) -> Result<(Daemon, tokio::task::JoinSet<()>)> {
+async fn start(args: &Args, map: &str) -> Result<(Daemon, tokio::task::JoinSet<()>)> {
     let directory = tempfile::tempdir()?;
-    let model = directory.path().join("checkout.toml");
-    files::write(&model, MODEL)?;
+    files::write(&directory.path().join("checkout.toml"), MODEL)?;
+    files::write(&directory.path().join("site.toml"), map)?;
     let defaults = Settings::default();
     let or_free =
         |address: String| if TcpListener::bind(&address).is_ok() { address } else { "127.0.0.1:0".to_owned() };
     let settings = Settings {
-        models: Some(model),
+        models: Some(directory.path().to_owned()),
         store: Location::Memory,
         listen: args.listen.clone().unwrap_or_else(|| or_free(defaults.listen.clone())),
         http_listen: args.http_listen.clone().unwrap_or_else(|| or_free(defaults.http_listen.clone())),
@@ -93,28 +105,28 @@ async fn start(args: &Args) -> Result<(Daemon, tokio::task::JoinSet<()>)> {
     };
     settings.check_exposure(settings.addresses()?)?;
     let daemon = Daemon::start(settings).await?;
-    let agent = |name: &str| -> Result<_> {
-        let source = format!(
-            "name = '{name}'\nserver = '{}'\n[[probes]]\nkind = 'simulated'\ntime_scale = 0.25\nmodel = 'checkout.toml'\ncause = '{{{{labels.cause}}}}'",
-            daemon.addresses[0]
-        );
-        Ok(agent::serve(Arc::new(AgentFile::parse(&directory.path().join(name), &source)?)))
+    let simulated =
+        "[[probes]]\nkind = 'simulated'\ntime_scale = 0.25\nmodel = 'checkout.toml'\ncause = '{{labels.cause}}'";
+    let agent = |(name, source): (&str, &str)| -> Result<_> {
+        let source = format!("server = '{}'\n{source}", daemon.addresses[0]);
+        Ok(agent::serve(Arc::new(AgentFile::parse(&directory.path().join(name), &source, Some(name))?)))
     };
-    let agents = ["zone-a", "zone-b"].into_iter().map(agent).collect::<Result<_>>()?;
+    let agents =
+        [("site", map), ("zone-a", simulated), ("zone-b", simulated)].into_iter().map(agent).collect::<Result<_>>()?;
     Ok((daemon, agents))
 }
 
 /// Opens one incident, prints each probe's first reading as it comes, and then the outcome.
-async fn diagnose(client: &mut Incidents, (cause, truth): (&str, &str), shop: u32) -> Result<()> {
-    let (target, labels) = (format!("shop-{shop}"), [("cause".to_owned(), cause.to_owned())].into());
+async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequest) -> Result<()> {
     line("")?;
-    line(&format!("Checkout is failing on {target}. (The truth: {truth}.)"))?;
-    let request = OpenIncidentRequest { model: "checkout".into(), target, labels, ..Default::default() };
+    line(story)?;
     let id = reply(client.open_incident(request)).await?.incident.unwrap_or_default().id;
     let (mut printed, mut last) = (HashSet::new(), GetIncidentResponse::default());
     watch::follow(client, &id, async |client, _| {
         last = reply(client.get_incident(GetIncidentRequest { id: id.clone() })).await?;
-        for reading in last.readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
+        // A map is told by its tree instead.
+        let readings = if last.components.is_empty() { &last.readings[..] } else { &[] };
+        for reading in readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
             let share = reading.ranking.first().map_or(0.0, |leader| leader.probability);
             let (bar, leaders) = ("█".repeat((share * 10.0) as usize), view::leaders(&reading.ranking, 2));
             line(&format!("  {:<17}{:<10} {bar:░<10} {leaders}", reading.probe, view::shown(reading)))?;
@@ -125,6 +137,7 @@ async fn diagnose(client: &mut Incidents, (cause, truth): (&str, &str), shop: u3
     let incident = last.incident.unwrap_or_default();
     last.findings.retain(|finding| finding.status() != FindingStatus::Usual);
     show::print_brief(&incident, &last.findings)?;
+    show::print_tree(&last.components)?;
     let (state, took) = (view::state(&incident), brief::took(&incident).unwrap_or_default());
     Ok(line(&format!("  {state}: took {took}, and paid {}.", brief::paid(&incident)))?)
 }
@@ -142,7 +155,7 @@ async fn show_metrics(url: &str) -> Result<()> {
     for name in shown {
         let mut samples: Vec<_> = text
             .lines()
-            .filter(|sample| sample.starts_with(name))
+            .filter(|sample| sample.starts_with(name) && sample.contains("checkout"))
             .filter_map(|sample| sample.rsplit_once(' '))
             .collect();
         samples.sort_unstable();
