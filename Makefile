@@ -7,7 +7,7 @@ VENV := target/venv
 STUBS := target/python
 PYTHON := config/grafana examples/lab examples/python
 
-.PHONY: demo build test lint lab bench soak deb dashboard test-tools
+.PHONY: demo build test lint lab map-lab bench soak deb dashboard test-tools
 
 demo: build
 	$(BINARY) demo
@@ -33,6 +33,10 @@ lint: test-tools
 lab: build
 	@scripts/install-tools lab
 	python3 -B examples/lab/lab.py $(BINARY) $(ARGS)
+
+map-lab: build
+	@scripts/install-tools lab
+	python3 -B examples/lab/map_lab.py $(BINARY) $(ARGS)
 
 bench:
 	@scripts/install-tools test

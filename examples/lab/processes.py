@@ -38,7 +38,15 @@ def wait_until(what: str, condition: Callable[[], object]) -> None:
 class Program:
     """A server that can be stopped and started again. Its output goes to `directory`."""
 
-    def __init__(self, directory: Path, port: int | None, command: list[str]) -> None:
+    def __init__(
+        self,
+        directory: Path,
+        port: int | None,
+        command: list[str],
+        user: int | None = None,
+        kill: signal.Signals = signal.SIGKILL,
+    ) -> None:
+        self.user, self.kill = user, kill
         found = shutil.which(command[0], path=os.environ["PATH"] + ":/usr/sbin")
         if found is None:
             raise SystemExit(f"{command[0]} is not installed; `make lab` installs it")
@@ -47,7 +55,7 @@ class Program:
 
     def start(self) -> None:
         with (self.directory / f"{Path(self.command[0]).name}.log").open("a") as log:
-            self.process = subprocess.Popen(self.command, cwd=self.directory, stdout=log, stderr=log)
+            self.process = subprocess.Popen(self.command, cwd=self.directory, user=self.user, stdout=log, stderr=log)
         if self.port is not None:
             wait_until(self.command[0], self.is_listening)
 
@@ -61,5 +69,5 @@ class Program:
 
     def stop(self) -> None:
         if self.process is not None:
-            self.process.kill()
+            self.process.send_signal(self.kill)
             self.process.wait()

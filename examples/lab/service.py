@@ -73,7 +73,7 @@ class Service:
             return self.proxy_with("", self.ports[3]) if is_misrouted else self.proxy_with(RULES[name], self.ports[1])
         if part == "cache":
             settings = {"wants_password": "requirepass secret", "out_of_connections": "maxclients 1"}
-            return self.cache_with(settings[how])
+            return redis_with(self.programs["cache"], settings[how])
         return self.backend_in(how) if part == "backend" else ExitStack()
 
     def configure_proxy(self, rule: str, backend: int) -> None:
@@ -86,16 +86,6 @@ class Service:
         yield
         with stopped(self.programs["proxy"]):
             self.configure_proxy("", self.ports[1])
-
-    @contextmanager
-    def cache_with(self, setting: str) -> Iterator[None]:
-        with socket.create_connection(("127.0.0.1", self.ports[2])) as held:
-            held.sendall(f"CONFIG SET {setting}\r\n".encode())
-            if not (reply := held.recv(256)).startswith(b"+OK"):
-                raise RuntimeError(f"Redis refused `{setting}`: {reply!r}")
-            yield
-        self.programs["cache"].stop()
-        self.programs["cache"].start()
 
     @contextmanager
     def backend_in(self, mood: str) -> Iterator[None]:
@@ -116,3 +106,14 @@ def frozen(program: Program) -> Iterator[None]:
     program.send(signal.SIGSTOP)
     yield
     program.send(signal.SIGCONT)
+
+
+@contextmanager
+def redis_with(redis: Program, setting: str) -> Iterator[None]:
+    with socket.create_connection(("127.0.0.1", redis.port or 0)) as held:
+        held.sendall(f"CONFIG SET {setting}\r\n".encode())
+        if not (reply := held.recv(256)).startswith(b"+OK"):
+            raise RuntimeError(f"Redis refused `{setting}`: {reply!r}")
+        yield
+    redis.stop()
+    redis.start()
