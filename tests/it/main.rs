@@ -9,6 +9,7 @@ mod durability;
 mod history;
 mod incidents;
 mod limits;
+mod maps;
 mod packaging;
 mod pages;
 mod probes;
