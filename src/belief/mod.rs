@@ -63,7 +63,17 @@ impl Belief {
     pub fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
         match self {
             Self::Closed(posterior) => posterior.update(model, probe, reading),
-            Self::Open(open) => open.update(model, probe, reading),
+            Self::Open(open) => open.update(model, [(probe, reading)]),
+        }
+    }
+
+    /// Like [`update`](Self::update) for each of `readings`, but an open belief is settled only once.
+    pub fn update_all(&mut self, model: &Model, readings: impl IntoIterator<Item = (usize, Reading)>) {
+        match self {
+            Self::Closed(posterior) => {
+                readings.into_iter().for_each(|(probe, reading)| posterior.update(model, probe, reading))
+            }
+            Self::Open(open) => open.update(model, readings),
         }
     }
 

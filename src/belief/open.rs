@@ -44,14 +44,15 @@ impl OpenBelief {
             nearest: Causes::new(),
             standing: Standing::default(),
         };
-        readings.into_iter().for_each(|(probe, reading)| belief.ledger.add(model, probe, reading));
-        belief.settle(model);
+        belief.update(model, readings);
         belief
     }
 
-    pub(super) fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
-        self.ledger.add(model, probe, reading);
-        self.unreadable.remove(probe);
+    pub(super) fn update(&mut self, model: &Model, readings: impl IntoIterator<Item = (usize, Reading)>) {
+        for (probe, reading) in readings {
+            self.ledger.add(model, probe, reading);
+            self.unreadable.remove(probe);
+        }
         self.settle(model);
     }
 

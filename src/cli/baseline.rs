@@ -102,6 +102,7 @@ async fn measure(args: &Args, model: &Model, agent: &AgentFile, subject: &Subjec
 
 fn keep(args: &Args, model: &Model, all: Vec<Runs>) -> Result<()> {
     let (path, mut table, mut learned) = (source::baseline_path(&args.map), Table::new(), Vec::new());
+    let Subject { target, labels } = args.subject.subject();
     let old = text::read(&path, MAX_FILE_BYTES).ok().and_then(|text| text.parse::<Table>().ok()).unwrap_or_default();
     for ((probe, check), runs) in model.probes.iter().zip(model.map.iter().flat_map(|map| &map.checks)).zip(all) {
         let entry = match Timing::of(runs.seconds) {
@@ -109,7 +110,10 @@ fn keep(args: &Args, model: &Model, all: Vec<Runs>) -> Result<()> {
             Some(timing) => {
                 learned.push((&*probe.name, timing));
                 let (usual, slow, check) = (timing.usual, timing.slow, check.digest.as_str());
-                Some(toml::toml! { usual = usual slow = slow check = check }.into())
+                let mut entry = toml::toml! { usual = usual slow = slow check = check };
+                entry.extend((!target.is_empty()).then(|| ("target".to_owned(), target.as_str().into())));
+                entry.extend((!labels.is_empty()).then(|| ("labels".to_owned(), labels.clone().into())));
+                Some(entry.into())
             }
         };
         table.extend(entry.map(|entry| (probe.name.to_string(), entry)));

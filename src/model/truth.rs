@@ -133,7 +133,7 @@ impl Truth {
         if let Some(map) = &model.map {
             let named = if model.is_all_clear(named) { &[] } else { named };
             let scenario = Scenario::new(map, self.faults.iter().copied());
-            let holds = scenario.bears_out(named, |component| map.components[component].checks.is_empty());
+            let holds = scenario.bears_out(named, |fault| fault.witness.is_none());
             return if holds { Score::Alike } else { Score::Wrong };
         }
         if !self.has_unlisted && self.causes.len() <= named.len() {

@@ -84,6 +84,7 @@ fn the_root_is_named_and_not_its_symptoms() {
             ("db=400ms orders=400ms users=400ms a=800ms b=800ms proxy=800ms", "db slow"),
             ("db=3ms orders=500ms a=500ms b=500ms proxy=500ms", "db slow, orders slow"),
             ("db=400ms orders=fail users=400ms a=fail b=fail proxy=fail", "db slow, orders down"),
+            ("db=800ms orders=hang users=800ms a=hang b=hang proxy=hang", "db slow"),
             // A check that cannot be read leaves the blame with its caller.
             ("db=- orders=fail a=fail b=fail proxy=fail", "orders down"),
             ("db=-", "probes_used_up"),
@@ -102,6 +103,7 @@ fn one_failure_in_five_is_found() {
             ("orders=0.2 a=0.2 b=0.2 proxy=0.2", "orders flaky", 96),
             ("db=0.2 orders=0.2 users=0.2 a=0.36 b=0.36 proxy=0.36", "db flaky", 96),
             ("b=0.2 proxy=0.1", "b flaky", 96),
+            ("cache=hang b=0.3", "b flaky, cache down", 90),
             ("cache=fail users=0.3 a=0.3 b=0.3 proxy=0.3", "cache down, users flaky", 90),
         ] {
             let endings: Vec<String> = (0..100).into_par_iter().map(|seed| diagnose(&planner, world, seed)).collect();
@@ -117,9 +119,17 @@ fn cycles_several_checks_and_components_without_any() {
     let cycle = "name = 'm'\ncomponents = [{ name = 'a', needs = ['b'], checks = [CHECK] }, { name = 'b', needs = ['a'], checks = [CHECK] }]";
     assert_eq!(diagnose(&planner(cycle, false), "a=fail", 1), "a down");
     assert_eq!(diagnose(&planner(cycle, true), "a=fail b=fail", 1), "ambiguous");
+    let both = planner(&cycle.replace("[CHECK]", "[CHECK, { kind = 'tcp' }]"), true);
+    assert_eq!(diagnose(&both, "a.1=fail b.1=fail b.2=fail", 1), "b down");
 
     let two = "name = 'm'\ncomponents = [{ name = 'a', needs = ['b'], checks = [CHECK] }, { name = 'b', checks = [CHECK, CHECK] }]";
     assert_eq!(diagnose(&planner(two, true), "a=fail b.2=fail", 1), "b down");
+    assert_eq!(diagnose(&planner(two, true), "a=fail b.2=-", 1), "a down");
+    let many = planner(&two.replace("CHECK, CHECK", &["CHECK"; 60].join(", ")), true);
+    assert_eq!(diagnose(&many, "a=fail b.59=fail", 1), "b down");
+    let sampled = planner(&two.replacen("CHECK", "{ kind = 'promql' }", 1), true);
+    assert_eq!(diagnose(&sampled, "a=fail b.1=300ms b.2=300ms", 1), "b slow");
+    assert_eq!(diagnose(&sampled, "a=fail", 1), "a down");
 
     let callers: String = (0..4).map(|n| format!("{{ name = 's{n}', needs = ['net'], checks = [CHECK] }},")).collect();
     let shared = planner(&format!("name = 'm'\ncomponents = [{callers} {{ name = 'net' }}]"), true);

@@ -102,6 +102,21 @@ async fn a_baseline_says_what_is_slow_and_is_only_made_when_all_is_well() {
     database.set(700);
     let ended = diagnose(&file, &[]).await;
     assert_eq!((&ended["causes"], &ended["advice"][0]["how"]), (&json!(["db"]), &json!("slow")));
+
+    // It holds only where it was taken.
+    let sites = format!("targets = ['*']\n{}", map.replace(&database.url, &format!("{}/{{{{target}}}}", database.url)));
+    let sites = write(&directory, "sites.toml", sites);
+    database.set(0);
+    probewise(&["baseline", &sites, "--target", "near", "--rounds", "5", "--interval", "1ms"]).await.ok();
+    database.set(600);
+    for (target, expected) in [("near", "m/db: slow_"), ("far", "m/db: passed")] {
+        assert!(
+            probewise(&["agent", "--config", &sites, "--try", "m/db", "--target", target])
+                .await
+                .ok()
+                .starts_with(expected)
+        );
+    }
     write(&directory, "m.baseline", "[baseline");
     probewise(&["check", &file]).await.fails_with("m.baseline:1");
 }

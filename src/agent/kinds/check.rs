@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::{Job, Kind, Outcome, Yield};
 use crate::model::Value;
-use crate::model::map::{FAILED, PASSED, slow_category};
+use crate::model::map::{self, FAILED, PASSED, Site, slow_category};
 use crate::text::number;
 
 /// How often the agent looks at its own clock while it waits, and how late a timer may be on an idle host.
@@ -22,6 +22,7 @@ pub struct Check {
     /// In seconds.
     usual: f64,
     slow: f64,
+    site: Option<Site>,
 }
 
 /// Which values pass.
@@ -67,12 +68,27 @@ impl Check {
             (Yield::Number, None) if !is_bounded => bail!("say which numbers pass, with `above`, `below` or both"),
             (_, None) => within,
         };
-        Ok(Self { probe, test, usual: 0.0, slow: f64::INFINITY })
+        Ok(Self { probe, test, usual: 0.0, slow: f64::INFINITY, site: None })
     }
 
-    /// Sets the seconds that it usually takes, and those from which it is slow.
-    pub fn timed(self, usual: f64, slow: f64) -> Self {
-        Self { usual, slow, ..self }
+    /// Takes over what the map has settled about the check's speed.
+    pub fn timed(self, check: &map::Check) -> Self {
+        if check.is_sampled {
+            return self;
+        }
+        Self { usual: check.usual, slow: check.slow, site: check.site.clone().filter(|_| self.follows_input()), ..self }
+    }
+
+    /// The seconds that it usually takes, and those from which it is slow. A baseline holds where it was taken.
+    fn timing(&self, job: &Job) -> (f64, f64) {
+        let is_here = |site: &Site| {
+            (site.target.is_empty() || site.target == job.values.target)
+                && site.labels.iter().all(|(name, value)| job.values.labels.get(name) == Some(value))
+        };
+        self.site
+            .as_ref()
+            .filter(|site| !is_here(site))
+            .map_or((self.usual, self.slow), |site| (0.0, site.slow_elsewhere))
     }
 
     /// Why `value` fails, if it does.
@@ -105,12 +121,13 @@ impl Kind for Check {
             }
             return Ok(Value::Category(FAILED.into()));
         }
-        if seconds <= self.slow {
+        let (usual, slow) = self.timing(job);
+        if seconds <= slow {
             return Ok(Value::Category(PASSED.into()));
         }
         // Two digits, so that like readings are counted together.
         job.note(&format!("took {} s", format!("{seconds:.1e}").parse().map_or_else(|_| number(seconds), number)));
-        Ok(Value::Category(slow_category(seconds - self.usual).into()))
+        Ok(Value::Category(slow_category(seconds - usual).into()))
     }
 
     fn yields(&self, _: &str) -> Yield {

@@ -29,18 +29,16 @@ pub struct Settled {
 
 pub fn settle(model: &Model, map: &Map, ledger: &Ledger, delta: f64, unreadable: &ProbeSet) -> Settled {
     let found = ledger.search(map, delta);
-    let is_blind = |component: usize| map.components[component].checks.clone().all(|check| unreadable.contains(check));
-    let blind: Vec<bool> = (0..map.components.len()).map(is_blind).collect();
     let judge = |candidate: &Candidate| {
-        Judged::new(map, &found, without_hidden(map, found.faults(candidate).collect()), &blind)
+        Judged::new(map, &found, without_hidden(map, found.faults(candidate).collect()), unreadable)
     };
 
     // A component that no check looks at is named only on overwhelming evidence. Until then the claim
     // is that of its callers, which covers what is behind them.
     let likeliest = found.likeliest(|_| true);
     let mut judged = judge(likeliest);
-    if judged.doubt() >= delta && judged.faults.iter().any(|fault| blind[fault.component()]) {
-        let seen = judge(found.likeliest(|fault| !blind[fault.component()]));
+    if judged.doubt() >= delta && judged.faults.iter().any(|&fault| is_blind(fault, unreadable)) {
+        let seen = judge(found.likeliest(|fault| !is_blind(fault, unreadable)));
         judged = if seen.doubt() < judged.doubt() { seen } else { judged };
     }
     let Judged { mut faults, mut rivals, mut otherwise, support } = judged;
@@ -72,6 +70,11 @@ pub fn settle(model: &Model, map: &Map, ledger: &Ledger, delta: f64, unreadable:
     Settled { causes: causes.collect(), faults, standing }
 }
 
+/// Whether no check that can be read is sure to show `fault`.
+fn is_blind(fault: Fault, unreadable: &ProbeSet) -> bool {
+    fault.witness.is_none_or(|check| unreadable.contains(check.into()))
+}
+
 /// One claim against all that was found.
 struct Judged {
     faults: Vec<Fault>,
@@ -83,10 +86,11 @@ struct Judged {
 }
 
 impl Judged {
-    fn new(map: &Map, found: &Found, faults: Vec<Fault>, blind: &[bool]) -> Self {
+    fn new(map: &Map, found: &Found, faults: Vec<Fault>, unreadable: &ProbeSet) -> Self {
         let named: Vec<usize> = faults.iter().map(|fault| fault.component()).collect();
         // An all-clear leaves out only what has no check at all.
-        let is_blind = |c: usize| if named.is_empty() { map.components[c].checks.is_empty() } else { blind[c] };
+        let is_blind =
+            |fault: Fault| if named.is_empty() { fault.witness.is_none() } else { is_blind(fault, unreadable) };
         let (mut support, mut rivals, mut otherwise) = (0.0, Vec::new(), Vec::new());
         let differs = |other: Fault| {
             faults.iter().any(|own| own.component == other.component && own.mode().how() != other.mode().how())
@@ -95,7 +99,7 @@ impl Judged {
             // An unseen fault is beside the point, unless it explains something that the claim does not.
             let is_telling = |fault: Fault| {
                 let is_behind = |&cause: &usize| map.tie(fault.component(), cause) != Tie::None;
-                candidate.is_called_for && is_blind(fault.component()) && !named.iter().any(is_behind)
+                candidate.is_called_for && is_blind(fault) && !named.iter().any(is_behind)
             };
             let holds = !candidate.fault.is_some_and(is_telling)
                 && Scenario::new(map, found.faults(candidate)).bears_out(&named, is_blind);

@@ -209,7 +209,8 @@ fn replace(sums: &mut [ByVariant], map: &Map, index: usize, before: Option<&Gain
         std::array::from_fn(|v| after[role][v] - before.map_or(0.0, |before| before[role][v]))
     });
     for (cause, sums) in sums.iter_mut().enumerate() {
-        let above = || Role::above(map.tie(cause, check.component), check.is_deep);
+        let above =
+            || Role::above(map.tie(cause, check.component), check.is_deep).filter(|_| !map.shields(check, cause));
         if let Some(role) = (cause == check.component).then_some(Role::Beside).or_else(above) {
             sums.iter_mut().zip(&change[role as usize]).for_each(|(sum, change)| *sum += change);
         }

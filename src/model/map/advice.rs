@@ -38,7 +38,7 @@ pub(super) fn examine(map: &Map, places: &Places, out: &mut Findings) {
             ),
             twin_name if is_all_deep(twin) && is_all_deep(cause) => (
                 format!("no check tells `{name}` from `{twin_name}`"),
-                "give each a check that passes without the other",
+                "give each a shallow check as well, which passes without the other",
             ),
             _ => continue,
         };

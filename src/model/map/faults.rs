@@ -7,12 +7,34 @@ use serde::{Deserialize, Serialize};
 use super::readings::{CheckState, SIZES, STATES};
 use super::{Check, Tie};
 
-/// Each mode, first spreading and then contained.
-pub const VARIANTS: usize = 2 * Mode::ALL.len();
+/// Each mode, with each extent.
+pub const VARIANTS: usize = Extent::ALL.len() * Mode::ALL.len();
 
 /// The chance that a fault shows on a check that it may or may not show on.
 const MAY_SHOW: f64 = 0.5;
 const MAY_SHOW_IF_CONTAINED: f64 = 0.2;
+const MAY_SHOW_IF_NARROW: f64 = 0.002;
+/// The share of faults that are narrow, in a component with several checks.
+const NARROW: f64 = 0.3;
+
+/// How widely a fault shows. It is drawn once for all checks, so that many passes count little more
+/// against a fault than a few do.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Extent {
+    Plain,
+    /// Even deep checks may pass, thanks to a retry, a cache, or a limit for slowness that is too high.
+    Contained,
+    /// The component's other checks pass.
+    Narrow,
+}
+
+impl Extent {
+    const ALL: [Self; 3] = [Self::Plain, Self::Contained, Self::Narrow];
+}
+
+fn split(variant: usize) -> (Mode, Extent) {
+    (Mode::ALL[variant / Extent::ALL.len()], Extent::ALL[variant % Extent::ALL.len()])
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -79,8 +101,7 @@ impl Mode {
         }
     }
 
-    /// Its share of all faults, and the share of those that are *contained*: hidden from deep checks
-    /// after all, by a retry, a cache, or a limit for slowness that is too high.
+    /// Its share of all faults, and the share of those that are contained.
     fn shares(self) -> (f64, f64) {
         match self {
             Self::Failing => (0.45, 0.01),
@@ -117,7 +138,9 @@ impl Mode {
                 let at_times = (CheckState::SLOW_AT_TIMES, if tie == Tie::Partial { 2.0 } else { 0.0 });
                 let likely = [(CheckState::slow(size), 1.0), at_times].into_iter();
                 let larger = (larger != CheckState::HANGING || tie == Tie::Vital).then_some((larger, 0.5));
-                likely.chain(larger).chain(slow_up_to(size, 0.03)).collect()
+                // Several waits for it may pass a caller's timeout.
+                let hanging = (size + 2 == SIZES && tie == Tie::Vital).then_some((CheckState::HANGING, 0.1));
+                likely.chain(larger).chain(hanging).chain(slow_up_to(size, 0.03)).collect()
             }
             (Self::SlowAtTimes, _) => slow_up_to(SIZES, 0.03).chain([(CheckState::SLOW_AT_TIMES, 1.0)]).collect(),
             (_, Tie::None | Tie::Optional) => slow_up_to(SIZES, 1.0).collect(),
@@ -132,10 +155,12 @@ impl Mode {
         }
     }
 
-    fn effect(self, role: Role, is_contained: bool) -> Spread {
+    fn effect(self, role: Role, extent: Extent) -> Spread {
+        let is_contained = extent == Extent::Contained;
         let may_show = if is_contained { MAY_SHOW_IF_CONTAINED } else { MAY_SHOW };
         let (states, shows) = match role {
             Role::Witness => (self.own(), 1.0),
+            Role::Beside if extent == Extent::Narrow => (self.passed_on(Tie::Vital), MAY_SHOW_IF_NARROW),
             Role::Beside => (self.passed_on(Tie::Vital), MAY_SHOW),
             Role::Deep if !is_contained => (self.passed_on(Tie::Vital), 1.0),
             Role::Deep | Role::Shallow => (self.passed_on(Tie::Vital), may_show),
@@ -171,19 +196,25 @@ impl Fault {
     }
 
     pub fn mode(self) -> Mode {
-        Mode::ALL[usize::from(self.variant) / 2]
+        split(self.variant.into()).0
     }
 
-    /// The share of a component's faults that are of `variant`.
-    pub(super) fn share(variant: usize) -> f64 {
-        let (share, contained) = Mode::ALL[variant / 2].shares();
-        share * if variant % 2 == 1 { contained } else { 1.0 - contained }
+    /// The share of a component's faults that are of `variant`, given whether it has several checks.
+    pub(super) fn share(variant: usize, has_several: bool) -> f64 {
+        let (mode, extent) = split(variant);
+        let ((share, contained), narrow) = (mode.shares(), if has_several { NARROW } else { 0.0 });
+        match extent {
+            Extent::Plain => share * (1.0 - contained - narrow),
+            Extent::Contained => share * contained,
+            Extent::Narrow => share * narrow,
+        }
     }
 
     /// Whether this fault, through `tie`, can make a component look just as `mode` would.
     pub(super) fn can_mimic(self, tie: Tie, mode: Mode) -> bool {
-        let typical =
-            |mode: Mode| Role::Witness.effect(2 * Mode::ALL.iter().take_while(|&&other| other != mode).count());
+        let typical = |mode: Mode| {
+            Role::Witness.effect(Extent::ALL.len() * Mode::ALL.iter().take_while(|&&other| other != mode).count())
+        };
         let Some(role) = Role::above(tie, false) else { return false };
         typical(mode).0.iter().zip(role.effect(self.variant.into()).0).all(|(&own, passed)| own == 0.0 || passed > 0.0)
     }
@@ -216,7 +247,7 @@ impl Role {
     #[inline]
     pub fn effect(self, variant: usize) -> &'static Spread {
         static EFFECTS: LazyLock<[[Spread; VARIANTS]; Role::ALL.len()]> = LazyLock::new(|| {
-            Role::ALL.map(|role| std::array::from_fn(|variant| Mode::ALL[variant / 2].effect(role, variant % 2 == 1)))
+            Role::ALL.map(|role| std::array::from_fn(|variant| split(variant).0.effect(role, split(variant).1)))
         });
         &EFFECTS[self as usize][variant]
     }

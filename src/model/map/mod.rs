@@ -24,6 +24,8 @@ pub use readings::{CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, slow_c
 pub use scenario::{MAX_FAULTS, Prior, Scenario};
 pub use timing::Timing;
 
+/// In seconds, where neither a check nor a baseline says. Hardly any healthy check takes this long.
+const SLOW: f64 = 1.0;
 pub const MAX_COMPONENTS: usize = 1_000;
 pub const MAX_CHECKS: usize = 2_000;
 /// The name of the hypothesis that nothing is wrong.
@@ -65,8 +67,18 @@ pub struct Check {
     /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
     pub usual: f64,
     pub slow: f64,
+    /// Where its baseline was taken, if it has one.
+    pub site: Option<Site>,
     /// Identifies what it runs, so that a baseline of something else is not used.
     pub digest: String,
+}
+
+/// The target and labels of a baseline. A check with placeholders may take another time at another site.
+#[derive(Debug, Clone)]
+pub struct Site {
+    pub target: String,
+    pub labels: Vec<(String, String)>,
+    pub slow_elsewhere: f64,
 }
 
 /// How far a component depends on another, over the strongest path between them.
@@ -103,6 +115,14 @@ impl Map {
         self.ties[cause * self.components.len() + component]
     }
 
+    /// Whether a fault of `cause` cannot show on `check`, whatever their tie. In a cycle everything depends
+    /// on everything, so there a shallow check beside a deep one is taken to look at its component alone.
+    #[inline]
+    pub fn shields(&self, check: &Check, cause: usize) -> bool {
+        let has_deep = || self.components[check.component].checks.clone().any(|other| self.checks[other].is_deep);
+        !check.is_deep && self.tie(check.component, cause) != Tie::None && cause != check.component && has_deep()
+    }
+
     /// `cause`, and all that depends on it in any way.
     pub fn reached_by(&self, cause: usize) -> impl Iterator<Item = usize> + Clone {
         self.reached[cause].iter().map(|&component| component.into())
@@ -121,8 +141,8 @@ impl Map {
         self.components[component].checks.is_empty() && self.replicas(component).next().is_some()
     }
 
-    /// What `component` cannot do without, directly or through groups.
-    fn behind(&self, component: usize) -> Vec<usize> {
+    /// What `component` names, directly or through groups. What it only uses is included if `optional`.
+    fn behind(&self, component: usize, optional: bool) -> Vec<usize> {
         let mut found = indexmap::IndexSet::from([component]);
         let mut next = 0;
         while let Some(&current) = found.get_index(next) {
@@ -131,7 +151,7 @@ impl Map {
                     self.components[current]
                         .links
                         .iter()
-                        .filter(|(_, link)| *link != Link::Uses)
+                        .filter(|(_, link)| optional || *link != Link::Uses)
                         .map(|&(other, _)| other),
                 );
             }
@@ -141,31 +161,44 @@ impl Map {
     }
 
     /// What a verdict on `cause` should add: what it is a replica of, and where no check looks.
-    pub fn remarks(&self, cause: usize, name: impl Fn(usize) -> String, is_read: impl Fn(usize) -> bool) -> String {
+    pub fn remarks(
+        &self,
+        cause: usize,
+        how: Option<How>,
+        name: impl Fn(usize) -> String,
+        is_readable: impl Fn(usize) -> bool,
+    ) -> String {
         let list = |components: Vec<usize>| some_of(&components.into_iter().map(&name).collect::<Vec<_>>(), 6);
         let is_unchecked = |component: usize| self.components[component].checks.is_empty();
         if cause == self.components.len() {
             let unchecked: Vec<usize> = (0..cause).filter(|&c| is_unchecked(c) && !self.is_group(c)).collect();
-            return if unchecked.is_empty() {
-                String::new()
-            } else {
-                format!("No check looks at {}.", list(unchecked))
-            };
+            let unchecked = (!unchecked.is_empty()).then(|| format!("No check looks at {}.", list(unchecked)));
+            let has_default =
+                self.checks.iter().any(|check| check.usual == 0.0 && check.slow == SLOW && !check.is_sampled);
+            let lax = has_default.then(|| format!("Without a baseline, a check is only slow above {SLOW} s."));
+            return unchecked.into_iter().chain(lax).collect::<Vec<_>>().join(" ");
         }
         let groups = self.dependents[cause].iter().filter(|(_, link)| *link == Link::Replica).take(3);
         let mut remarks: Vec<String> = groups
             .map(|&(group, _)| format!("It is one of {} replicas of {}.", self.replicas(group).count(), name(group)))
             .collect();
-        if !self.components[cause].checks.clone().any(&is_read) {
-            remarks.push("No check of its own was read: this follows from those that depend on it.".to_owned());
+        if !self.components[cause].checks.clone().any(&is_readable) {
+            remarks.push("No check of its own could be read: this follows from those that depend on it.".to_owned());
         }
         let is_seen = |&component: &usize| {
-            self.components[component].checks.clone().any(|c| self.checks[c].is_deep && is_read(c))
+            let mut checks = self.components[component].checks.clone();
+            checks.clone().all(&is_readable) && checks.any(|check| self.checks[check].is_deep)
         };
-        let dim: Vec<usize> = self.behind(cause).into_iter().filter(|component| !is_seen(component)).collect();
+        let dim: Vec<usize> =
+            self.behind(cause, how == Some(How::Slow)).into_iter().filter(|component| !is_seen(component)).collect();
         if !dim.is_empty() {
             remarks
                 .push(format!("The fault may lie behind it, where only shallow checks or none look: {}.", list(dim)));
+        }
+        if how == Some(How::Slow) && !self.components[cause].links.is_empty() {
+            remarks.push(
+                "A dependency that is slower than usual, but within its own limit, would look the same.".to_owned(),
+            );
         }
         remarks.join(" ")
     }

@@ -7,7 +7,9 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use toml::de::DeTable;
 
-use super::{ALL_CLEAR, Check, Component, Link, MAX_CHECKS, MAX_COMPONENTS, Map, Prior, Tie, advice, readings};
+use super::{
+    ALL_CLEAR, Check, Component, Link, MAX_CHECKS, MAX_COMPONENTS, Map, Prior, SLOW, Site, Tie, advice, readings,
+};
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
 use crate::model::fields::{Bounds, Field, Fields};
@@ -24,8 +26,8 @@ const KEYS: [&str; 5] = ["name", "delta", "max_parallel", "components", "baselin
 const COMPONENT_KEYS: [&str; 8] = ["name", "description", "runbook", "needs", "uses", "replicas", "agent", "checks"];
 
 const DELTA: f64 = 0.01;
-/// In seconds, where neither the check nor a baseline says. Hardly any healthy check takes this long.
-const SLOW: f64 = 1.0;
+/// A limit that is taken over from a caller is at least this, unless the caller's check waits for the same work.
+const LEAST_INHERITED: f64 = 0.25;
 /// A check is given this many times what counts as slow, and at least this many seconds.
 const PATIENCE: f64 = 3.0;
 const LEAST_TIMEOUT: f64 = 2.0;
@@ -92,7 +94,7 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
             Prior::of_count(1) / tables.len() as f64,
         ));
     }
-    hypotheses.push(hypothesis(ALL_CLEAR, "Every check passes.".into(), "".into(), Prior::of_count(0)));
+    hypotheses.push(hypothesis(ALL_CLEAR, "".into(), "".into(), Prior::of_count(0)));
     if !(1..=MAX_CHECKS).contains(&written.len()) {
         let hint = format!("give from 1 to {MAX_CHECKS}, like checks = [{{ kind = \"tcp\", address = \"db:5432\" }}]");
         out.error(&(0..0), format!("the map has {} checks", written.len()), hint);
@@ -187,6 +189,7 @@ fn checks<'a>(
             is_sampled: kind == "promql",
             usual: 0.0,
             slow: SLOW,
+            site: None,
             digest: digest(own.table, &CHECK_KEYS, false),
         };
         Some(Written { name, check, kind, slow: slow.map(|slow| slow.as_secs_f64()), timeout })
@@ -209,20 +212,29 @@ fn finish(
     baseline: Option<&DeTable>,
     out: &mut Findings,
 ) -> (Map, Vec<Probe>) {
-    let limits: Vec<(usize, f64)> = written.iter().filter_map(|w| Some((w.check.component, w.slow?))).collect();
+    let limits: Vec<_> = written.iter().filter_map(|w| Some((w.check.component, w.check.is_deep, w.slow?))).collect();
     let (checks, rest): (Vec<Check>, Vec<_>) =
         written.into_iter().map(|w| (w.check, (w.name, w.kind, w.slow, w.timeout))).unzip();
     let (mut map, mut probes) = (Map::new(components, checks), Vec::new());
     for (index, (name, kind, slow, timeout)) in rest.into_iter().enumerate() {
         let (component, is_program) = (map.checks[index].component, matches!(kind, "exec" | "plugin"));
         let learned = baseline.and_then(|baseline| learned(baseline, &name, &map.checks[index].digest, out));
-        // What is slow for a caller is slow for what it needs. Otherwise the caller would get the blame.
-        let callers =
-            limits.iter().filter(|&&(caller, _)| caller != component && map.tie(component, caller) >= Tie::Partial);
-        let inherited = callers.map(|&(_, slow)| slow).fold(SLOW, f64::min).max(if is_program { 0.25 } else { 0.0 });
-        let slow = slow.or(learned.as_ref().map(|range| range.end)).unwrap_or(inherited);
+        // What is slow for a caller is slow for what it depends on. Otherwise the caller would get the blame.
+        let inherited = limits.iter().filter(|limit| limit.0 != component).map(|&(caller, is_deep, slow)| {
+            match map.tie(component, caller) {
+                Tie::None => SLOW,
+                Tie::Vital | Tie::Partial if is_deep && !is_program => slow,
+                _ => slow.max(LEAST_INHERITED),
+            }
+        });
+        let unlearned = slow.unwrap_or_else(|| inherited.fold(SLOW, f64::min));
         let check = &mut map.checks[index];
-        (check.usual, check.slow) = (learned.map_or(0.0, |range| range.start), slow);
+        check.slow = unlearned;
+        if let Some((range, site)) = learned {
+            (check.usual, check.slow) = (range.start, slow.unwrap_or(range.end));
+            check.site = Some(Site { slow_elsewhere: unlearned, ..site });
+        }
+        let slow = check.slow;
         let guess = if is_program { COST_OF_PROGRAM } else { COST_OF_REQUEST };
         probes.push(Probe {
             name: name.into(),
@@ -239,8 +251,9 @@ fn finish(
 }
 
 /// From a check's usual time to where slow begins, if the baseline has it as it is now.
-fn learned(baseline: &DeTable, name: &str, digest: &str, out: &mut Findings) -> Option<Range<f64>> {
-    let fields = Field { key: name, node: baseline.get(name)? }.fields(&["check", "usual", "slow"], out)?;
+fn learned(baseline: &DeTable, name: &str, digest: &str, out: &mut Findings) -> Option<(Range<f64>, Site)> {
+    let fields =
+        Field { key: name, node: baseline.get(name)? }.fields(&["check", "usual", "slow", "target", "labels"], out)?;
     let seconds = Bounds(1e-6, 86_400.0, "seconds, from a microsecond to a day");
     let [usual, slow] = ["usual", "slow"].map(|key| fields.need(key, "0.1", out)?.number(seconds, out));
     if fields.get("check").and_then(|f| f.text(out)).is_some_and(|then| then != digest) {
@@ -251,7 +264,11 @@ fn learned(baseline: &DeTable, name: &str, digest: &str, out: &mut Findings) -> 
         );
         return None;
     }
-    Some(usual?..slow?)
+    let target = fields.get("target").and_then(|f| f.text(out)).unwrap_or("").to_owned();
+    let labels = fields.get("labels").and_then(|f| f.table(out)).into_iter().flatten();
+    let labels =
+        labels.filter_map(|(name, node)| Some((name.get_ref().to_string(), node.get_ref().as_str()?.to_owned())));
+    Some((usual?..slow?, Site { target, labels: labels.collect(), slow_elsewhere: SLOW }))
 }
 
 /// These only say which values are readings. What a reading means is in the map's faults.

@@ -22,7 +22,7 @@ const OFTEN: f64 = 0.55;
 const FAILS: f64 = 0.002;
 const HANGS: f64 = 0.001;
 const LAGS: f64 = 0.015;
-const SAMPLE_MISLEADS: f64 = 1e-5;
+const SAMPLE_MISLEADS: f64 = 1e-6;
 
 /// An outcome, by its index.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -115,7 +115,7 @@ impl CheckState {
     fn sampled(self) -> [f64; OUTCOMES] {
         let failed = match self {
             Self::PASSING => SAMPLE_MISLEADS,
-            Self::HANGING | Self::FAILING => 0.999,
+            Self::HANGING | Self::FAILING => 1.0 - SAMPLE_MISLEADS,
             _ => 0.5,
         };
         std::array::from_fn(|outcome| match Outcome(outcome) {

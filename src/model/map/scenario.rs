@@ -18,11 +18,13 @@ const FURTHER: f64 = 0.25;
 /// How much likelier a component is to be at fault if the one that alerted depends on it.
 const BENEATH_SYMPTOM: f64 = 10.0;
 
+type Faults = SmallVec<[Fault; 4]>;
+
 /// Faults of different components.
 #[derive(Debug, Clone)]
 pub struct Scenario<'a> {
     map: &'a Map,
-    faults: SmallVec<[Fault; 4]>,
+    faults: Faults,
     /// The ties to all that is down, if that may be enough to take a set of replicas down.
     joint: Option<Vec<Tie>>,
 }
@@ -32,12 +34,13 @@ pub struct Scenario<'a> {
 pub struct Prior {
     /// By component, the log share of faults that each of its witnesses has.
     witnesses: Vec<f64>,
-    variants: [f64; VARIANTS],
+    /// For a component with one check, and for one with several.
+    variants: [[f64; VARIANTS]; 2],
 }
 
 impl<'a> Scenario<'a> {
     pub fn new(map: &'a Map, faults: impl IntoIterator<Item = Fault>) -> Self {
-        let faults: SmallVec<[Fault; 4]> = faults.into_iter().collect();
+        let faults: Faults = faults.into_iter().collect();
         let down = faults.iter().filter(|fault| fault.mode().how() == How::Down).map(|fault| fault.component());
         let is_partial = |cause: usize| map.reached_by(cause).any(|other| map.tie(cause, other) == Tie::Partial);
         let may_join = down.clone().count() > 1 && down.clone().filter(|&cause| is_partial(cause)).count() > 1;
@@ -65,29 +68,46 @@ impl<'a> Scenario<'a> {
             Role::of(index, check, fault, self.tie(fault, check.component))
                 .map(|role| *role.effect(fault.variant.into()))
         };
-        self.faults.iter().filter_map(effect).reduce(|a, b| a.worse(&b))
+        self.faults
+            .iter()
+            .filter(|fault| !self.map.shields(check, fault.component()))
+            .filter_map(effect)
+            .reduce(|a, b| a.worse(&b))
     }
 
     /// Whether one of these faults can make another component look just as `other` would.
     pub fn hides(&self, other: Fault) -> bool {
         let mut hiding = self.faults.iter().filter(|fault| fault.component != other.component);
-        hiding.any(|&fault| fault.can_mimic(self.tie(fault, other.component()), other.mode()))
+        let witness = other.witness.map(|check| &self.map.checks[usize::from(check)]);
+        // A stored sample is within its bounds or not, and any fault beneath may have moved it.
+        let is_sampled = witness.is_some_and(|check| check.is_sampled);
+        hiding.any(|&fault| match self.tie(fault, other.component()) {
+            Tie::None => false,
+            _ if witness.is_some_and(|check| self.map.shields(check, fault.component())) => false,
+            tie => is_sampled || fault.can_mimic(tie, other.mode()),
+        })
     }
 
     /// Whether these faults bear out a verdict that names `named`: the fault is in each of those, or behind
-    /// it where no check looks, and all else is hidden by them or unseen. No check looks at a component
-    /// that `is_blind`.
-    pub fn bears_out(&self, named: &[usize], is_blind: impl Fn(usize) -> bool) -> bool {
+    /// it where no check looks, and all else is hidden by them or unseen. No check that can be
+    /// read is sure to show a fault that `is_blind`.
+    pub fn bears_out(&self, named: &[usize], is_blind: impl Fn(Fault) -> bool) -> bool {
         let stands_for = |fault: &Fault, cause: usize| {
-            fault.component() == cause
-                || is_blind(fault.component()) && self.map.tie(fault.component(), cause) != Tie::None
+            fault.component() == cause || is_blind(*fault) && self.map.tie(fault.component(), cause) != Tie::None
         };
         if !named.iter().all(|&cause| self.faults.iter().any(|fault| stands_for(fault, cause))) {
             return false;
         }
         let is_named = |fault: &Fault| named.iter().any(|&cause| stands_for(fault, cause));
-        let claimed = Scenario::new(self.map, self.faults.iter().copied().filter(is_named));
-        self.faults.iter().all(|fault| is_named(fault) || is_blind(fault.component()) || claimed.hides(*fault))
+        let (mut claimed, mut others): (Faults, Faults) = self.faults.iter().copied().partition(is_named);
+        others.retain(|fault| !is_blind(*fault));
+        // What a hidden fault hides is hidden too.
+        while !others.is_empty() {
+            let scenario = Scenario::new(self.map, claimed.iter().copied());
+            let Some(hidden) = others.iter().position(|&fault| scenario.hides(fault)) else { return false };
+            claimed.push(others.remove(hidden));
+        }
+        true
     }
 }
 
@@ -103,7 +123,7 @@ impl Prior {
         let share = |cause: usize| weight(cause) / total / map.components[cause].checks.len().max(1) as f64;
         Self {
             witnesses: (0..map.components.len()).map(|cause| share(cause).ln()).collect(),
-            variants: std::array::from_fn(|variant| Fault::share(variant).ln()),
+            variants: [false, true].map(|several| std::array::from_fn(|variant| Fault::share(variant, several).ln())),
         }
     }
 
@@ -127,8 +147,9 @@ impl Prior {
     #[inline]
     pub fn of(&self, map: &Map, fault: Fault) -> f64 {
         let sees_all = fault.witness.is_none_or(|check| !map.checks[usize::from(check)].is_sampled);
+        let has_several = usize::from(map.components[fault.component()].checks.len() > 1);
         match sees_all || fault.mode() == Mode::Failing {
-            true => self.witnesses[fault.component()] + self.variants[usize::from(fault.variant)],
+            true => self.witnesses[fault.component()] + self.variants[has_several][usize::from(fault.variant)],
             false => f64::NEG_INFINITY,
         }
     }
@@ -140,8 +161,9 @@ impl Prior {
             let weights = self.witnesses.iter().zip(&map.components);
             let component = pick(weights.map(|(ln, own)| ln.exp() * own.checks.len().max(1) as f64), rng.random());
             let checks = map.components[component].checks.clone();
-            let witness = (!checks.is_empty()).then(|| rng.random_range(checks) as u16);
-            let variant = pick((0..VARIANTS).map(Fault::share), rng.random()) as u8;
+            let witness = (!checks.is_empty()).then(|| rng.random_range(checks.clone()) as u16);
+            let variant =
+                pick((0..VARIANTS).map(|variant| Fault::share(variant, checks.len() > 1)), rng.random()) as u8;
             let fault = Fault { component: component as u16, witness, variant };
             if self.of(map, fault).is_finite() && faults.iter().all(|other| other.component != fault.component) {
                 faults.push(fault);
