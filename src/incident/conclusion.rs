@@ -11,12 +11,12 @@ struct Diligence {
     /// The doubt that it aims at, as a share of δ.
     aim: f64,
     /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once,
-    /// or once the incident is this old.
+    /// or once the ending has been due for this long.
     sweeps: f64,
     seconds: Seconds,
 }
 
-/// A map of this many components aims at δ, and a smaller one at the same doubt for each component.
+/// A map of this many components aims at δ. A smaller one can afford to aim much lower.
 const LARGE_MAP: f64 = 200.0;
 
 impl Diligence {
@@ -27,7 +27,9 @@ impl Diligence {
         match &model.map {
             None => Self { aim: aim * model.unlisted(), sweeps, seconds: f64::INFINITY },
             // Checks are quick, and it takes some twenty passes to rule out one failure in five.
-            Some(map) => Self { aim: aim * (map.components.len() as f64 / LARGE_MAP).min(1.0), sweeps: 25.0, seconds },
+            Some(map) => {
+                Self { aim: aim * (map.components.len() as f64 / LARGE_MAP).min(1.0).powf(1.5), sweeps: 25.0, seconds }
+            }
         }
     }
 }
@@ -108,9 +110,10 @@ impl Incident {
         // Not `paid`, which depends on how soon readings came.
         let bill: f64 = self.usage.iter().zip(costs).map(|(usage, cost)| f64::from(usage.taken) * cost).sum();
         let room = diligence.sweeps * costs.iter().sum::<f64>() - bill;
+        let time_left = self.due_since.unwrap_or(now) + diligence.seconds - now;
         let price = |probe: usize| costs[probe] + belief.prospect(probe).delay;
         let worth = |probe: usize| match ending {
-            _ if self.read.contains(probe) && (costs[probe] > room || now > diligence.seconds) => None,
+            _ if self.read.contains(probe) && (costs[probe] > room || belief.prospect(probe).delay > time_left) => None,
             Ending::Decided => Some(belief.prospect(probe).relief / aim * bill / price(probe)).filter(|&w| w > 1.0),
             Ending::Inconclusive(Reason::NoFit) => (!self.read.contains(probe)).then(|| costs[probe].recip()),
             _ => None,

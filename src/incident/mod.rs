@@ -56,6 +56,8 @@ pub struct Incident {
     /// Since when no helpful probe has been on offer, and for how long before, since the last reading.
     starved_since: Option<Seconds>,
     starved_before: Seconds,
+    /// When the evidence first called for an ending.
+    due_since: Option<Seconds>,
     /// Whether it has waited in vain for probes to come back on offer.
     is_out_of_patience: bool,
     /// Until when agents that are missing may only be reconnecting.
@@ -151,6 +153,7 @@ impl Incident {
             cooling: None,
             starved_since: None,
             starved_before: 0.0,
+            due_since: None,
             is_out_of_patience: false,
             agents_expected_until: 0.0,
             was_constrained: false,
@@ -205,6 +208,7 @@ impl Incident {
             }
             self.note_unreadable(now, offered);
             let due = self.conclusion();
+            self.due_since = self.due_since.or(due.map(|_| now));
             if due.is_some() && !self.may_look_further(now) {
                 self.ending = due;
                 continue;
