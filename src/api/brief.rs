@@ -109,8 +109,14 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
         }
         if status == FindingStatus::Usual && lines.len() > USUAL {
             let probes: Vec<String> = lines.drain(..).map(|(probe, _)| probe).collect();
-            lines.push((count(probes.len(), "probe"), some_of(&probes, NOT_ASKED)));
+            lines.push((format!("all {}", probes.len()), some_of(&probes, NOT_ASKED)));
         }
+        // Leaving probes unasked is the point, and no cause for alarm.
+        let status = if status == FindingStatus::Unreadable && with(status).count() == 0 {
+            FindingStatus::NotAsked
+        } else {
+            status
+        };
         (!lines.is_empty()).then_some(Section { status, title, lines })
     };
     titles.into_iter().filter_map(section).collect()

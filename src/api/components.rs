@@ -15,11 +15,12 @@ pub fn list(explained: &Explained) -> Vec<Component> {
     let blamed: Vec<_> = verdicts.collect();
     let mut statuses = own_statuses(map, explained);
     blamed.iter().for_each(|&(component, _)| statuses[component] = ComponentStatus::Blamed);
-    let groups: Vec<_> =
-        (0..statuses.len()).filter(|&c| map.is_group(c)).map(|c| (c, of_group(map, c, &statuses))).collect();
+    // A group within a group reaches more, and so comes first.
+    let mut groups: Vec<usize> = (0..statuses.len()).filter(|&component| map.is_group(component)).collect();
+    groups.sort_by_key(|&group| std::cmp::Reverse(map.reached_by(group).count()));
     let mut details = vec![String::new(); statuses.len()];
-    for (group, (status, detail)) in groups {
-        (statuses[group], details[group]) = (status, detail);
+    for group in groups {
+        (statuses[group], details[group]) = of_group(map, group, &statuses);
     }
     blamed.iter().for_each(|&(component, how)| details[component] = how.name().to_owned());
     let path: Vec<usize> =
@@ -68,7 +69,8 @@ fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus]) -> (Component
     let (all, bad) = (map.replicas(group).count(), count(&[ComponentStatus::Blamed, ComponentStatus::Failing]));
     match count(&[ComponentStatus::Passing, ComponentStatus::Cleared]) {
         0 if bad == 0 => (statuses[group], String::new()),
-        0 => (ComponentStatus::Failing, format!("{bad} of {all} failing")),
+        0 if bad < all => (ComponentStatus::Failing, format!("{bad} failing, {} unchecked", all - bad)),
+        0 => (ComponentStatus::Failing, format!("all {all} failing")),
         good => (ComponentStatus::Passing, format!("{good} of {all} passing")),
     }
 }

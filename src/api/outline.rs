@@ -1,5 +1,7 @@
 //! The part of a map that is worth showing, and that part as a tree of text. The page draws the same part.
 
+use indexmap::IndexMap;
+
 use crate::protocol::{Component, ComponentStatus};
 
 /// A map of up to this many components is shown whole. Of a larger one, about this many are.
@@ -28,6 +30,21 @@ pub fn label(component: &Component) -> (char, String) {
     (sign, if component.detail.is_empty() { word.to_owned() } else { component.detail.clone() })
 }
 
+/// The shortest way from `start` down to a path, or `start` alone if there is none.
+fn way_down(components: &[Component], start: usize) -> Vec<usize> {
+    let (mut came_from, mut next) = (IndexMap::from([(start, None)]), 0);
+    while let Some((&current, _)) = came_from.get_index(next) {
+        if components[current].on_path {
+            return std::iter::successors(Some(current), |component| came_from[component]).collect();
+        }
+        for (other, _) in links(&components[current]).filter(|&(other, _)| other < components.len()) {
+            came_from.entry(other).or_insert(Some(current));
+        }
+        next += 1;
+    }
+    vec![start]
+}
+
 impl<'a> Outline<'a> {
     /// The causes and the paths to them come first, then what the causes depend on, what else is failing,
     /// and what was checked beside the paths. With none of those, it is the top of the map.
@@ -49,8 +66,13 @@ impl<'a> Outline<'a> {
             .chain(top);
         let mut room = SHOWN.saturating_sub(is_shown.iter().filter(|&&shown| shown).count());
         for component in wanted {
-            if room > 0 && !std::mem::replace(&mut is_shown[component], true) {
-                room -= 1;
+            // One that is failing would look like another cause without its way to the real one.
+            let is_failing = components[component].status() == ComponentStatus::Failing;
+            let mut added = if is_failing && room > 0 { way_down(components, component) } else { vec![component] };
+            added.retain(|&other| !is_shown[other]);
+            if added.len() <= room {
+                room -= added.len();
+                added.into_iter().for_each(|other| is_shown[other] = true);
             }
         }
         outline.is_shown = is_shown;

@@ -5,6 +5,7 @@ use serde_json::{Value as Json, json};
 
 use super::convert;
 use crate::engine::Explained;
+use crate::model::map::ALL_CLEAR;
 use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
 use crate::store::{Record, Timestamp};
@@ -25,6 +26,7 @@ pub fn progress(incident: &protocol::Incident) -> String {
 /// A verdict's causes, and in a map how each fails.
 fn named(incident: &protocol::Incident) -> String {
     let with_how = |advice: &protocol::Advice| match &*advice.how {
+        "" if advice.cause == ALL_CLEAR => "no check shows a fault".to_owned(),
         "" => advice.cause.clone(),
         "flaky" => format!("{} fails some requests", advice.cause),
         how => format!("{} is {how}", advice.cause),

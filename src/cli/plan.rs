@@ -94,5 +94,9 @@ fn of_map(model: &Model, map: &ComponentMap, format: Format) -> std::io::Result<
     });
     output::table(["CHECK", ">COST", ">SLOW ABOVE", ">TIMEOUT", "A PASS ALSO CLEARS"], rows)?;
     line("")?;
-    line("All in seconds. Without a baseline, costs are guesses.")
+    line(if map.checks.iter().all(|check| check.usual > 0.0) {
+        "All in seconds."
+    } else {
+        "All in seconds. Without a baseline, a cost is a guess."
+    })
 }

@@ -14,6 +14,8 @@ pub const RANKED: usize = 10;
 const RANKED_PER_READING: usize = 5;
 /// As many lines as a plot can keep apart.
 const TRACKS: usize = 7;
+/// An open belief is dear to settle, so a long incident is replayed in at most this many strides.
+const STRIDES: usize = 100;
 
 pub type Ranking = Vec<(Arc<str>, f64)>;
 
@@ -28,8 +30,8 @@ pub struct Explained {
     pub findings: Vec<Finding>,
     /// All the other probes.
     pub not_read: Vec<Arc<str>>,
-    /// What is worth plotting.
-    pub tracks: Vec<Track>,
+    /// The hypotheses that are worth plotting.
+    tracked: IndexSet<usize>,
     /// The log odds that the leader needs for a verdict.
     pub threshold: f64,
 }
@@ -53,13 +55,16 @@ impl Explained {
         let mut belief = first_belief(&model, &record);
         let prior = ranking(&model, &belief, RANKED_PER_READING);
         let (mut moves, mut leaders, mut last_alive) = (Vec::new(), Vec::new(), vec![None; model.hypotheses.len()]);
-        for (index, step) in steps.iter().enumerate() {
+        for stride in strides(&model, &steps) {
+            let index = moves.len() + stride.len() - 1;
             for (hypothesis, last) in last_alive.iter_mut().enumerate() {
                 if belief.probability(hypothesis) >= delta {
                     *last = Some(index);
                 }
             }
-            belief.update(&model, step.probe, step.reading);
+            let before = moves.last().map_or(&prior, |last: &Move| &last.ranking).clone();
+            moves.resize_with(index, || Move { ranking: before.clone(), ruled_out: Vec::new() });
+            belief.update_all(&model, stride.iter().map(|step| (step.probe, step.reading)));
             leaders.push(belief.leader());
             moves.push(Move { ranking: ranking(&model, &belief, RANKED_PER_READING), ruled_out: Vec::new() });
         }
@@ -72,7 +77,7 @@ impl Explained {
         let finalists = belief.ranking(&model, TRACKS).into_iter().map(|(hypothesis, _)| hypothesis);
         let tracked = belief.claim().iter().copied().chain(leaders).chain(finalists).collect();
         Self {
-            tracks: tracks(&model, &record, &steps, &tracked),
+            tracked,
             findings: findings(&model, &belief, &steps, record.reason == Some(Reason::NoFit)),
             not_read: not_read(&model, &record, &steps),
             threshold: record.terms.threshold(&model, belief.leader()),
@@ -87,10 +92,19 @@ impl Explained {
         self.record.readings.iter().zip(&self.moves)
     }
 
+    /// Replays it once more, for a plot.
+    pub fn tracks(&self) -> Vec<Track> {
+        tracks(&self.model, &self.record, &steps(&self.model, &self.record), &self.tracked)
+    }
+
     /// The probes that made it a misfit, if it is one.
     pub fn unexplained(&self) -> Vec<Arc<str>> {
         if self.record.reason == Some(Reason::NoFit) { unexplained(&self.model, &self.findings) } else { Vec::new() }
     }
+}
+
+fn strides<'a>(model: &Model, steps: &'a [Step]) -> impl Iterator<Item = &'a [Step]> + use<'a> {
+    steps.chunks(if model.is_open() { steps.len().div_ceil(STRIDES).max(1) } else { 1 })
 }
 
 /// The belief before any reading, told from the start which probes could not be read.
@@ -112,11 +126,14 @@ fn tracks(model: &Model, record: &Record, steps: &[Step], tracked: &IndexSet<usi
     let mut tracks: Vec<Track> = names.map(|name| Track { name, log_odds: Vec::new() }).collect();
     let log_odds = |chance: f64| (1.0 - chance).max(f64::MIN_POSITIVE).ln() - chance.max(f64::MIN_POSITIVE).ln();
     let mut belief = first_belief(model, record);
-    for step in [None].into_iter().chain(steps.iter().map(Some)) {
-        step.inspect(|step| belief.update(model, step.probe, step.reading));
+    for stride in [&steps[..0]].into_iter().chain(strides(model, steps)) {
+        belief.update_all(model, stride.iter().map(|step| (step.probe, step.reading)));
         let wholes = [log_odds(belief.doubt()), -log_odds(belief.unlisted())].into_iter().take(wholes.len());
         let points = wholes.chain(tracked.iter().map(|&hypothesis| belief.log_odds(hypothesis)));
-        tracks.iter_mut().zip(points).for_each(|(track, point)| track.log_odds.push(point));
+        tracks
+            .iter_mut()
+            .zip(points)
+            .for_each(|(track, point)| track.log_odds.extend(std::iter::repeat_n(point, stride.len().max(1))));
     }
     tracks
 }

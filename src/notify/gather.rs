@@ -53,6 +53,8 @@ impl Gathering {
         unexplained.sort_unstable();
         let group = self.groups.entry((record.model.clone(), words, unexplained));
         let group = group.or_insert(Group { members: Vec::new(), first: now, last: now });
+        // It was claimed again, after a delivery that outlasted its hold.
+        group.members.retain(|member| member.notice.incident != notice.incident);
         group.members.push(Waiting { notice, alert: alert.name.clone(), target: record.subject.target.clone() });
         group.last = now;
         None

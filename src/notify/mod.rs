@@ -31,7 +31,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const MAX_ATTEMPTS: u32 = 300;
 /// The alerts of one outage come seconds apart, and so do their verdicts.
 const GROUP_WAIT: Duration = Duration::from_secs(3);
-const LONGEST_GROUP_WAIT: Duration = Duration::from_secs(300);
+const LONGEST_GROUP_WAIT: Duration = Duration::from_secs(60);
 
 /// One `[[notify]]` entry.
 #[derive(Debug, Clone, Deserialize)]
@@ -97,7 +97,7 @@ impl Sink {
             return Err(refuse(&"only endings are notified, so `states` cannot hold `running`"));
         }
         if settings.group_wait.is_some_and(|wait| settings.kind != Kind::Slack || wait > LONGEST_GROUP_WAIT) {
-            return Err(refuse(&"`group_wait` is only for Slack, and is at most 5m"));
+            return Err(refuse(&"`group_wait` is only for Slack, and is at most 1m"));
         }
         let trust = tls::ClientFiles { ca_file: settings.ca_file.clone(), ..Default::default() };
         let client = trust

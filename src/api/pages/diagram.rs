@@ -8,6 +8,7 @@ const BOX: (usize, usize) = (148, 44);
 const CELL: (usize, usize) = (164, 84);
 /// A wider layer is folded into several rows.
 const COLUMNS: usize = 6;
+const MARGIN: usize = 4;
 const NAME_CHARS: usize = 16;
 
 pub struct Diagram {
@@ -33,6 +34,8 @@ pub struct Edge {
     pub curve: String,
     pub link: &'static str,
     pub on_path: bool,
+    /// It closes a cycle, and so needs an arrow. Its curve is still written from the top.
+    pub leads_up: bool,
 }
 
 impl Diagram {
@@ -41,14 +44,19 @@ impl Diagram {
         let outline = Outline::new(components);
         let rows = rows(&outline);
         let width = CELL.0 * rows.iter().map(Vec::len).max()?;
+        let lefts: Vec<usize> = rows.iter().map(|members| (width - CELL.0 * members.len()) / 2).collect();
         let mut places = vec![(0, 0); components.len()];
         for (row, members) in rows.iter().enumerate() {
-            let left = (width - CELL.0 * members.len() + CELL.0 - BOX.0) / 2;
-            members.iter().enumerate().for_each(|(column, &c)| places[c] = (left + CELL.0 * column, 4 + CELL.1 * row));
+            let left = lefts[row] + (CELL.0 - BOX.0) / 2;
+            members
+                .iter()
+                .enumerate()
+                .for_each(|(column, &c)| places[c] = (left + CELL.0 * column, MARGIN + CELL.1 * row));
         }
         let shown = || rows.iter().flatten().copied();
         let edge = |from: usize, (to, link): (usize, &'static str)| Edge {
-            curve: curve(places[from], places[to]),
+            curve: curve(places[from], places[to], &lefts),
+            leads_up: places[from].1 >= places[to].1,
             link,
             on_path: components[from].on_path && components[to].on_path,
         };
@@ -56,7 +64,7 @@ impl Diagram {
             shown().flat_map(|from| outline.below(from).into_iter().map(move |to| edge(from, to))).collect();
         edges.sort_by_key(|edge| edge.on_path);
         let nodes = shown().map(|index| node(&components[index], places[index])).collect();
-        Some(Self { width, height: CELL.1 * (rows.len() - 1) + BOX.1 + 8, nodes, edges, rest: outline.rest() })
+        Some(Self { width, height: CELL.1 * (rows.len() - 1) + BOX.1 + 2 * MARGIN, nodes, edges, rest: outline.rest() })
     }
 }
 
@@ -70,11 +78,21 @@ fn node(component: &Component, (x, y): (usize, usize)) -> Node {
     Node { x, y, name, title: format!("{sign} {short}"), words, status: component.status() }
 }
 
-/// From the bottom of one box to the top of another. In a cycle it leads up, from the top and off centre.
-fn curve(from: (usize, usize), to: (usize, usize)) -> String {
-    let (shift, y1, y2) = if from.1 < to.1 { (0, from.1 + BOX.1, to.1) } else { (24, from.1, to.1 + BOX.1) };
-    let (x1, x2, middle) = (from.0 + BOX.0 / 2 + shift, to.0 + BOX.0 / 2 + shift, y1.midpoint(y2));
-    format!("M{x1},{y1} C{x1},{middle} {x2},{middle} {x2},{y2}")
+/// From the bottom of one box to the top of another, passing each row between through its nearest gap.
+/// `lefts` are where the rows' cells begin. In a cycle it leads up, and runs off centre.
+fn curve(from: (usize, usize), to: (usize, usize), lefts: &[usize]) -> String {
+    let (upper, lower, shift) = if from.1 < to.1 { (from, to, 0) } else { (to, from, 24) };
+    let [start, end] = [upper.0, lower.0].map(|x| x + BOX.0 / 2 + shift);
+    let (mut x, mut y) = (start, upper.1 + BOX.1);
+    let mut curve = format!("M{x},{y}");
+    for row in upper.1 / CELL.1 + 1..=lower.1 / CELL.1 {
+        let (top, is_last) = (MARGIN + CELL.1 * row, row == lower.1 / CELL.1);
+        let gap = (x.midpoint(end) + CELL.0 + CELL.0 / 2 - lefts[row] % CELL.0) / CELL.0 * CELL.0 + lefts[row] % CELL.0;
+        let (next, middle) = (if is_last { end } else { gap.saturating_sub(CELL.0).max(1) }, y.midpoint(top));
+        (curve, x, y) = (format!("{curve} C{x},{middle} {next},{middle} {next},{top}"), next, top + BOX.1);
+        curve.extend((!is_last).then(|| format!(" V{y}")));
+    }
+    curve
 }
 
 /// Each shown component is one layer below its lowest caller. Within a layer they keep the order of a

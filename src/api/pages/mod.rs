@@ -117,7 +117,9 @@ async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Respon
             incident,
             readings: report.readings,
             diagram: Diagram::new(&report.components),
-            plot: Plot::new(&explained),
+            plot: tokio::task::spawn_blocking(move || Plot::new(&explained))
+                .await
+                .map_err(|_| EngineError::Stopping)?,
         })
     };
     respond("../", page.await)

@@ -35,9 +35,9 @@ impl Plot {
         let x = |paid: f64| (LEFT + (RIGHT - LEFT) * (paid / width)).round();
 
         let paid = || std::iter::once(0.0).chain(record.readings.iter().map(|reading| reading.paid));
-        let lines = explained.tracks.iter().map(|track| {
+        let lines = explained.tracks().into_iter().map(|track| {
             let points = paid().zip(&track.log_odds).map(|(paid, &log_odds)| format!("{},{} ", x(paid), y(log_odds)));
-            Line { name: track.name.clone(), points: points.collect() }
+            Line { name: track.name, points: points.collect() }
         });
 
         let magnitude = 10f64.powf((width / 6.0).log10().floor());

@@ -161,15 +161,16 @@ impl Case {
     fn verdict(&self, place: usize) -> Verdict {
         let (model, belief) = (self.incident.model(), self.incident.belief());
         let (index, name) = (belief.claim()[place], |cause: usize| model.hypotheses[cause].name.to_string());
-        let is_read = |probe: usize| self.incident.steps().iter().any(|step| step.probe == probe);
+        let is_readable = |probe: usize| belief.unreadable().all(|other| other != probe);
+        let how = belief.faults().get(place).map(|fault| fault.mode().how());
         let cause = &model.hypotheses[index];
         Verdict {
             cause: cause.name.clone(),
             description: cause.description.clone(),
             runbook: cause.runbook.clone(),
             all_clear: cause.all_clear,
-            how: belief.faults().get(place).map(|fault| fault.mode().how()),
-            remarks: model.map.as_ref().map(|map| map.remarks(index, name, is_read)).unwrap_or_default(),
+            how,
+            remarks: model.map.as_ref().map(|map| map.remarks(index, how, name, is_readable)).unwrap_or_default(),
         }
     }
 
@@ -189,10 +190,21 @@ impl Case {
             Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
             Reason::ProbesUsedUp => {
                 let names: Vec<&str> = self.incident.used_up().map(|probe| &*model.probes[probe].name).collect();
-                format!("the probes that would help are used up; see `max_uses` of {}", text::some_of(&names, LISTED))
+                let hint = if model.map.is_some() { "these are read only once:" } else { "see `max_uses` of" };
+                format!("the probes that would help are used up; {hint} {}", text::some_of(&names, LISTED))
             }
             Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
             Reason::NoFit => "no cause in the model explains the readings".to_owned(),
+            Reason::Ambiguous if model.map.is_some() => {
+                let likely = self
+                    .incident
+                    .belief()
+                    .ranking(model, LISTED)
+                    .into_iter()
+                    .filter(|&(_, chance)| chance > terms.delta / 2.0);
+                let names: Vec<&str> = likely.map(|(cause, _)| &*model.hypotheses[cause].name).collect();
+                format!("it is among {}, and no check tells which", names.join(", "))
+            }
             Reason::Ambiguous => {
                 "several sets of causes explain the readings, and no probe tells them apart".to_owned()
             }
