@@ -12,6 +12,7 @@ const MISFIT: f64 = 0.99;
 
 /// All readings so far.
 #[derive(Debug, Clone)]
+#[expect(clippy::large_enum_variant, reason = "there is one for each incident, and it is not moved")]
 enum Ledger {
     Listed(search::Ledger),
     Map(map::Ledger),

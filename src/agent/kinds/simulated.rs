@@ -41,8 +41,11 @@ pub struct Simulated {
     model: Model,
     cause: Template,
     time_scale: f64,
-    state: Mutex<(Xoshiro256PlusPlus, IndexMap<(String, Causes), Truth>)>,
+    state: Mutex<(Xoshiro256PlusPlus, Truths)>,
 }
+
+/// By incident and causes.
+type Truths = IndexMap<(String, Causes), Truth>;
 
 impl Simulated {
     pub fn new(keys: Keys) -> Result<Self> {

@@ -85,9 +85,9 @@ fn curve(from: (usize, usize), to: (usize, usize), lefts: &[usize]) -> String {
     let [start, end] = [upper.0, lower.0].map(|x| x + BOX.0 / 2 + shift);
     let (mut x, mut y) = (start, upper.1 + BOX.1);
     let mut curve = format!("M{x},{y}");
-    for row in upper.1 / CELL.1 + 1..=lower.1 / CELL.1 {
+    for (row, left) in lefts.iter().enumerate().take(lower.1 / CELL.1 + 1).skip(upper.1 / CELL.1 + 1) {
         let (top, is_last) = (MARGIN + CELL.1 * row, row == lower.1 / CELL.1);
-        let gap = (x.midpoint(end) + CELL.0 + CELL.0 / 2 - lefts[row] % CELL.0) / CELL.0 * CELL.0 + lefts[row] % CELL.0;
+        let gap = (x.midpoint(end) + CELL.0 + CELL.0 / 2 - left % CELL.0) / CELL.0 * CELL.0 + left % CELL.0;
         let (next, middle) = (if is_last { end } else { gap.saturating_sub(CELL.0).max(1) }, y.midpoint(top));
         (curve, x, y) = (format!("{curve} C{x},{middle} {next},{middle} {next},{top}"), next, top + BOX.1);
         curve.extend((!is_last).then(|| format!(" V{y}")));
