@@ -8,6 +8,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
@@ -75,20 +76,36 @@ impl ClientFiles {
     }
 
     pub fn rustls(&self) -> Result<ClientConfig, TlsError> {
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring supports them")
+            .with_root_certificates(self.roots()?);
+        Ok(match self.identity()? {
+            Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))),
+            None => builder.with_no_client_auth(),
+        })
+    }
+
+    pub fn roots(&self) -> Result<Arc<RootCertStore>, TlsError> {
         static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
             Arc::new(roots)
         });
-        let roots = self.ca_file.as_deref().map_or_else(|| Ok(SYSTEM.clone()), authorities)?;
-        let builder = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
-            .expect("ring supports them")
-            .with_root_certificates(roots);
+        self.ca_file.as_deref().map_or_else(|| Ok(SYSTEM.clone()), authorities)
+    }
+
+    /// The certificates in `ca_file`.
+    pub fn listed(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        self.ca_file.as_deref().map_or(Ok(Vec::new()), certificates)
+    }
+
+    pub fn identity(&self) -> Result<Option<Arc<CertifiedKey>>, TlsError> {
         match (&self.cert_file, &self.key_file) {
-            (None, None) => Ok(builder.with_no_client_auth()),
+            (None, None) => Ok(None),
             (Some(cert), Some(path)) => {
-                builder.with_client_auth_cert(certificates(cert)?, key(path)?).map_err(blame(cert))
+                let identity = CertifiedKey::from_der(certificates(cert)?, key(path)?, &provider());
+                Ok(Some(Arc::new(identity.map_err(blame(cert))?)))
             }
             (Some(path), None) | (None, Some(path)) => Err(blame(path)("a client certificate and its key go together")),
         }
@@ -120,7 +137,7 @@ pub fn is_loopback(host: &str) -> bool {
     deprecated,
     reason = "ring lacks post-quantum key exchange, but is the provider that every client library here shares"
 )]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
