@@ -12,30 +12,55 @@ pub fn value(output: &str, label: &str) -> Result<f64, String> {
         ));
     };
     let field = fields.split(';').next().unwrap_or("");
-    let (digits, unit) = field.split_at(field.trim_end_matches(|c: char| c.is_alphabetic() || c == '%').len());
-    let number = digits.parse::<f64>().ok().filter(|number| number.is_finite());
-    match (number, scale(unit)) {
-        _ if field == "U" => Err(format!("the plugin could not determine `{label}`")),
-        (Some(number), Some(scale)) => Ok(number * scale),
-        (Some(_), None) => Err(format!("`{label}` has the unknown unit `{unit}`")),
-        (None, _) => Err(format!("`{label}` is `{field}`, which is not a number with a decimal point")),
+    if field == "U" {
+        return Err(format!("the plugin could not determine `{label}`"));
     }
+    let (number, unit) = split_unit(field)
+        .ok_or_else(|| format!("`{label}` is `{field}`, which is not a number with a decimal point"))?;
+    Some(number * scale(unit)).filter(|number| number.is_finite()).ok_or_else(|| format!("`{label}` is too large"))
 }
 
-fn scale(unit: &str) -> Option<f64> {
-    let power = |prefix: &str| {
-        ["K", "M", "G", "T", "P"].iter().position(|p| p.eq_ignore_ascii_case(prefix)).map(|i| i as i32 + 1)
-    };
-    match unit {
-        "" | "s" | "%" | "c" | "B" => Some(1.0),
-        "ms" => Some(1e-3),
-        "us" | "µs" => Some(1e-6),
-        "ns" => Some(1e-9),
-        _ => match unit.strip_suffix("iB") {
-            Some(prefix) => Some(1024f64.powi(power(prefix)?)),
-            None => Some(1000f64.powi(power(unit.strip_suffix('B')?)?)),
-        },
+/// Whether the plugin measured nothing at all, or says that it could not measure `label`.
+pub fn is_blank(output: &str, label: &str) -> bool {
+    let items = items(output);
+    items.is_empty() || items.iter().any(|(name, fields)| name == label && fields.split(';').next() == Some("U"))
+}
+
+fn split_unit(field: &str) -> Option<(f64, &str)> {
+    let number = |end| Some((field.get(..end)?.parse::<f64>().ok().filter(|x| x.is_finite())?, &field[end..]));
+    let (number, unit) = (1..=field.len().min(400)).rev().find_map(number)?;
+    // `0,012`, `1:30` and `0x1F` are not numbers with units, but `3m3` is.
+    let is_unit = |c: char| c.is_alphabetic() || "%/°".contains(c);
+    let is_plain =
+        unit.is_empty() || unit.starts_with(is_unit) && unit.trim_end_matches(['2', '3']).chars().all(is_unit);
+    is_plain.then_some((number, unit))
+}
+
+/// What turns a value into seconds, bytes or bits, or into those per second. Any other unit stays as it is.
+fn scale(unit: &str) -> f64 {
+    if let Some((amount, time)) = unit.split_once('/') {
+        return size(amount).unwrap_or(1.0) / seconds(time).unwrap_or(1.0);
     }
+    seconds(unit).or_else(|| size(unit.strip_suffix("ps").unwrap_or(unit))).unwrap_or(1.0)
+}
+
+fn seconds(unit: &str) -> Option<f64> {
+    Some(match unit {
+        "ns" => 1e-9,
+        "us" | "µs" | "μs" => 1e-6,
+        "ms" | "msec" => 1e-3,
+        "m" | "min" => 60.0,
+        "h" => 3_600.0,
+        "d" => 86_400.0,
+        _ => return None,
+    })
+}
+
+fn size(unit: &str) -> Option<f64> {
+    let prefix = unit.strip_suffix("bit").or_else(|| unit.strip_suffix(['B', 'b']))?;
+    let (letter, base) = prefix.strip_suffix('i').map_or((prefix, 1000f64), |letter| (letter, 1024.0));
+    let power = ["", "K", "M", "G", "T", "P", "E"].iter().position(|known| known.eq_ignore_ascii_case(letter))?;
+    Some(base.powi(power as i32))
 }
 
 /// Labels with what follows their `=`. The data is what follows a `|` on the first line, and
@@ -84,10 +109,19 @@ mod tests {
     }
 
     #[test]
-    fn what_is_not_a_value_is_an_error() {
-        for (label, expected) in
-            [("odd", "could not"), ("load", "`0,012`"), ("t", "unit `F`"), ("a", "no `a`"), ("b", "no `b`")]
+    fn any_unit_is_read() {
+        let read = |field: &str| value(&format!("OK | x={field};;"), "x").ok();
+        for (field, expected) in
+            [("3h", 10_800.0), ("2KB/s", 2e3), ("1.5Mbps", 1.5e6), ("120B/min", 2.0), ("-4°C", -4.0)]
         {
+            assert_eq!(read(field), Some(expected), "{field}");
+        }
+        assert_eq!(["1:30", "0x1F", "1.2.3", "1h30m", "NaN", "1e308EB"].map(read), [None; 6]);
+    }
+
+    #[test]
+    fn what_is_not_a_value_is_an_error() {
+        for (label, expected) in [("odd", "could not"), ("load", "`0,012`"), ("a", "no `a`"), ("b", "no `b`")] {
             assert!(value(OUTPUT, label).unwrap_err().contains(expected), "{label}");
         }
     }

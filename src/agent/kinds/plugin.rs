@@ -11,6 +11,7 @@ use crate::agent::perfdata;
 use crate::agent::process::Program;
 use crate::model::Value;
 use crate::template::Template;
+use crate::text;
 
 /// By exit code. Any other code means that the plugin could not tell.
 const STATUSES: &[&str] = &["ok", "warning", "critical"];
@@ -55,13 +56,20 @@ impl Kind for Plugin {
         // A plugin always says something. An interpreter that fails with code 1 or 2 does not.
         let status =
             STATUSES.get(finished.code as usize).filter(|_| finished.code == 0 || !finished.stdout.trim().is_empty());
-        let status = status.ok_or_else(|| finished.complaint())?;
+        let said = text::note(finished.stdout.split('|').next().unwrap_or(""));
+        let status = *status.ok_or_else(|| match &*said {
+            "" => finished.complaint(),
+            said => format!("exit code {}: {said}", finished.code),
+        })?;
         if finished.code != 0 {
-            job.note(finished.stdout.split('|').next().unwrap_or(""));
+            job.note(&said);
         }
-        match &self.label {
-            Some(label) => perfdata::value(&finished.stdout, label).map(Value::Number),
-            None => Ok(Value::Category((*status).into())),
+        let Some(label) = &self.label else { return Ok(Value::Category(status.into())) };
+        match perfdata::value(&finished.stdout, label) {
+            Ok(number) => Ok(Value::Number(number)),
+            // A plugin that finds its target dead has nothing to measure.
+            Err(_) if status == "critical" && perfdata::is_blank(&finished.stdout, label) => Ok(Value::TimedOut),
+            Err(why) => Err(format!("{why} (it said: {said})")),
         }
     }
 
