@@ -10,6 +10,9 @@ use serde::Deserialize;
 
 use crate::text::clip;
 
+/// How the complaint about a missing label begins.
+pub const NO_LABEL: &str = "there is no label";
+
 #[derive(Debug, Clone, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Template(Vec<Part>);
@@ -47,7 +50,7 @@ impl Template {
                 Part::Target => values.target,
                 Part::Host => split_target(values.target).0,
                 Part::Port => split_target(values.target).1.ok_or("the target has no port")?,
-                Part::Label(name) => values.labels.get(name).ok_or_else(|| format!("there is no label `{name}`"))?,
+                Part::Label(name) => values.labels.get(name).ok_or_else(|| format!("{NO_LABEL} `{name}`"))?,
             };
             text += &escape(&text, value).map_err(|why| format!("`{}` {why}", clip(value, 64).escape_debug()))?;
         }
@@ -71,6 +74,10 @@ impl Template {
 
     pub fn uses_target(&self) -> bool {
         self.0.iter().any(|part| matches!(part, Part::Target | Part::Host | Part::Port))
+    }
+
+    pub fn has_placeholder(&self) -> bool {
+        self.literal().is_none()
     }
 
     /// The text, if it has no placeholder.

@@ -61,7 +61,7 @@ fn compare(probe: &Probe, is_open: bool, kind: &dyn Kind, pair: &str, found: &mu
             family.name()
         ));
     }
-    if let Yield::Categories(possible) = yields {
+    if let Yield::Categories(possible) = &yields {
         let listed = family.categories();
         for name in listed.iter().filter(|name| !possible.contains(&&***name)) {
             found.errors.push(format!("{pair}: the agent never reads `{name}`, only {}", possible.join(", ")));

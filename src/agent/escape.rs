@@ -1,6 +1,8 @@
 //! Makes a target or a label harmless where it goes: an argument, a URL, an address, a header or
 //! a PromQL string. What cannot be made harmless is refused.
 
+use std::net::Ipv6Addr;
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
@@ -37,10 +39,38 @@ pub fn host(template: &Template, job: &Job) -> Result<String, String> {
 /// A host and a port that the agent may connect to.
 pub fn address(template: &Template, job: &Job) -> Result<(String, u16), String> {
     let text = host(template, job)?;
-    let parts = text.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
-    let (host, port) = parts.ok_or_else(|| format!("`{text}` is not a host with a port"))?;
-    if template.literal().is_none() && !job.allowed.reaches(host, port) {
-        return Err(format!("{text} is not among this agent's `targets`"));
+    admit(split_port(&text).ok_or_else(|| format!("`{text}` is not a host with a port"))?, template, job)
+}
+
+/// Like [`address`], where the port may be left out.
+pub fn address_or(template: &Template, port: u16, job: &Job) -> Result<(String, u16), String> {
+    let text = host(template, job)?;
+    if is_bare_host(&text) { admit((&text, port), template, job) } else { address(template, job) }
+}
+
+/// A host that the agent may contact, where there are no ports.
+pub fn bare_host(template: &Template, job: &Job) -> Result<String, String> {
+    match host(template, job)? {
+        text if is_bare_host(&text) => Ok(admit((&text, 0), template, job)?.0),
+        text => Err(format!("`{text}` is not a host without a port; for a target's, use {{{{host}}}}")),
+    }
+}
+
+fn is_bare_host(text: &str) -> bool {
+    let without_zone = text.trim_matches(['[', ']']).split('%').next().unwrap_or("");
+    without_zone.parse::<Ipv6Addr>().is_ok() && !text.contains("]:")
+        || !text.is_empty() && !text.contains([':', '/', ' '])
+}
+
+fn split_port(text: &str) -> Option<(&str, u16)> {
+    let (host, port) = text.rsplit_once(':').filter(|(host, _)| is_bare_host(host))?;
+    Some((host, port.parse().ok()?))
+}
+
+fn admit((host, port): (&str, u16), template: &Template, job: &Job) -> Result<(String, u16), String> {
+    if template.has_placeholder() && !job.allowed.reaches(host, port) {
+        let port = if port == 0 { String::new() } else { format!(":{port}") };
+        return Err(format!("{host}{port} is not among this agent's `targets`"));
     }
     Ok((host.trim_start_matches('[').trim_end_matches(']').to_owned(), port))
 }
@@ -88,7 +118,7 @@ pub fn open_string(query: &str) -> Option<(char, bool)> {
 
 fn host_part(value: &str) -> Result<String, String> {
     let is_plain = !value.is_empty() && value.chars().all(|c| c.is_ascii_alphanumeric() || "-._:[]".contains(c));
-    match value.parse::<std::net::Ipv6Addr>() {
+    match value.parse::<Ipv6Addr>() {
         Ok(_) => Ok(format!("[{value}]")),
         Err(_) if is_plain => Ok(value.to_owned()),
         Err(_) => Err("is not a host name or address".into()),

@@ -66,7 +66,8 @@ impl AgentFile {
         Self::build(path, source, name, false)
     }
 
-    /// Like [`parse`](Self::parse), with all of a map's checks, whichever agents they are for.
+    /// Like [`parse`](Self::parse), for checking a file: with all of a map's checks, whichever agents they are
+    /// for, and refusing a probe that could only fail.
     pub fn parse_whole(path: &Path, source: &str) -> Result<Self> {
         Self::build(path, source, None, true)
     }
@@ -101,7 +102,7 @@ impl AgentFile {
         }
         for entry in written.probes {
             let start = entry.span().start;
-            let added = add_probes(&mut probes, entry.into_inner(), path, &allowed);
+            let added = add_probes(&mut probes, entry.into_inner(), path, &allowed, is_whole);
             problems.extend(added.err().map(|problem| problem_at(path, source, start, &problem)));
         }
         ensure!(problems.is_empty(), problems.join("\n"));
@@ -156,7 +157,7 @@ impl AgentFile {
         let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
         match tokio::time::timeout(job.timeout, kind.run(&job)).await {
             Ok(outcome) => Ok((outcome?, job.take_note())),
-            Err(_) if job.has_reached_target() => Ok((Value::TimedOut, String::new())),
+            Err(_) if job.has_waited_for_target() => Ok((Value::TimedOut, String::new())),
             Err(_) => Err("the time ran out on the agent's side, which says nothing about the target".to_owned()),
         }
     }
@@ -178,7 +179,7 @@ pub(super) fn require_targets(label: &str, kind: &dyn Kind, allowed: &Allowed) -
 
 /// Makes a probe's paths relative to its file, and catches the commonest slips in its addresses.
 pub(super) fn prepare_keys(table: &mut Table, path: &Path) -> Result<()> {
-    paths::rebase(table, path, &|key, _| key == "model" || key.ends_with("_file"));
+    paths::rebase(table, path, &|key, _| key == "model" || key == "unix_socket" || key.ends_with("_file"));
     for key in ["url", "address"] {
         let text = table.get(key).and_then(toml::Value::as_str).unwrap_or("");
         ensure!(
@@ -198,6 +199,7 @@ fn add_probes(
     mut table: Table,
     path: &Path,
     allowed: &Allowed,
+    is_strict: bool,
 ) -> Result<()> {
     prepare_keys(&mut table, path)?;
     let mut take =
@@ -206,6 +208,11 @@ fn add_probes(
     let label = name.as_ref().map_or("probe".to_owned(), |name| format!("probe `{name}`"));
     let kind = kinds::build(&kind.with_context(|| format!("{label} has no `kind`"))?, table).context(label.clone())?;
     require_targets(&label, &*kind, allowed)?;
+    // A running agent keeps its other probes.
+    if let Some(why) = kinds::certain_failure(&*kind) {
+        ensure!(!is_strict, "{label}: {why}");
+        tracing::warn!(why, "{label} can give no reading");
+    }
     let names = name.map_or_else(|| kind.names(), |name| vec![name]);
     ensure!(!names.is_empty(), "a probe has no `name`");
     for name in names {
@@ -227,6 +234,21 @@ mod tests {
             ("kind = 'http'\nurl = 'ftp://a/'", "must start with http://"),
             ("kind = 'http'\nurl = 'http://a/'\nread = 'match'", "needs `pattern`"),
             ("kind = 'tcp'\naddress = '{{target}}'", "needs `targets`"),
+            ("kind = 'http'\nurl = 'http://a/'\ninsecur = true", "`server_name`, `insecure`"),
+            ("kind = 'http'\nurl = 'http://a b/'", "not a valid one"),
+            ("kind = 'http'\nurl = 'http://a/'\nheaders = { a = \"b\\nc\" }", "header `a` is not valid"),
+            ("kind = 'http'\nurl = 'http://a/'\nmethod = 'head'\nread = 'match'\npattern = 'a'", "no body"),
+            ("kind = 'http'\nurl = 'http://a/'\nread = 'certificate_days'", "needs an https://"),
+            ("kind = 'http'\nurl = 'http://a/'\nproxy = 'http://{{target}}'", "without placeholders"),
+            ("kind = 'http'\nurl = 'https://a/'\nserver_name = '{{host}}'", "needs `targets`"),
+            ("kind = 'http'\nurl = 'http://a/'\nheader_files = { a = 'nowhere' }", "nowhere"),
+            ("kind = 'tcp'\naddress = 'a:http'", "not a host with a port"),
+            ("kind = 'tcp'\naddress = 'tcp://a:80'", "not a host with a port"),
+            ("kind = 'tcp'\naddress = 'a:80'\nsend_hex = '0x0a'", "hexadecimal"),
+            ("kind = 'grpc'\naddress = 'a:80'\nkey_file = 'k'", "go together"),
+            ("kind = 'dns'\nquery = 'a..b'", "not a name"),
+            ("kind = 'dns'\nquery = 'a'\nserver = 'a:b'", "not a host with a port"),
+            ("kind = 'icmp'\nhost = 'a:80'", "not a host without a port"),
             ("kind = 'exec'\ncommand = 'ls -l'", "expected a sequence"),
             ("kind = 'exec'\ncommand = ['{{target}}']", "program cannot"),
             ("kind = 'exec'\ncommand = ['/bin/sh', '-ec', 'ping {{host}}']", "\"$1\""),
@@ -235,7 +257,7 @@ mod tests {
             ("kind = 'promql'\nurl = 'http://a'\nquery = 'up{job={{labels.job}}}'", "between quotes"),
         ] {
             let source = format!("name = 'a'\n[[probes]]\nname = 'p'\n{probe}");
-            let error = AgentFile::parse(Path::new("a.toml"), &source, None).err().expect(probe).to_string();
+            let error = AgentFile::parse_whole(Path::new("a.toml"), &source).err().expect(probe).to_string();
             assert!(error.starts_with("a.toml:2: error: probe `p`") && error.contains(expected), "{error}");
         }
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use indexmap::IndexMap;
 use serde::Deserialize;
 use toml::{Spanned, Table};
@@ -11,7 +11,7 @@ use wildmatch::WildMatch;
 
 use super::allow::Allowed;
 use super::file::{prepare_keys, problem_at, require_targets};
-use super::kinds::{Check, Kind};
+use super::kinds::{Check, Kind, certain_failure};
 use crate::model::Model;
 use crate::model::map::CHECK_KEYS;
 
@@ -70,5 +70,8 @@ fn build(mut keys: Table, path: &Path, allowed: &Allowed) -> Result<Option<Check
     prepare_keys(&mut keys, path)?;
     let check = Check::new(&kind, keys).with_context(|| format!("{kind} check"))?;
     require_targets("the check", &check, allowed)?;
+    if let Some(why) = certain_failure(&check) {
+        bail!("{kind} check: {why}");
+    }
     Ok(Some(check))
 }

@@ -98,5 +98,6 @@ async fn try_probe(args: &Args, probe: &str) -> Result<()> {
             &json!({ "probe": probe, key: value, "note": (!note.is_empty()).then_some(&note), "seconds": seconds }),
         )?);
     }
-    Ok(output::line(&format!("{probe}: {} (took {} s)", value.with_note(&note), number(seconds)))?)
+    let note = if note.is_empty() { note } else { format!(": {note}") };
+    Ok(output::line(&format!("{probe}: {value} (took {} s){note}", number(seconds)))?)
 }

@@ -129,16 +129,16 @@ async fn each_kind_of_reading_passes_or_fails() {
     let echo = |word: &str, keys: &str| format!("kind = 'exec', command = ['echo', '{word}'], {keys}");
     for (keys, expected) in [
         (format!("kind = 'http', url = '{site}'"), "passed"),
-        (format!("kind = 'http', url = '{site}', follow_redirects = true"), "failed (303 See Other)"),
+        (format!("kind = 'http', url = '{site}', follow_redirects = true"), "failed: still redirected"),
         (
             format!("kind = 'tcp', address = '127.0.0.1:{}', read = 'seconds'", free_port()),
-            "failed (connection refused)",
+            "failed: connection refused",
         ),
-        (plugin(1), "passed (said)"),
-        (plugin(2), "failed (said)"),
+        (plugin(1), "passed: said"),
+        (plugin(2), "failed: said"),
         (echo("7", "read = 'number', above = 0, below = 8"), "passed"),
-        (echo("8", "read = 'number', below = 8"), "failed (8 is not below 8)"),
-        (echo("red", "read = 'category', equals = 'green'"), "failed (red)"),
+        (echo("8", "read = 'number', below = 8"), "failed: 8 is not below 8"),
+        (echo("red", "read = 'category', equals = 'green'"), "failed: red"),
         ("kind = 'exec', command = ['sleep', '0.4'], slow = '10ms'".to_owned(), "slow_"),
     ] {
         let file = write(
@@ -147,7 +147,7 @@ async fn each_kind_of_reading_passes_or_fails() {
             format!("name = 'm'\ncomponents = [{{ name = 'c', checks = [{{ {keys} }}] }}]"),
         );
         let said = probewise(&["agent", "--config", &file, "--try", "m/c"]).await.ok();
-        assert!(said.starts_with(&format!("m/c: {expected}")), "{keys}: {said}");
+        assert!(without_time(&said).starts_with(&format!("m/c: {expected}")), "{keys}: {said}");
     }
 }
 

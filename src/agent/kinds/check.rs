@@ -130,6 +130,10 @@ impl Kind for Check {
         Ok(Value::Category(slow_category(seconds - usual).into()))
     }
 
+    fn rehearse(&self, job: &Job) -> Result<(), String> {
+        self.probe.rehearse(job)
+    }
+
     fn yields(&self, _: &str) -> Yield {
         Yield::AnyCategory
     }

@@ -1,33 +1,36 @@
 //! `dns`: what a name server answers for a name.
+//!
+//! The question goes on the wire as dig would send it. A resolver library would answer some names itself.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::net::{DnsError, NetError};
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::{Name, RecordType};
-use hickory_resolver::{Resolver, TokioResolver};
+use hickory_proto::op::{Edns, Message, Query, ResponseCode};
+use hickory_proto::rr::{Name, RecordType};
 use serde::Deserialize;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UdpSocket;
 
-use super::{Job, Kind, Outcome, Yield};
+use super::{Job, Kind, Outcome, Pattern, Yield};
 use crate::agent::escape;
-use crate::agent::net::{self, REFUSED, Read};
-use crate::model::Value;
+use crate::agent::net::{self, Failure, REFUSED, Read};
 use crate::template::Template;
 
-const OUTCOMES: &[&str] = &["ok", "nxdomain", "nodata", "servfail", REFUSED];
+const PORT: u16 = 53;
+const RESOLV_CONF: &str = "/etc/resolv.conf";
+/// The largest answer that no path needs to fragment.
+const DATAGRAM: u16 = 1_232;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Keys {
     query: Template,
     record: Option<String>,
-    /// An address, with or without a port. Without it, the system's servers are asked.
+    /// A name or an address, with or without a port. Without it, the system's servers are asked.
     server: Option<Template>,
+    /// One of the answer's records must match it.
+    expect: Option<Pattern>,
     #[serde(default)]
     read: Read,
 }
@@ -37,73 +40,145 @@ pub struct Dns {
     record: RecordType,
 }
 
+/// An outcome, and its note.
+type Finding = (&'static str, String);
+
 impl Dns {
     pub fn new(keys: Keys) -> Result<Self> {
-        let record = keys.record.as_deref().unwrap_or("A").to_uppercase().parse().context("`record`")?;
+        let record: RecordType = keys.record.as_deref().unwrap_or("A").to_uppercase().parse().context("`record`")?;
+        ensure!(keys.read != Read::CertificateDays, "a name server has no certificate to read");
         Ok(Self { keys, record })
     }
 
-    /// A new resolver each time, so that no answer comes from a cache.
-    fn resolver(&self, job: &Job) -> Result<TokioResolver, String> {
-        let mut builder = match &self.keys.server {
-            None => {
-                Resolver::builder_tokio().map_err(|error| format!("cannot read the system's DNS settings: {error}"))?
-            }
-            Some(template) => {
-                let address = server(template, job)?;
-                let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-                Resolver::builder_with_config(
-                    ResolverConfig::from_name_servers(vec![server]),
-                    TokioRuntimeProvider::default(),
-                )
-            }
+    fn name(&self, job: &Job) -> Result<Name, String> {
+        let text = escape::host(&self.keys.query, job)?;
+        let mut name = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(address) if self.record == RecordType::PTR => address.into(),
+            _ => Name::from_str_relaxed(&text).map_err(|error| format!("`{text}` is not a name: {error}"))?,
         };
-        let options = builder.options_mut();
-        (options.timeout, options.attempts, options.use_hosts_file) = (job.timeout, 0, ResolveHosts::Never);
-        builder.build().map_err(|error| error.to_string())
+        name.set_fqdn(true);
+        Ok(name)
+    }
+
+    async fn look_up(&self, job: &Job<'_>) -> Result<&'static str, Failure> {
+        let query = Query::query(self.name(job)?, self.record);
+        let servers = match &self.keys.server {
+            Some(template) => {
+                let (host, port) = escape::address_or(template, PORT, job)?;
+                net::resolve(&host, port, job).await?
+            }
+            None => system_servers()?,
+        };
+        job.reach_target();
+        // Like a resolver, it goes on to the next server when one fails.
+        let failed = parking_lot::Mutex::new(None);
+        let found = net::first_to_answer(servers, async |server| match self.judge(&ask(server, &query).await?) {
+            finding @ ("servfail" | REFUSED, _) => {
+                *failed.lock() = Some(finding);
+                Err(Failure::Refused(String::new()))
+            }
+            finding => Ok(finding),
+        });
+        let (outcome, note) = found.await.or_else(|failure| failed.lock().take().ok_or(failure))?;
+        job.note(&note);
+        Ok(outcome)
+    }
+
+    fn judge(&self, answer: &[u8]) -> Finding {
+        let message = match Message::from_vec(answer) {
+            Ok(message) => message,
+            Err(error) => return ("servfail", format!("a broken answer: {error}")),
+        };
+        match message.metadata.response_code {
+            ResponseCode::NoError => {}
+            ResponseCode::NXDomain => return ("nxdomain", "no such name".to_owned()),
+            ResponseCode::Refused => return (REFUSED, "the server refuses the question".to_owned()),
+            code => return ("servfail", code.to_string()),
+        }
+        let has = |records: &[hickory_proto::rr::Record], kind| records.iter().any(|own| own.record_type() == kind);
+        // A server that does not recurse gives an alias and no more. With an SOA, it says that the alias leads nowhere.
+        let is_alias = has(&message.answers, RecordType::CNAME) && !has(&message.authorities, RecordType::SOA);
+        let is_any = self.record == RecordType::ANY && !message.answers.is_empty();
+        if !(has(&message.answers, self.record) || is_alias || is_any) {
+            return ("nodata", format!("no {} record", self.record));
+        }
+        let records: Vec<String> = message.answers.iter().map(|record| record.data.to_string()).collect();
+        match &self.keys.expect {
+            Some(Pattern(expected)) if !records.iter().any(|data| expected.is_match(data)) => {
+                ("mismatch", records.join(", "))
+            }
+            _ => ("ok", String::new()),
+        }
     }
 }
 
-fn server(template: &Template, job: &Job) -> Result<SocketAddr, String> {
-    let text = escape::host(template, job)?;
-    let address =
-        text.parse().or_else(|_| text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 53)));
-    let address = address.map_err(|_| format!("the server `{text}` is not an IP address"))?;
-    if template.literal().is_none() && !job.allowed.reaches(&address.ip().to_string(), address.port()) {
-        return Err(format!("{address} is not among this agent's `targets`"));
+fn system_servers() -> Result<Vec<SocketAddr>, String> {
+    let text = std::fs::read(RESOLV_CONF).map_err(|error| format!("cannot read {RESOLV_CONF}: {error}"))?;
+    let listed = resolv_conf::Config::parse_with_errors(&text).0.get_nameservers_or_local();
+    Ok(listed.into_iter().map(|address| SocketAddr::new(address.into(), PORT)).collect())
+}
+
+/// Asks again without EDNS if the server is too old for it, and over TCP if the answer is too long.
+async fn ask(server: SocketAddr, query: &Query) -> Result<Vec<u8>, Failure> {
+    let mut message = Message::query();
+    message.metadata.recursion_desired = true;
+    message.add_query(query.clone());
+    let encode = |message: &Message| message.to_vec().map_err(|error| error.to_string());
+    let plain = encode(&message)?;
+    message.edns.insert(Edns::new()).set_max_payload(DATAGRAM);
+
+    let mut answer = over_udp(server, &encode(&message)?).await?;
+    let code = answer[3] & 0x0f;
+    if [ResponseCode::FormErr.low(), ResponseCode::NotImp.low()].contains(&code) {
+        answer = over_udp(server, &plain).await?;
     }
-    Ok(address)
+    let is_truncated = answer[2] & 0x02 != 0;
+    if is_truncated { over_tcp(server, &plain).await } else { Ok(answer) }
+}
+
+/// The answer has at least an ID and flags.
+async fn over_udp(server: SocketAddr, question: &[u8]) -> Result<Vec<u8>, Failure> {
+    let socket = UdpSocket::bind(if server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
+    socket.connect(server).await?;
+    socket.send(question).await?;
+    let mut buffer = vec![0; usize::from(u16::MAX)];
+    loop {
+        let length = net::receive(&socket, &mut buffer).await?;
+        if length >= 4 && buffer[..2] == question[..2] {
+            buffer.truncate(length);
+            return Ok(buffer);
+        }
+    }
+}
+
+async fn over_tcp(server: SocketAddr, question: &[u8]) -> Result<Vec<u8>, Failure> {
+    let mut stream = net::connect(vec![server]).await?;
+    stream.write_all(&[&(question.len() as u16).to_be_bytes(), question].concat()).await?;
+    let mut answer = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut answer).await?;
+    Ok(answer)
 }
 
 #[async_trait]
 impl Kind for Dns {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let mut name = Name::from_utf8(escape::host(&self.keys.query, job)?).map_err(|error| error.to_string())?;
-        name.set_fqdn(true);
-        let resolver = self.resolver(job)?;
-        job.reach_target();
-        let started = Instant::now();
-        let outcome = match resolver.lookup(name, self.record).await {
-            Ok(_) => "ok",
-            Err(NetError::Timeout) => return Ok(Value::TimedOut),
-            Err(NetError::Dns(DnsError::NoRecordsFound(none))) if none.response_code == ResponseCode::NXDomain => {
-                "nxdomain"
-            }
-            Err(NetError::Dns(DnsError::NoRecordsFound(_))) => "nodata",
-            Err(NetError::Dns(DnsError::ResponseCode(ResponseCode::Refused))) => REFUSED,
-            Err(NetError::Dns(DnsError::ResponseCode(_))) => "servfail",
-            Err(NetError::Io(error)) if net::is_refusal(&*error, job) => REFUSED,
-            Err(error) => return Err(error.to_string()),
-        };
-        Ok(self.keys.read.value(OUTCOMES, outcome, started, job))
+        self.keys.read.value("ok", self.look_up(job).await, job)
+    }
+
+    fn rehearse(&self, job: &Job) -> Result<(), String> {
+        if matches!(self.record, RecordType::AXFR | RecordType::IXFR | RecordType::OPT) {
+            return Err(format!("{} is not a record that can be looked up", self.record));
+        }
+        self.name(job)?;
+        self.keys.server.iter().try_for_each(|server| escape::address_or(server, PORT, job).map(drop))
     }
 
     fn yields(&self, _: &str) -> Yield {
-        self.keys.read.yields(OUTCOMES)
+        let expected = self.keys.expect.as_ref().map(|_| "mismatch");
+        self.keys.read.yields(["ok", "nxdomain", "nodata", "servfail", REFUSED].into_iter().chain(expected).collect())
     }
 
     fn follows_input(&self) -> bool {
-        self.keys.server.iter().chain([&self.keys.query]).any(|template| template.literal().is_none())
+        self.keys.server.iter().chain([&self.keys.query]).any(Template::has_placeholder)
     }
 }

@@ -1,89 +1,205 @@
 //! `grpc`: the standard gRPC health check.
 
-use std::path::PathBuf;
-use std::time::Instant;
-
 use anyhow::Result;
 use async_trait::async_trait;
+use bytes::{BufMut, Bytes};
+use h2::client::SendRequest;
+use http::header::{CONTENT_TYPE, HOST, TE, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Request, StatusCode};
+use prost::Message;
 use serde::Deserialize;
+use tokio::io::AsyncReadExt;
 use tonic::Code;
-use tonic::transport::Endpoint;
-use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
-use tonic_health::pb::health_client::HealthClient;
+use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
-use super::{Job, Kind, Outcome, Yield};
+use super::{Job, Kind, Outcome, Shared, Yield};
 use crate::agent::escape;
-use crate::agent::net::{self, REFUSED, Read};
+use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, tls, web};
 use crate::template::Template;
-use crate::{client, text, tls};
+use crate::text;
 
-const OUTCOMES: &[&str] = &["serving", "not_serving", REFUSED];
+const SERVING: &str = "serving";
+const NOT_SERVING: &str = "not_serving";
+/// A health check's answer has a few bytes.
+const MAX_ANSWER: usize = 16 << 10;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Keys {
+struct Keys {
     address: Template,
     #[serde(default)]
     service: String,
     #[serde(default)]
     tls: bool,
-    ca_file: Option<PathBuf>,
     #[serde(default)]
     read: Read,
 }
 
 pub struct Grpc {
     keys: Keys,
-    trust: tls::ClientFiles,
+    headers: headers::Keys,
+    tls: Option<tls::Keys>,
+}
+
+struct Answer {
+    status: StatusCode,
+    /// Headers and trailers.
+    fields: HeaderMap,
+    body: Vec<u8>,
 }
 
 impl Grpc {
-    pub fn new(keys: Keys) -> Result<Self> {
-        let trust = tls::ClientFiles { ca_file: keys.ca_file.clone(), ..Default::default() };
-        trust.rustls()?;
-        Ok(Self { keys, trust })
+    pub fn new(table: toml::Table) -> Result<Self> {
+        let mut shared = Shared::from(table);
+        let (headers, tls, keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
+        let is_tls = keys.tls || tls.are_given() || keys.read == Read::CertificateDays;
+        Ok(Self { keys, headers, tls: is_tls.then_some(tls) })
     }
 
-    async fn check(&self, endpoint: Endpoint, job: &Job<'_>) -> Result<&'static str, String> {
-        let channel = match endpoint.connect().await {
-            Ok(channel) => channel,
-            Err(error) if net::is_refusal(&error, job) => return Ok(REFUSED),
-            Err(error) => return Err(text::causes(&error)),
+    fn prepare(&self, job: &Job) -> Result<(Route<'static>, Request<()>), String> {
+        let (host, port) = escape::address(&self.keys.address, job)?;
+        let mut headers = self.headers.render(job)?;
+        let site = headers.remove(HOST).and_then(|site| site.to_str().ok()?.parse::<http::uri::Authority>().ok());
+        let name = site.as_ref().map(|site| site.host());
+        let tls = self.tls.as_ref().map(|keys| keys.prepare(&host, name, &["h2"], job)).transpose()?;
+        let authority = match (&site, &tls) {
+            (Some(site), _) => site.to_string(),
+            (None, Some(handshake)) => web::authority(&handshake.name(), port),
+            (None, None) => web::authority(&host, port),
         };
-        match HealthClient::new(channel).check(HealthCheckRequest { service: self.keys.service.clone() }).await {
-            Ok(reply) if reply.get_ref().status() == ServingStatus::Serving => Ok("serving"),
-            Ok(_) => Ok("not_serving"),
-            Err(status) if net::is_refusal(&status, job) => Ok(REFUSED),
-            Err(status) if status.code() == Code::Unavailable => Ok("not_serving"),
-            // An unknown service or a missing health check is a mistake in the agent's file.
-            Err(status) => Err(format!("{:?}: {}", status.code(), status.message())),
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let request = Request::post(format!("{scheme}://{authority}/grpc.health.v1.Health/Check"));
+        let mut request = request.body(()).map_err(|_| format!("`{authority}` is not a host with a port"))?;
+        let own = [(CONTENT_TYPE, "application/grpc"), (TE, "trailers"), (USER_AGENT, web::AGENT)];
+        request.headers_mut().extend(own.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        request.headers_mut().extend(headers);
+        Ok((Route { host, port, via: Via::Network, tls }, request))
+    }
+
+    async fn check(&self, route: &Route<'_>, request: Request<()>, job: &Job<'_>) -> Result<&'static str, Failure> {
+        let mut link = route.open(job).await?;
+        let account = link.account();
+        let error = match self.call(&mut link, request).await {
+            Ok(answer) => return judge(&answer, job),
+            Err(error) => error,
+        };
+        // HTTP/2 gives up on an HTTP/1 answer before its status has come.
+        let lacks_status = || {
+            let heard = &account.lock().heard;
+            heard.starts_with(b"HTT") && heard.len() < "HTTP/1.1 502".len()
+        };
+        while lacks_status() && link.read_u8().await.is_ok() {}
+        let account = account.lock().clone();
+        let said = net::quote(&account.heard);
+        let is_http_2 = matches!(account.heard[..], [_, _, _, SETTINGS, ..]);
+        match said.strip_prefix("HTTP/1.").and_then(|rest| rest.get(2..5)) {
+            Some("502" | "503" | "504") => {
+                job.note(&said);
+                Ok(NOT_SERVING)
+            }
+            Some(_) if route.lacks_tls(job).await => Err(Route::wants_tls()),
+            Some(_) => Err(format!("the target speaks HTTP/1 and not gRPC: {said}").into()),
+            None if is_http_2 => Err(route.blame(account, format!("the call broke off: {error}"), job).await),
+            None => Err(route.blame(account, format!("not gRPC: {said}"), job).await),
         }
+    }
+
+    /// Made on HTTP/2 itself, because a gRPC client hides whether a status came from the server or from itself.
+    async fn call(&self, link: &mut Link, request: Request<()>) -> Result<Answer, h2::Error> {
+        let (client, connection) = h2::client::handshake(link).await?;
+        let drive = async {
+            let _ = connection.await;
+            std::future::pending().await
+        };
+        tokio::select! {
+            answer = self.exchange(client, request) => answer,
+            never = drive => never,
+        }
+    }
+
+    async fn exchange(&self, client: SendRequest<Bytes>, request: Request<()>) -> Result<Answer, h2::Error> {
+        let (response, mut stream) = client.ready().await?.send_request(request, false)?;
+        let message = HealthCheckRequest { service: self.keys.service.clone() }.encode_to_vec();
+        let mut frame = vec![0];
+        frame.put_u32(message.len() as u32);
+        frame.extend(message);
+        // A proxy may answer without waiting for this.
+        let _ = stream.send_data(Bytes::from(frame), true);
+
+        let (head, mut incoming) = response.await?.into_parts();
+        let mut answer = Answer { status: head.status, fields: head.headers, body: Vec::new() };
+        if answer.status == StatusCode::OK && !answer.fields.contains_key(STATUS) {
+            while let Some(bytes) = incoming.data().await {
+                answer.body.extend(bytes?);
+                if answer.body.len() > MAX_ANSWER {
+                    return Ok(answer);
+                }
+            }
+            answer.fields.extend(incoming.trailers().await?.unwrap_or_default());
+        }
+        Ok(answer)
+    }
+}
+
+/// The type of the frame with which an HTTP/2 server begins.
+const SETTINGS: u8 = 4;
+const STATUS: &str = "grpc-status";
+
+fn judge(answer: &Answer, job: &Job) -> Result<&'static str, Failure> {
+    let not_serving = |why: &str| {
+        job.note(why);
+        Ok(NOT_SERVING)
+    };
+    let Some(code) = answer.fields.get(STATUS).map(|code| Code::from_bytes(code.as_bytes())) else {
+        return match answer.status.as_u16() {
+            429 | 500.. => not_serving(&web::status(answer.status)),
+            _ => Err(format!("the answer is not gRPC, but {}", web::status(answer.status)).into()),
+        };
+    };
+    let message = answer.fields.get("grpc-message").map_or(&[][..], HeaderValue::as_bytes);
+    let message = percent_encoding::percent_decode(message).decode_utf8_lossy();
+    let said = text::note(format!("{code:?}: {message}").trim_end_matches([':', ' ']));
+    match code {
+        Code::Ok => match answer.body.get(5..).and_then(|bytes| HealthCheckResponse::decode(bytes).ok()) {
+            Some(reply) if reply.status() == ServingStatus::Serving => Ok(SERVING),
+            Some(reply) if reply.status() == ServingStatus::ServiceUnknown => {
+                Err("unknown `service`".to_owned().into())
+            }
+            Some(reply) => not_serving(&format!("it says {}", reply.status().as_str_name())),
+            None => Err("the answer is not that of a health check".to_owned().into()),
+        },
+        // An unknown service, a missing health check and bad credentials are mistakes in the agent's file.
+        Code::NotFound
+        | Code::Unimplemented
+        | Code::InvalidArgument
+        | Code::Unauthenticated
+        | Code::PermissionDenied => Err(said.into()),
+        _ => not_serving(&said),
     }
 }
 
 #[async_trait]
 impl Kind for Grpc {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let (host, port) = escape::address(&self.keys.address, job)?;
-        let scheme = if self.keys.tls || self.keys.ca_file.is_some() { "https" } else { "http" };
-        let url = if host.contains(':') {
-            format!("{scheme}://[{host}]:{port}")
-        } else {
-            format!("{scheme}://{host}:{port}")
-        };
-        let endpoint = Endpoint::from_shared(url).map_err(|error| error.to_string())?;
-        let endpoint = client::secure(endpoint, &self.trust).map_err(|error| format!("{error:#}"))?;
-        net::resolve(&host, port, job).await?;
-        let started = Instant::now();
-        Ok(self.keys.read.value(OUTCOMES, self.check(endpoint, job).await?, started, job))
+        let (route, request) = self.prepare(job)?;
+        match self.keys.read {
+            Read::CertificateDays => route.certificate_days(job).await,
+            read => read.value(SERVING, self.check(&route, request, job).await, job),
+        }
+    }
+
+    fn rehearse(&self, job: &Job) -> Result<(), String> {
+        self.prepare(job).map(drop)
     }
 
     fn yields(&self, _: &str) -> Yield {
-        self.keys.read.yields(OUTCOMES)
+        let over_tls = self.tls.as_ref().map(|_| BAD_CERTIFICATE);
+        self.keys.read.yields([SERVING, NOT_SERVING, REFUSED].into_iter().chain(over_tls).collect())
     }
 
     fn follows_input(&self) -> bool {
-        self.keys.address.literal().is_none()
+        let shared = self.headers.templates().chain(self.tls.iter().flat_map(tls::Keys::templates));
+        shared.chain([&self.keys.address]).any(Template::has_placeholder)
     }
 }

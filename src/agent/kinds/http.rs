@@ -1,38 +1,33 @@
 //! `http`: a request's status, latency, or something in its body.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
-use reqwest::{Client, Method, Response};
+use http::Method;
+use regex::Regex;
 use serde::Deserialize;
 use serde_json::Value as Json;
-use url::Url;
 
-use super::{Job, Kind, Outcome, Pattern, Yield, category, number};
+use super::{Job, Kind, Outcome, Pattern, Shared, Yield, category, number};
 use crate::agent::escape;
-use crate::agent::net::{self, REFUSED};
+use crate::agent::net::body::{Body, MAX_BODY};
+use crate::agent::net::web::{self, Answer, Request};
+use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, redirect, tls};
 use crate::model::Value;
 use crate::template::Template;
-use crate::{secret, text, tls};
 
-const OUTCOMES: &[&str] = &["2xx", "3xx", "4xx", "5xx", REFUSED];
-const MAX_BODY: usize = 1 << 20;
-const MAX_REDIRECTS: usize = 5;
+/// How much of a body `seconds` waits for, so that a download is not timed whole.
+const TIMED_BODY: usize = 1 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Keys {
+struct Keys {
     url: Template,
     method: Option<String>,
-    #[serde(default)]
-    headers: BTreeMap<String, Template>,
     body: Option<String>,
-    token_file: Option<PathBuf>,
-    ca_file: Option<PathBuf>,
+    proxy: Option<Proxy>,
+    unix_socket: Option<PathBuf>,
     #[serde(default)]
     follow_redirects: bool,
     #[serde(default)]
@@ -53,42 +48,31 @@ enum Read {
     Match,
     JsonNumber,
     JsonCategory,
+    CertificateDays,
 }
 
 pub struct Http {
     keys: Keys,
+    headers: headers::Keys,
+    tls: tls::Keys,
     method: Method,
-    client: Client,
-}
-
-enum Failure {
-    Refused(&'static str),
-    Ours(String),
-}
-
-impl From<String> for Failure {
-    fn from(error: String) -> Self {
-        Self::Ours(error)
-    }
-}
-
-impl From<reqwest::Error> for Failure {
-    fn from(error: reqwest::Error) -> Self {
-        match net::refusal(&error) {
-            Some(how) => Self::Refused(how),
-            None => Self::Ours(tls::explain(&text::causes(&error.without_url()))),
-        }
-    }
+    is_plain: bool,
 }
 
 impl Http {
-    pub fn new(keys: Keys) -> Result<Self> {
+    pub fn new(table: toml::Table) -> Result<Self> {
+        let mut shared = Shared::from(table);
+        let (headers, tls) = (shared.headers()?, shared.tls()?);
+        let keys: Keys = shared.rest()?;
         let start =
             keys.url.contexts().into_iter().next().unwrap_or_else(|| keys.url.literal().unwrap_or("").to_owned());
+        let is_plain = start.starts_with("http://");
         ensure!(
-            start.is_empty() || start.starts_with("http://") || start.starts_with("https://"),
+            start.is_empty() || is_plain || start.starts_with("https://"),
             "`url` must start with http:// or https://"
         );
+        ensure!(!is_plain || keys.read != Read::CertificateDays, "`certificate_days` needs an https:// URL");
+        ensure!(keys.proxy.is_none() || keys.unix_socket.is_none(), "`proxy` and `unix_socket` exclude each other");
         ensure!(
             (keys.read == Read::Match) == keys.pattern.is_some(),
             "`read = \"match\"` needs `pattern`, and no other reading takes one"
@@ -99,84 +83,56 @@ impl Http {
             keys.pointer.as_ref().is_none_or(|p| p.is_empty() || p.starts_with('/')),
             "`pointer` must be a JSON pointer, like /queue/depth"
         );
-        keys.headers
-            .keys()
-            .try_for_each(|name| name.parse::<HeaderName>().map(drop).with_context(|| format!("`{name}`")))?;
-        keys.token_file.as_deref().map(secret::read).transpose()?;
         let method = keys.method.as_deref().unwrap_or("GET").to_uppercase().parse()?;
-        // Each reading makes its own connection, straight to the target, so that all are alike.
-        let trust = tls::ClientFiles { ca_file: keys.ca_file.clone(), ..Default::default() };
-        let client = trust.http_client()?.no_proxy().pool_max_idle_per_host(0).build()?;
-        Ok(Self { keys, method, client })
+        Ok(Self { keys, headers, tls, method, is_plain })
     }
 
-    fn headers(&self, job: &Job) -> Result<HeaderMap, String> {
-        let mut pairs = Vec::new();
-        for (name, value) in &self.keys.headers {
-            pairs.push((name.as_str(), escape::line(value, job)?));
-        }
-        if let Some(path) = &self.keys.token_file {
-            pairs.push((
-                "authorization",
-                format!("Bearer {}", secret::read(path).map_err(|error| error.to_string())?.expose()),
-            ));
-        }
-        let header = |(name, value): (&str, String)| {
-            let pair = name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
-            pair.ok_or_else(|| format!("the header `{name}` is not valid"))
-        };
-        pairs.into_iter().map(header).collect()
+    fn request(&self, job: &Job) -> Result<Request<'_>, String> {
+        Ok(Request {
+            url: escape::url(&self.keys.url, job)?,
+            method: self.method.clone(),
+            headers: self.headers.render(job)?,
+            body: self.keys.body.as_deref(),
+            tls: &self.tls,
+            proxy: self.keys.proxy.as_ref(),
+            socket: self.keys.unix_socket.as_deref(),
+        })
     }
 
-    /// Redirects are followed here and not by the client, so that each obeys the allow-list.
-    async fn fetch(&self, first: Url, headers: HeaderMap, job: &Job<'_>) -> Result<Response, Failure> {
-        let request = self.client.request(self.method.clone(), first.clone()).headers(headers.clone());
-        let mut response =
-            self.keys.body.iter().fold(request, |request, body| request.body(body.clone())).send().await?;
-        for _ in 0..if self.keys.follow_redirects { MAX_REDIRECTS } else { 0 } {
-            let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
-            let Some(next) = location.and_then(|to| response.url().join(to.to_str().ok()?).ok()) else { break };
-            let stays = next.origin() == first.origin();
-            if !stays && !job.allowed.reaches_url(&next) {
-                let to = next.origin().ascii_serialization();
-                return Err(format!("redirected to {to}, which is not among this agent's `targets`").into());
+    async fn measure(&self, request: &Request<'_>, job: &Job<'_>) -> Result<Value, Failure> {
+        let Answer { status, mut body, .. } =
+            if self.keys.follow_redirects { redirect::follow(request, job).await? } else { request.send(job).await? };
+        if !status.is_success() && !job.has_note() {
+            job.note(&web::status(status));
+        }
+        Ok(match (self.keys.read, &self.keys.pattern) {
+            (_, Some(Pattern(pattern))) => Value::Number(search(pattern, body, job).await?.into()),
+            // A status outside the classes is a server's fault too.
+            (Read::Outcome, _) if !(200..600).contains(&status.as_u16()) => Value::Category("5xx".into()),
+            (Read::Outcome, _) => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
+            (Read::Success, _) => Value::Number(status.is_success().into()),
+            (Read::Status, _) => Value::Number(status.as_u16().into()),
+            (Read::Seconds, _) => {
+                body.fill(TIMED_BODY).await?;
+                Value::Number(job.time_at_target().as_secs_f64())
             }
-            response =
-                self.client.get(next).headers(if stays { headers.clone() } else { HeaderMap::new() }).send().await?;
-        }
-        Ok(response)
-    }
-
-    async fn measure(&self, job: &Job<'_>) -> Result<Value, Failure> {
-        let (url, headers) = (escape::url(&self.keys.url, job)?, self.headers(job)?);
-        // A resolver that hangs must not read as a slow target.
-        net::resolve(url.host_str().unwrap_or("").trim_matches(['[', ']']), 0, job).await?;
-        let started = Instant::now();
-        let response = self.fetch(url, headers, job).await?;
-        let status = response.status();
-        if !status.is_success() {
-            job.note(status.to_string().trim_end_matches(" <unknown status code>"));
-        }
-        let body = || net::body(response, MAX_BODY);
-        Ok(match self.keys.read {
-            Read::Outcome => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
-            Read::Success => Value::Number(status.is_success().into()),
-            Read::Status => Value::Number(status.as_u16().into()),
-            Read::Seconds => body().await.map(|_| Value::Number(started.elapsed().as_secs_f64()))?,
-            Read::Match => {
-                let bytes = body().await?;
-                Value::Number(
-                    self.keys.pattern.iter().any(|pattern| pattern.0.is_match(&String::from_utf8_lossy(&bytes))).into(),
-                )
-            }
-            Read::JsonNumber | Read::JsonCategory => {
-                self.pick(&body().await?).map_err(|why| format!("{why} (status {status})"))?
+            _ => {
+                body.fill(MAX_BODY).await?;
+                let body = body.text()?;
+                match self.pick(&body.text) {
+                    Ok(value) => value,
+                    // An error page in place of the value is the target's doing.
+                    Err(_) if status.as_u16() >= 500 => return Err(Failure::Refused(web::status(status))),
+                    Err(_) if body.is_full => return Err(too_long()),
+                    Err(why) => return Err(format!("{why} (status {})", web::status(status)).into()),
+                }
             }
         })
     }
 
-    fn pick(&self, body: &[u8]) -> Outcome {
-        let json: Json = serde_json::from_slice(body).map_err(|_| "the body is not JSON of at most 1 MiB")?;
+    fn pick(&self, body: &str) -> Outcome {
+        let json: Json = serde_json::from_str(body)
+            .map_err(|_| format!("the body is not JSON, but {}", net::quote(body.as_bytes())))?;
         let pointer = self.keys.pointer.as_deref().unwrap_or("");
         match (json.pointer(pointer), self.keys.read) {
             (Some(Json::Bool(flag)), Read::JsonNumber) => Ok(Value::Number(f64::from(*flag))),
@@ -184,37 +140,73 @@ impl Http {
             (Some(Json::Number(x)), Read::JsonNumber) => number(&x.to_string()),
             (Some(Json::String(text)), _) => category(text),
             (Some(value @ (Json::Bool(_) | Json::Number(_))), _) => category(&value.to_string()),
-            _ => Err(format!("the body has no plain value at `{pointer}`")),
+            _ => Err(format!("there is no plain value at `{pointer}` in {}", net::quote(json.to_string().as_bytes()))),
         }
     }
+}
+
+/// Whether the body matches, as soon as that is known.
+async fn search(pattern: &Regex, mut body: Body, job: &Job<'_>) -> Result<bool, Failure> {
+    let looks_ahead = ["$", r"\z", r"\b", r"\B", r"\>"].iter().any(|anchor| pattern.as_str().contains(anchor));
+    loop {
+        let progress = body.more().await;
+        let seen = body.text()?;
+        match pattern.shortest_match(&seen.text) {
+            Some(end) if seen.is_whole || end < seen.text.len() || !looks_ahead => return Ok(true),
+            _ if seen.is_full => return Err(too_long()),
+            _ if seen.is_whole => {
+                if !job.has_note() {
+                    job.note(&format!("no match in {}", net::quote(seen.text.as_bytes())));
+                }
+                return Ok(false);
+            }
+            _ => progress?,
+        }
+    }
+}
+
+fn too_long() -> Failure {
+    Failure::Ours(format!("the body goes on past the {} MiB that are read", MAX_BODY >> 20))
 }
 
 #[async_trait]
 impl Kind for Http {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        match self.measure(job).await {
-            Ok(value) => return Ok(value),
-            Err(Failure::Ours(error)) => return Err(error),
-            Err(Failure::Refused(how)) => job.note(how),
+        let request = self.request(job)?;
+        if self.keys.read == Read::CertificateDays {
+            return request.route(request.own_proxy().as_ref(), job)?.certificate_days(job).await;
         }
-        Ok(match self.keys.read {
-            Read::Outcome => Value::Category(REFUSED.into()),
-            Read::Success | Read::Status | Read::Match => Value::Number(0.0),
-            Read::Seconds | Read::JsonNumber | Read::JsonCategory => Value::TimedOut,
+        self.measure(&request, job).await.or_else(|failure| {
+            failure.read(job, |outcome| match self.keys.read {
+                Read::Outcome => Value::Category(outcome.into()),
+                Read::Success | Read::Status | Read::Match => Value::Number(0.0),
+                _ => Value::TimedOut,
+            })
         })
+    }
+
+    fn rehearse(&self, job: &Job) -> Result<(), String> {
+        let request = self.request(job)?;
+        if request.method == Method::HEAD && (self.keys.pattern.is_some() || self.keys.pointer.is_some()) {
+            return Err("the answer to HEAD has no body to read".to_owned());
+        }
+        request.route(None, job).map(drop)
     }
 
     fn yields(&self, _: &str) -> Yield {
         match self.keys.read {
-            Read::Outcome => Yield::Categories(OUTCOMES),
+            Read::Outcome => {
+                let over_tls = (!self.is_plain || self.keys.follow_redirects).then_some(BAD_CERTIFICATE);
+                Yield::Categories(["2xx", "3xx", "4xx", "5xx", REFUSED].into_iter().chain(over_tls).collect())
+            }
             Read::Success | Read::Match => Yield::Flag,
             Read::Seconds => Yield::Seconds,
-            Read::Status | Read::JsonNumber => Yield::Number,
+            Read::Status | Read::JsonNumber | Read::CertificateDays => Yield::Number,
             Read::JsonCategory => Yield::AnyCategory,
         }
     }
 
     fn follows_input(&self) -> bool {
-        self.keys.headers.values().chain([&self.keys.url]).any(|template| template.literal().is_none())
+        self.headers.templates().chain(self.tls.templates()).chain([&self.keys.url]).any(Template::has_placeholder)
     }
 }

@@ -3,29 +3,33 @@
 mod check;
 mod dns;
 mod exec;
+mod expect;
 mod grpc;
 mod http;
+mod icmp;
+mod job;
 mod plugin;
 mod promql;
+mod shared;
 mod simulated;
 mod tcp;
 
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use async_trait::async_trait;
-use parking_lot::Mutex;
 use regex::Regex;
 use serde::Deserialize;
 
 pub use check::Check;
+pub use job::Job;
+use shared::Shared;
 
 use super::allow::Allowed;
 use crate::model::{Family, Value};
 use crate::store::Subject;
-use crate::template::Values;
-use crate::text;
+use crate::{template, text};
 
 /// A value says something about the target, even a refusal or a timeout. An error says only that
 /// this agent could not find out, and is never evidence.
@@ -35,6 +39,11 @@ pub type Outcome = Result<Value, String>;
 pub trait Kind: Send + Sync {
     /// Takes one reading. The caller enforces the timeout by dropping the future.
     async fn run(&self, job: &Job<'_>) -> Outcome;
+
+    /// Does what `run` does before it contacts anything.
+    fn rehearse(&self, _job: &Job) -> Result<(), String> {
+        Ok(())
+    }
 
     fn yields(&self, probe: &str) -> Yield;
 
@@ -58,60 +67,9 @@ pub enum Yield {
     Flag,
     Seconds,
     Number,
-    Categories(&'static [&'static str]),
+    Categories(Vec<&'static str>),
     AnyCategory,
     Family(Family),
-}
-
-pub struct Job<'a> {
-    pub probe: &'a str,
-    /// Empty when the probe is run by hand.
-    pub incident: &'a str,
-    pub values: Values<'a>,
-    pub timeout: Duration,
-    pub allowed: &'a Allowed,
-    reached_at: OnceLock<Instant>,
-    note: Mutex<String>,
-}
-
-impl<'a> Job<'a> {
-    pub fn new(
-        probe: &'a str,
-        incident: &'a str,
-        subject: &'a Subject,
-        timeout: Duration,
-        allowed: &'a Allowed,
-    ) -> Self {
-        let values = Values { target: &subject.target, labels: &subject.labels };
-        Self { probe, incident, values, timeout, allowed, reached_at: OnceLock::new(), note: Mutex::default() }
-    }
-
-    /// Says that from now on it is the target that is being waited for. Until a kind says so, a
-    /// timeout is an error and not a reading.
-    pub fn reach_target(&self) {
-        self.reached_at.get_or_init(Instant::now);
-    }
-
-    pub fn has_reached_target(&self) -> bool {
-        self.reached_at.get().is_some()
-    }
-
-    pub fn time_at_target(&self) -> Duration {
-        self.reached_at.get().map(Instant::elapsed).unwrap_or_default()
-    }
-
-    /// Says in a few words what the target did, where the value alone would not.
-    pub fn note(&self, words: &str) {
-        *self.note.lock() = text::note(words);
-    }
-
-    pub fn has_note(&self) -> bool {
-        !self.note.lock().is_empty()
-    }
-
-    pub fn take_note(&self) -> String {
-        std::mem::take(&mut self.note.lock())
-    }
 }
 
 /// Builds a probe from the keys of its entry, other than `name` and `kind`.
@@ -119,17 +77,29 @@ pub fn build(kind: &str, keys: toml::Table) -> Result<Arc<dyn Kind>> {
     Ok(match kind {
         "dns" => Arc::new(dns::Dns::new(keys.try_into()?)?),
         "exec" => Arc::new(exec::Exec::new(keys.try_into()?)?),
-        "grpc" => Arc::new(grpc::Grpc::new(keys.try_into()?)?),
-        "http" => Arc::new(http::Http::new(keys.try_into()?)?),
+        "grpc" => Arc::new(grpc::Grpc::new(keys)?),
+        "http" => Arc::new(http::Http::new(keys)?),
+        "icmp" => Arc::new(icmp::Icmp::new(keys.try_into()?)?),
         "plugin" => Arc::new(plugin::Plugin::new(keys.try_into()?)?),
-        "promql" => Arc::new(promql::Promql::new(keys.try_into()?)?),
+        "promql" => Arc::new(promql::Promql::new(keys)?),
         "simulated" => Arc::new(simulated::Simulated::new(keys.try_into()?)?),
-        "tcp" => Arc::new(keys.try_into::<tcp::Tcp>()?),
+        "tcp" => Arc::new(tcp::Tcp::new(keys)?),
         _ => {
-            let known = ["dns", "exec", "grpc", "http", "plugin", "promql", "simulated", "tcp"];
+            let known = ["dns", "exec", "grpc", "http", "icmp", "plugin", "promql", "simulated", "tcp"];
             bail!("unknown kind `{kind}`; {}", text::suggest(kind, known))
         }
     })
+}
+
+/// Why a probe would fail whatever the incident, if it would. Labels could hold anything, so what needs one passes.
+pub fn certain_failure(kind: &dyn Kind) -> Option<String> {
+    let allowed = Allowed::new(vec!["*".to_owned()]);
+    let errors = ["host", "host:80", "https://host", "https://host:80", "80"].map(|target| {
+        let subject = Subject { target: target.to_owned(), ..Subject::default() };
+        let error = kind.rehearse(&Job::new("", "", &subject, Duration::ZERO, &allowed)).err();
+        error.filter(|error| !error.starts_with(template::NO_LABEL))
+    });
+    errors.into_iter().collect::<Option<Vec<_>>>()?.into_iter().next()
 }
 
 /// A regular expression in an agent's file.

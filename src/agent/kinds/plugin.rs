@@ -74,7 +74,7 @@ impl Kind for Plugin {
     }
 
     fn yields(&self, _: &str) -> Yield {
-        if self.label.is_some() { Yield::Number } else { Yield::Categories(STATUSES) }
+        if self.label.is_some() { Yield::Number } else { Yield::Categories(STATUSES.to_vec()) }
     }
 
     fn follows_input(&self) -> bool {

@@ -3,7 +3,6 @@
 //! Prometheus is not the target. When it is slow or down, that is an error and never a reading.
 
 use std::collections::VecDeque;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -13,69 +12,84 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 use url::Url;
 
-use super::{Job, Kind, Outcome, Yield, number};
-use crate::agent::{escape, net};
+use super::{Job, Kind, Outcome, Shared, Yield, number};
+use crate::agent::escape;
+use crate::agent::net::body::MAX_BODY;
+use crate::agent::net::web::{self, Request};
+use crate::agent::net::{self, Failure, Proxy, headers, tls};
 use crate::model::Value;
 use crate::template::Template;
-use crate::{secret, text, tls};
+use crate::text;
 
-const MAX_BODY: usize = 1 << 20;
+const ENDPOINT: &str = "/api/v1/query";
 /// Incidents whose last query is remembered. The model's `min_interval` is the first defence.
 const REMEMBERED: usize = 4_096;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Keys {
+struct Keys {
     url: Url,
     query: Template,
     /// The reading when no series matches. Without it, that is an error.
     empty: Option<f64>,
     #[serde(default, with = "humantime_serde")]
     scrape_interval: Option<Duration>,
-    token_file: Option<PathBuf>,
-    ca_file: Option<PathBuf>,
+    proxy: Option<Proxy>,
 }
 
 pub struct Promql {
     keys: Keys,
     interval: Duration,
-    client: reqwest::Client,
+    headers: headers::Keys,
+    tls: tls::Keys,
     /// The incidents that have had the current sample, oldest first.
     served: Mutex<VecDeque<(Instant, String)>>,
 }
 
 impl Promql {
-    pub fn new(keys: Keys) -> Result<Self> {
+    pub fn new(table: toml::Table) -> Result<Self> {
+        let mut shared = Shared::from(table);
+        let (headers, tls, mut keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
         ensure!(matches!(keys.url.scheme(), "http" | "https"), "`url` must start with http:// or https://");
         let is_quoted = |before: &String| escape::open_string(before).is_some();
         ensure!(
             keys.query.contexts().iter().all(is_quoted),
             "each placeholder in `query` must be between quotes, like {{job=\"{{{{labels.job}}}}\"}}"
         );
-        keys.token_file.as_deref().map(secret::read).transpose()?;
-        let client = tls::ClientFiles { ca_file: keys.ca_file.clone(), ..Default::default() }.http_client()?.build()?;
-        Ok(Self {
-            interval: keys.scrape_interval.unwrap_or(Duration::from_secs(15)),
-            keys,
-            client,
-            served: Mutex::default(),
-        })
+        let base = keys.url.path().trim_end_matches('/');
+        let path = format!("{}{ENDPOINT}", base.strip_suffix(ENDPOINT).unwrap_or(base));
+        keys.url.set_path(&path);
+        let interval = keys.scrape_interval.unwrap_or(Duration::from_secs(15));
+        Ok(Self { keys, interval, headers, tls, served: Mutex::default() })
     }
 
-    async fn query(&self, query: &str) -> Outcome {
-        let endpoint = format!("{}/api/v1/query", self.keys.url.as_str().trim_end_matches('/'));
-        let mut request = self.client.get(endpoint).query(&[("query", query)]);
-        if let Some(path) = &self.keys.token_file {
-            request = request.bearer_auth(secret::read(path).map_err(|error| error.to_string())?.expose());
+    fn request(&self, job: &Job) -> Result<Request<'_>, String> {
+        let mut url = self.keys.url.clone();
+        url.query_pairs_mut().append_pair("query", &escape::promql(&self.keys.query, job)?);
+        let (method, headers, proxy) = (http::Method::GET, self.headers.render(job)?, self.keys.proxy.as_ref());
+        Ok(Request { url, method, headers, body: None, tls: &self.tls, proxy, socket: None })
+    }
+
+    async fn query(&self, job: &Job<'_>) -> Outcome {
+        let request = self.request(job)?;
+        let inherited = if request.proxy.is_none() { Proxy::from_environment(&request.url)? } else { None };
+        let request = Request { proxy: request.proxy.or(inherited.as_ref()), ..request };
+        let unreachable = |failure: Failure| format!("cannot query Prometheus: {failure}");
+        let mut answer = request.send(&job.aside()).await.map_err(unreachable)?;
+        answer.body.fill(MAX_BODY).await.map_err(unreachable)?;
+        let body = answer.body.text().map_err(unreachable)?;
+        if body.is_full {
+            return Err("the result is too large; aggregate it, for example with max()".to_owned());
         }
-        let unreachable =
-            |error: reqwest::Error| format!("cannot query Prometheus: {}", text::causes(&error.without_url()));
-        let response = request.send().await.map_err(unreachable)?;
-        let status = response.status();
-        let body = net::body(response, MAX_BODY).await.map_err(unreachable)?;
-        let reply = serde_json::from_slice(&body)
-            .map_err(|_| format!("Prometheus answered {status}, and not with JSON of at most 1 MiB"))?;
-        sample(&reply, self.keys.empty)
+        let reply = serde_json::from_str::<Json>(&body.text).ok().filter(|reply| reply["status"].is_string());
+        let reply = reply.ok_or_else(|| {
+            format!("Prometheus answered {}: {}", web::status(answer.status), net::quote(body.text.as_bytes()))
+        })?;
+        let value = sample(&reply, self.keys.empty)?;
+        if reply["data"]["result"].as_array().is_some_and(Vec::is_empty) {
+            job.note("no series matches");
+        }
+        Ok(value)
     }
 
     fn has_served(&self, incident: &str) -> bool {
@@ -94,6 +108,14 @@ fn sample(reply: &Json, empty: Option<f64>) -> Outcome {
             text::clip(reply["error"].as_str().unwrap_or("no reason given"), 200)
         ));
     }
+    // Some versions list their remarks on style here too, which leave the result whole.
+    let mut warnings = reply["warnings"].as_array().into_iter().flatten().filter_map(Json::as_str);
+    if let Some(warning) = warnings.find(|warning| !warning.starts_with("PromQL info")) {
+        return Err(format!("the result may be partial: {}", text::clip(warning, 200)));
+    }
+    if reply["isPartial"] == true {
+        return Err("the result is partial: some of the store did not answer".into());
+    }
     let result = &reply["data"]["result"];
     let pair = match (reply["data"]["resultType"].as_str(), result.as_array().map(Vec::as_slice)) {
         (Some("scalar"), _) => result,
@@ -102,11 +124,16 @@ fn sample(reply: &Json, empty: Option<f64>) -> Outcome {
                 .map(Value::Number)
                 .ok_or_else(|| "no series matches; set `empty` if that has a meaning".into());
         }
+        (Some("vector"), Some([series])) if series.get("histogram").is_some() => {
+            return Err("it is a native histogram; take a number from it, as histogram_quantile() does".into());
+        }
         (Some("vector"), Some([series])) => &series["value"],
         (Some("vector"), Some(many)) => {
             return Err(format!("{} series match; aggregate them, for example with max()", many.len()));
         }
-        _ => return Err("the query must give a scalar or an instant vector".into()),
+        (kind, _) => {
+            return Err(format!("the query gives a {}, and not one number", text::clip(kind.unwrap_or("blank"), 20)));
+        }
     };
     number(pair[1].as_str().unwrap_or(""))
 }
@@ -114,7 +141,7 @@ fn sample(reply: &Json, empty: Option<f64>) -> Outcome {
 #[async_trait]
 impl Kind for Promql {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let value = self.query(&escape::promql(&self.keys.query, job)?).await?;
+        let value = self.query(job).await?;
         if self.has_served(job.incident) {
             return Err("there is no new sample yet; give the probe a `min_interval` of one scrape interval".into());
         }
@@ -122,12 +149,16 @@ impl Kind for Promql {
         Ok(value)
     }
 
+    fn rehearse(&self, job: &Job) -> Result<(), String> {
+        self.request(job)?.route(None, job).map(drop)
+    }
+
     fn yields(&self, _: &str) -> Yield {
         Yield::Number
     }
 
     fn follows_input(&self) -> bool {
-        self.keys.query.literal().is_none()
+        self.headers.templates().chain(self.tls.templates()).chain([&self.keys.query]).any(Template::has_placeholder)
     }
 
     fn fresh_after(&self) -> Option<Duration> {

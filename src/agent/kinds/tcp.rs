@@ -1,81 +1,116 @@
 //! `tcp`: whether a port accepts a connection, and optionally what it answers.
 
-use std::io;
-use std::time::Instant;
+use std::time::Duration;
 
+use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
+use data_encoding::HEXLOWER_PERMISSIVE;
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
-use super::{Job, Kind, Outcome, Pattern, Yield};
+use super::expect::{Expect, Progress};
+use super::{Job, Kind, Outcome, Shared, Yield};
 use crate::agent::escape;
-use crate::agent::net::{self, REFUSED, Read};
+use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, tls};
 use crate::template::Template;
 
-const OUTCOMES: &[&str] = &["ok", REFUSED, "mismatch"];
 const MAX_REPLY: usize = 16 << 10;
+/// A reply that rests this long after a whole line is taken to be over.
+const PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Tcp {
+struct Keys {
     address: Template,
+    #[serde(default)]
+    tls: bool,
     send: Option<Template>,
-    /// Tested against the first line of the reply.
-    expect: Option<Pattern>,
+    send_hex: Option<String>,
+    expect: Option<Expect>,
     #[serde(default)]
     read: Read,
 }
 
+pub struct Tcp {
+    keys: Keys,
+    tls: Option<tls::Keys>,
+    binary: Vec<u8>,
+}
+
 impl Tcp {
-    /// Whether the reply is as expected.
-    async fn converse(&self, mut stream: TcpStream, greeting: Option<String>, job: &Job<'_>) -> io::Result<bool> {
-        stream.write_all(greeting.unwrap_or_default().as_bytes()).await?;
-        let Some(Pattern(expected)) = &self.expect else { return Ok(true) };
-        let mut reply = Vec::new();
-        loop {
-            let ended = stream.read_buf(&mut reply).await? == 0;
-            if ended && reply.is_empty() {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-            let matches = expected.is_match(String::from_utf8_lossy(&reply).lines().next().unwrap_or(""));
-            if matches || ended || reply.contains(&b'\n') || reply.len() > MAX_REPLY {
-                if !matches {
-                    job.note(&String::from_utf8_lossy(&reply));
-                }
-                return Ok(matches);
-            }
-        }
+    pub fn new(table: toml::Table) -> Result<Self> {
+        let mut shared = Shared::from(table);
+        let (tls, keys): (_, Keys) = (shared.tls()?, shared.rest()?);
+        ensure!(keys.send.is_none() || keys.send_hex.is_none(), "`send` and `send_hex` exclude each other");
+        let digits: String = keys.send_hex.iter().flat_map(|text| text.split_whitespace()).collect();
+        let binary = HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok();
+        let binary = binary.context("`send_hex` takes pairs of hexadecimal digits, like \"0d 0a\"")?;
+        let is_tls = keys.tls || tls.are_given() || keys.read == Read::CertificateDays;
+        Ok(Self { keys, tls: is_tls.then_some(tls), binary })
     }
+
+    fn prepare(&self, job: &Job) -> Result<(Route<'static>, Vec<u8>), String> {
+        let (host, port) = escape::address(&self.keys.address, job)?;
+        let tls = self.tls.as_ref().map(|keys| keys.prepare(&host, None, &[], job)).transpose()?;
+        let text = self.keys.send.as_ref().map(|text| escape::line(text, job)).transpose()?;
+        Ok((Route { host, port, via: Via::Network, tls }, text.map_or_else(|| self.binary.clone(), String::into_bytes)))
+    }
+
+    async fn converse(&self, route: &Route<'_>, greeting: &[u8], job: &Job<'_>) -> Result<&'static str, Failure> {
+        let mut link = route.open(job).await?;
+        link.write_all(greeting).await?;
+        link.flush().await?;
+        let Some(expect) = &self.keys.expect else { return Ok("ok") };
+        let Some(reply) = listen(&mut link, expect, job).await else { return Ok("ok") };
+        let account = link.account().lock().clone();
+        if reply.is_empty() || reply.starts_with(net::TLS_ALERT) && route.lacks_tls(job).await {
+            return Err(route.blame(account, String::new(), job).await);
+        }
+        job.note(&net::quote(&reply));
+        Ok("mismatch")
+    }
+}
+
+/// Reads until the reply is as expected, or else returns it once it is known not to be.
+async fn listen(link: &mut Link, expect: &Expect, job: &Job<'_>) -> Option<Vec<u8>> {
+    let (mut reply, mut patience) = (Vec::new(), Duration::MAX);
+    while reply.len() <= MAX_REPLY
+        && let Ok(Ok(1..)) = tokio::time::timeout(patience, link.read_buf(&mut reply)).await
+    {
+        // Just before the time runs out, so that a wrong answer does not read as none.
+        let nearly_all = job.time_left().mul_f64(0.9);
+        patience = match expect.judge(&reply) {
+            Progress::Matched => return None,
+            Progress::Hopeless => break,
+            Progress::Begun => Duration::MAX,
+            Progress::Paused => PAUSE.min(nearly_all),
+            Progress::Open => nearly_all,
+        };
+    }
+    Some(reply)
 }
 
 #[async_trait]
 impl Kind for Tcp {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let (host, port) = escape::address(&self.address, job)?;
-        let greeting = self.send.as_ref().map(|text| escape::line(text, job)).transpose()?;
-        let addresses = net::resolve(&host, port, job).await?;
-        let started = Instant::now();
-        let outcome = match net::connect(addresses).await? {
-            Err(how) => {
-                job.note(how);
-                REFUSED
-            }
-            Ok(stream) => match self.converse(stream, greeting, job).await {
-                Ok(true) => "ok",
-                Ok(false) => "mismatch",
-                Err(error) if net::is_refusal(&error, job) => REFUSED,
-                Err(error) => return Err(error.to_string()),
-            },
-        };
-        Ok(self.read.value(OUTCOMES, outcome, started, job))
+        let (route, greeting) = self.prepare(job)?;
+        match self.keys.read {
+            Read::CertificateDays => route.certificate_days(job).await,
+            read => read.value("ok", self.converse(&route, &greeting, job).await, job),
+        }
+    }
+
+    fn rehearse(&self, job: &Job) -> Result<(), String> {
+        self.prepare(job).map(drop)
     }
 
     fn yields(&self, _: &str) -> Yield {
-        self.read.yields(if self.expect.is_some() { OUTCOMES } else { &OUTCOMES[..2] })
+        let more = [self.keys.expect.as_ref().map(|_| "mismatch"), self.tls.as_ref().map(|_| BAD_CERTIFICATE)];
+        self.keys.read.yields(["ok", REFUSED].into_iter().chain(more.into_iter().flatten()).collect())
     }
 
     fn follows_input(&self) -> bool {
-        self.send.iter().chain([&self.address]).any(|template| template.literal().is_none())
+        let own = self.keys.send.iter().chain([&self.keys.address]);
+        own.chain(self.tls.iter().flat_map(tls::Keys::templates)).any(Template::has_placeholder)
     }
 }

@@ -160,3 +160,9 @@ impl Drop for Process {
         let _ = self.0.wait();
     }
 }
+
+/// What `--try` printed, without how long it took.
+pub fn without_time(said: &str) -> String {
+    let (reading, rest) = said.trim().split_once(" (took ").expect(said);
+    format!("{reading}{}", rest.split_once(')').expect(said).1)
+}

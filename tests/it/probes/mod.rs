@@ -1,5 +1,6 @@
 //! Each kind of probe, against the real thing, through `agent --try`.
 
+
 use std::process::Command;
 
 use axum::response::Redirect;
@@ -38,12 +39,15 @@ async fn attempt(keys: &str, target: &str, timeout: &str) -> String {
 async fn expect(common: &str, target: &str, table: &[(&str, &str)]) {
     for &(keys, expected) in table {
         let reading =
-            attempt(&format!("{common}, {keys}"), target, if expected == "timed out" { "500ms" } else { "30s" }).await;
-        let fits = match expected.strip_prefix("error: ") {
-            Some(words) => reading.starts_with("error: ") && reading.contains(words),
-            None => reading == expected || expected == "number" && reading.parse::<f64>().is_ok(),
-        };
-        assert!(fits, "{keys}: expected {expected}, got {reading}");
+            attempt(&format!("{common}, {keys}"), target, if expected == "timed out" { "2s" } else { "30s" }).await;
+        assert!(fits(&reading, expected), "{keys}: expected {expected}, got {reading}");
+    }
+}
+
+fn fits(reading: &str, expected: &str) -> bool {
+    match expected.strip_prefix("error: ") {
+        Some(words) => reading.starts_with("error: ") && reading.contains(words),
+        None => reading == expected || expected == "number" && reading.parse::<f64>().is_ok(),
     }
 }
 
@@ -160,6 +164,8 @@ async fn dns() {
         "--listen-address=127.0.0.1",
     ]);
     dnsmasq.args([&format!("--port={port}"), "--local=/lab.example/", "--host-record=web.lab.example,127.0.0.9"]);
+    // Too long for a datagram.
+    dnsmasq.args((0..9).map(|i| format!("--txt-record=long.lab.example,{}{i}", "x".repeat(200))));
     let _server = Process::start(&mut dnsmasq, directory.path().join("log"));
     until("dnsmasq", async || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()).await;
     let table = [
@@ -167,8 +173,11 @@ async fn dns() {
         ("query = 'web.lab.example', record = 'mx'", "nodata"),
         ("query = 'gone.lab.example'", "nxdomain"),
         ("query = 'other.example'", "refused"),
+        ("query = '127.0.0.9', record = 'PTR', expect = '^web'", "ok"),
+        ("query = 'long.lab.example', record = 'TXT', expect = 'x0$'", "ok"),
     ];
     expect("kind = 'dns', server = '{{target}}'", &format!("127.0.0.1:{port}"), &table).await;
+    expect("kind = 'dns', server = '{{target}}'", &format!("localhost:{port}"), &table[..1]).await;
     let deaf = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     expect(
         "kind = 'dns', server = '{{target}}'",
@@ -225,20 +234,20 @@ async fn the_starter_host_probes_all_give_readings() {
 async fn a_reading_says_what_the_target_did() {
     let (directory, site, (_socket, closed)) = (tempfile::tempdir().unwrap(), site().await, closed());
     for (keys, expected) in [
-        (format!("kind = 'http', url = 'http://{site}/'"), "p: 2xx (took"),
-        (format!("kind = 'http', url = 'http://{site}/broken', read = 'success'"), "p: 0 (502 Bad Gateway)"),
-        (format!("kind = 'http', url = 'http://{closed}/', read = 'seconds'"), "p: no answer (connection refused)"),
-        (format!("kind = 'tcp', address = '{closed}', read = 'success'"), "p: 0 (connection refused)"),
-        (format!("kind = 'grpc', address = '{closed}', read = 'success'"), "p: 0 (connection refused)"),
+        (format!("kind = 'http', url = 'http://{site}/'"), "p: 2xx"),
+        (format!("kind = 'http', url = 'http://{site}/broken', read = 'success'"), "p: 0: 502 Bad Gateway"),
+        (format!("kind = 'http', url = 'http://{closed}/', read = 'seconds'"), "p: timed out: connection refused"),
+        (format!("kind = 'tcp', address = '{closed}', read = 'success'"), "p: 0: connection refused"),
+        (format!("kind = 'grpc', address = '{closed}', read = 'success'"), "p: 0: connection refused"),
         (
             format!("kind = 'tcp', address = '{site}', send = \"x\\r\\n\\r\\n\", expect = 'y'"),
-            "(HTTP/1.1 400 Bad Request)",
+            "p: mismatch: HTTP/1.1 400 Bad Request",
         ),
-        ("kind = 'exec', command = ['sh', '-c', 'echo no room >&2; exit 3']".to_owned(), "p: 0 (exit code 3: no room)"),
-        ("kind = 'plugin', command = ['sh', '-c', 'echo \"FULL|a=1\"; exit 2']".to_owned(), "p: critical (FULL)"),
+        ("kind = 'exec', command = ['sh', '-c', 'echo no room >&2; exit 3']".to_owned(), "p: 0: exit code 3: no room"),
+        ("kind = 'plugin', command = ['sh', '-c', 'echo \"FULL|a=1\"; exit 2']".to_owned(), "p: critical: FULL"),
     ] {
         let file = write(&directory, "agent.toml", format!("probes = [{{ name = 'p', {keys} }}]"));
         let said = probewise(&["agent", "--config", &file, "--try", "p"]).await.ok();
-        assert!(said.contains(expected), "{keys}: {said}");
+        assert_eq!(without_time(&said), expected, "{keys}");
     }
 }

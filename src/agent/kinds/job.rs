@@ -1,0 +1,107 @@
+//! One run of a probe: what it is for, whose time is passing, and its note.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::agent::allow::Allowed;
+use crate::store::Subject;
+use crate::template::Values;
+use crate::text;
+
+pub struct Job<'a> {
+    pub probe: &'a str,
+    /// Empty when the probe is run by hand.
+    pub incident: &'a str,
+    pub values: Values<'a>,
+    pub timeout: Duration,
+    pub allowed: &'a Allowed,
+    started: Instant,
+    waited: Mutex<Waited>,
+    note: Mutex<String>,
+}
+
+/// The time spent waiting for the target.
+#[derive(Default)]
+struct Waited {
+    earlier: Duration,
+    since: Option<Instant>,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(
+        probe: &'a str,
+        incident: &'a str,
+        subject: &'a Subject,
+        timeout: Duration,
+        allowed: &'a Allowed,
+    ) -> Self {
+        let values = Values { target: &subject.target, labels: &subject.labels };
+        let (started, waited, note) = (Instant::now(), Mutex::default(), Mutex::default());
+        Self { probe, incident, values, timeout, allowed, started, waited, note }
+    }
+
+    /// For talking to something that is not the target. Its time and note are its own.
+    pub fn aside(&self) -> Self {
+        Self { waited: Mutex::default(), note: Mutex::default(), ..*self }
+    }
+
+    /// Says that from now on it is the target that is being waited for.
+    pub fn reach_target(&self) {
+        self.waited.lock().since.get_or_insert_with(Instant::now);
+    }
+
+    /// Says that the agent is busy on its own side again, such as with its resolver.
+    pub fn leave_target(&self) {
+        let mut waited = self.waited.lock();
+        if let Some(since) = waited.since.take() {
+            waited.earlier += since.elapsed();
+        }
+    }
+
+    /// Whether a timeout now would be a reading: the target is being waited for, and had most of the time.
+    pub fn has_waited_for_target(&self) -> bool {
+        let is_waiting = self.waited.lock().since.is_some();
+        is_waiting && self.time_at_target() >= self.timeout / 2
+    }
+
+    pub fn time_at_target(&self) -> Duration {
+        let waited = self.waited.lock();
+        waited.earlier + waited.since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub fn time_left(&self) -> Duration {
+        self.timeout.saturating_sub(self.started.elapsed())
+    }
+
+    /// Says in a few words what the target did, where the value alone would not.
+    pub fn note(&self, words: &str) {
+        *self.note.lock() = text::note(words);
+    }
+
+    pub fn has_note(&self) -> bool {
+        !self.note.lock().is_empty()
+    }
+
+    pub fn take_note(&self) -> String {
+        std::mem::take(&mut self.note.lock())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_that_was_left_little_time_has_not_timed_out() {
+        let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
+        let job = Job::new("p", "", &subject, Duration::from_secs(600), &allowed);
+        job.reach_target();
+        assert!(!job.has_waited_for_target());
+        job.waited.lock().earlier = Duration::from_secs(400);
+        assert!(job.has_waited_for_target());
+        job.leave_target();
+        assert!(!job.has_waited_for_target());
+        assert_eq!(job.time_at_target(), job.time_at_target());
+    }
+}

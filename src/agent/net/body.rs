@@ -1,0 +1,115 @@
+//! The body of an HTTP answer, as the text that a browser would show.
+
+use std::io::{self, Read};
+use std::time::Duration;
+
+use encoding_rs::{Encoding, UTF_8};
+use flate2::read::{DeflateDecoder, GzDecoder, ZlibDecoder};
+use http::HeaderMap;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Failure;
+
+/// The most that is kept, before and after unpacking. A large page of metrics fits.
+pub const MAX_BODY: usize = 8 << 20;
+/// How long new bytes wait for more before they are looked at. It bounds the cost of looking.
+const GATHER: Duration = Duration::from_millis(10);
+
+pub struct Body {
+    incoming: Incoming,
+    packing: String,
+    charset: &'static Encoding,
+    bytes: Vec<u8>,
+    has_ended: bool,
+    _connection: AbortOnDropHandle<()>,
+}
+
+/// As much of a body as has come.
+pub struct Text {
+    pub text: String,
+    pub is_whole: bool,
+    /// No more will be read.
+    pub is_full: bool,
+}
+
+impl Body {
+    pub(super) fn new(incoming: Incoming, headers: &HeaderMap, connection: AbortOnDropHandle<()>) -> Self {
+        let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("").to_lowercase();
+        let kind = header(CONTENT_TYPE);
+        let label = kind.split(';').find_map(|part| part.trim().strip_prefix("charset="));
+        let charset = label.and_then(|label| Encoding::for_label_no_replacement(label.trim_matches('"').as_bytes()));
+        Self {
+            incoming,
+            packing: header(CONTENT_ENCODING),
+            charset: charset.unwrap_or(UTF_8),
+            bytes: Vec::new(),
+            has_ended: false,
+            _connection: connection,
+        }
+    }
+
+    /// Reads to the end, or until `limit` bytes have come.
+    pub async fn fill(&mut self, limit: usize) -> Result<(), Failure> {
+        while !self.has_ended && self.bytes.len() <= limit {
+            self.read_once().await?;
+        }
+        Ok(())
+    }
+
+    /// Waits for more of the body, or its end.
+    pub async fn more(&mut self) -> Result<(), Failure> {
+        self.read_once().await?;
+        tokio::time::timeout_at(Instant::now() + GATHER, self.fill(MAX_BODY)).await.unwrap_or(Ok(()))
+    }
+
+    pub fn text(&self) -> Result<Text, Failure> {
+        let (bytes, unpacked) = self.unpack();
+        let is_full = self.bytes.len().max(bytes.len()) > MAX_BODY;
+        if let Err(error) = unpacked
+            && self.has_ended
+        {
+            return Err(format!("cannot unpack a body with the encoding `{}`: {error}", self.packing).into());
+        }
+        // Servers often declare Latin-1 for what is UTF-8, and hardly any other text is valid as that.
+        let is_utf8 = std::str::from_utf8(&bytes).err().is_none_or(|error| error.error_len().is_none());
+        let charset = if is_utf8 && self.charset.is_single_byte() { UTF_8 } else { self.charset };
+        Ok(Text { text: charset.decode(&bytes).0.into_owned(), is_whole: self.has_ended && !is_full, is_full })
+    }
+
+    async fn read_once(&mut self) -> Result<(), Failure> {
+        match self.incoming.frame().await {
+            Some(Ok(frame)) => self.bytes.extend(frame.into_data().unwrap_or_default()),
+            Some(Err(_)) => return Err(Failure::Refused("the answer broke off".to_owned())),
+            None => self.has_ended = true,
+        }
+        Ok(())
+    }
+
+    /// What can be unpacked so far, and why no more.
+    fn unpack(&self) -> (Vec<u8>, io::Result<usize>) {
+        let (packed, mut bytes) = (&self.bytes[..], Vec::new());
+        let has_zlib_header =
+            matches!(*packed, [a, b, ..] if a & 15 == 8 && u16::from_be_bytes([a, b]).is_multiple_of(31));
+        let reader: io::Result<Box<dyn Read>> = match self.packing.trim() {
+            _ if packed.is_empty() => Ok(Box::new(packed)),
+            "gzip" | "x-gzip" => Ok(Box::new(GzDecoder::new(packed))),
+            "deflate" if has_zlib_header => Ok(Box::new(ZlibDecoder::new(packed))),
+            "deflate" => Ok(Box::new(DeflateDecoder::new(packed))),
+            "br" => Ok(Box::new(brotli_decompressor::Decompressor::new(packed, 4_096))),
+            "zstd" => {
+                ruzstd::decoding::StreamingDecoder::new(packed).map(|own| Box::new(own) as _).map_err(io::Error::other)
+            }
+            // Some servers put the character set here.
+            name if ["", "identity", "none"].contains(&name) || Encoding::for_label(name.as_bytes()).is_some() => {
+                Ok(Box::new(packed))
+            }
+            _ => Err(io::Error::other("only gzip, deflate, br and zstd are known")),
+        };
+        let unpacked = reader.and_then(|reader| reader.take(MAX_BODY as u64 + 1).read_to_end(&mut bytes));
+        (bytes, unpacked)
+    }
+}

@@ -1,0 +1,82 @@
+//! An HTTP proxy. It is part of the agent's side: only what it says about the target is a reading.
+
+use base64::prelude::*;
+use http::header::{HOST, PROXY_AUTHORIZATION};
+use http::{HeaderValue, Request};
+use hyper_util::client::proxy::matcher::Matcher;
+use hyper_util::rt::TokioIo;
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use url::Url;
+
+use super::link::{Link, Stream};
+use super::{Failure, web};
+use crate::agent::kinds::Job;
+use crate::text;
+
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Proxy {
+    host: String,
+    port: u16,
+    pub authorization: Option<HeaderValue>,
+}
+
+impl TryFrom<String> for Proxy {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let url = Url::parse(&text).ok().filter(|url| url.scheme() == "http" && !text.contains("{{"));
+        let url = url.ok_or("a proxy is a URL like http://proxy:3128, without placeholders")?;
+        let (host, port) = web::address(&url);
+        Ok(Self { host, port, authorization: basic_authorization(&url) })
+    }
+}
+
+/// The header for a user and password in a URL.
+pub fn basic_authorization(url: &Url) -> Option<HeaderValue> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or(""));
+    format!("Basic {}", BASE64_STANDARD.encode(Vec::from_iter(percent_decode_str(&pair)))).try_into().ok()
+}
+
+impl Proxy {
+    /// The proxy that `http_proxy`, `https_proxy` and `no_proxy` choose for `url`.
+    pub fn from_environment(url: &Url) -> Result<Option<Self>, String> {
+        let origin = url.origin().ascii_serialization().parse().ok();
+        let Some(chosen) = origin.and_then(|origin| Matcher::from_env().intercept(&origin)) else { return Ok(None) };
+        let proxy = Self::try_from(chosen.uri().to_string()).map_err(|why| format!("in the environment, {why}"))?;
+        Ok(Some(Self { authorization: chosen.basic_auth().cloned(), ..proxy }))
+    }
+
+    pub(super) async fn connect(&self, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
+        let addresses = super::resolve(&self.host, self.port, job).await?;
+        job.leave_target();
+        let stream = super::connect(addresses).await.map_err(|failure| self.failed(&failure))?;
+        job.reach_target();
+        Ok(Box::new(stream))
+    }
+
+    pub(super) async fn tunnel(&self, host: &str, port: u16, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
+        let authority = web::authority(host, port);
+        let mut request = Request::connect(&authority).header(HOST, &authority);
+        if let Some(authorization) = &self.authorization {
+            request = request.header(PROXY_AUTHORIZATION, authorization);
+        }
+        let request = request.body(String::new()).map_err(|error| error.to_string())?;
+        let broken = |error: hyper::Error| self.failed(&Failure::Refused(text::causes(&error)));
+        let (response, _driver) =
+            web::send(Link::new(self.connect(job).await?, false), request).await.map_err(broken)?;
+        match response.status().as_u16() {
+            200..300 => Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(broken)?))),
+            502..=504 => Err(Failure::Refused(format!("the proxy says {}", web::status(response.status())))),
+            _ => Err(self.failed(&Failure::Refused(web::status(response.status())))),
+        }
+    }
+
+    pub(super) fn failed(&self, failure: &Failure) -> Failure {
+        Failure::Ours(format!("cannot use the proxy {}: {failure}", web::authority(&self.host, self.port)))
+    }
+}

@@ -1,0 +1,129 @@
+//! Follows redirects as a browser would, within the agent's allow-list.
+
+use cookie_store::{CookieStore, RawCookie};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, LOCATION, SET_COOKIE};
+use http::{HeaderValue, Method, StatusCode};
+use url::Url;
+
+use super::Failure;
+use super::web::{Answer, Request};
+use crate::agent::kinds::Job;
+
+/// As many as browsers follow.
+const MAX_REDIRECTS: usize = 20;
+
+pub async fn follow(first: &Request<'_>, job: &Job<'_>) -> Result<Answer, Failure> {
+    let stranger = first.tls.for_stranger();
+    let (mut request, mut cookies) = (first.clone(), CookieStore::default());
+    let mut answer = request.send(job).await?;
+    for _ in 0..MAX_REDIRECTS {
+        let from = request.site();
+        let Some(next) = destination(&answer, &from) else { return Ok(answer) };
+        let lines = answer.headers.get_all(SET_COOKIE).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
+        cookies.store_response_cookies(lines.filter_map(|line| RawCookie::parse(line.into_owned()).ok()), &from);
+
+        let (method, body) = (request.method, request.body);
+        request = match at_home(first, &next) {
+            Some(url) => Request { url, method, body, ..first.clone() },
+            None if job.allowed.reaches_url(&next) => {
+                let mut headers = first.headers.clone();
+                headers.clear();
+                if first.proxy.is_some() {
+                    let name = http::header::PROXY_AUTHORIZATION;
+                    headers.extend(first.headers.get(&name).map(|value| (name.clone(), value.clone())));
+                }
+                // The body may hold credentials too.
+                Request { url: next, method, headers, body: None, tls: &stranger, socket: None, proxy: first.proxy }
+            }
+            None => {
+                let to = next.origin().ascii_serialization();
+                return Err(format!("redirected to {to}, which is not among this agent's `targets`").into());
+            }
+        };
+        let repeats = matches!(answer.status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
+        if !repeats && request.method != Method::HEAD {
+            (request.method, request.body) = (Method::GET, None);
+            request.headers.remove(CONTENT_TYPE);
+            request.headers.remove(CONTENT_LENGTH);
+        }
+        add_cookies(&mut request, &cookies);
+        drop(answer);
+        answer = request.send(job).await?;
+    }
+    if destination(&answer, &request.site()).is_some() {
+        job.note(&format!("still redirected after {MAX_REDIRECTS} redirects"));
+    }
+    Ok(answer)
+}
+
+fn destination(answer: &Answer, from: &Url) -> Option<Url> {
+    let location = answer.headers.get(LOCATION).filter(|_| answer.status.is_redirection())?;
+    let next = from.join(&String::from_utf8_lossy(location.as_bytes())).ok()?;
+    matches!(next.scheme(), "http" | "https").then_some(next)
+}
+
+/// Where to connect for `next`, if that is still the site that the probe was aimed at: by its address, by the
+/// name in `Host`, or moved from port 80 to HTTPS.
+fn at_home(first: &Request, next: &Url) -> Option<Url> {
+    let (mut url, site) = (first.url.clone(), first.site());
+    let has_our_name = [url.host(), site.host()].contains(&next.host());
+    let has_our_port = next.scheme() == url.scheme() && next.port() == url.port();
+    if has_our_name
+        && next.scheme() == "https"
+        && next.port().is_none()
+        && url.scheme() == "http"
+        && url.port().is_none()
+    {
+        url.set_scheme("https").ok()?;
+    } else if !(has_our_name && has_our_port || first.headers.contains_key(HOST) && next.origin() == site.origin()) {
+        return None;
+    }
+    url.set_path(next.path());
+    url.set_query(next.query());
+    Some(url)
+}
+
+/// The cookies of the agent's file stay, except where the site has set another value.
+fn add_cookies(request: &mut Request, cookies: &CookieStore) {
+    let set: Vec<_> = cookies.get_request_values(&request.site()).collect();
+    let own = request.headers.get(COOKIE).map(|line| String::from_utf8_lossy(line.as_bytes())).unwrap_or_default();
+    let is_kept = |pair: &&str| !pair.is_empty() && set.iter().all(|(name, _)| pair.split('=').next() != Some(name));
+    let kept = own.split(';').map(str::trim).filter(is_kept).map(str::to_owned);
+    let pairs: Vec<String> = kept.chain(set.iter().map(|(name, value)| format!("{name}={value}"))).collect();
+    if let Ok(line) = HeaderValue::from_bytes(pairs.join("; ").as_bytes())
+        && !set.is_empty()
+    {
+        request.headers.insert(COOKIE, line);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_follow_only_to_the_same_site() {
+        for (url, host, next, expected) in [
+            ("http://u:p@a/", None, "http://a/b?c", Some("http://u:p@a/b?c")),
+            ("http://a/", None, "https://a/b", Some("https://a/b")),
+            ("https://a/", None, "http://a/", None),
+            ("http://a:81/", None, "https://a/", None),
+            ("http://a/", None, "http://a:81/", None),
+            ("http://a/", None, "http://b/", None),
+            ("http://10.0.0.1:81/", Some("shop"), "http://shop/b", Some("http://10.0.0.1:81/b")),
+            ("http://10.0.0.1:81/", Some("shop"), "http://shop:81/b", Some("http://10.0.0.1:81/b")),
+            ("http://10.0.0.1/", Some("shop"), "https://shop/b", Some("https://10.0.0.1/b")),
+        ] {
+            let first = Request {
+                url: url.parse().unwrap(),
+                method: Method::GET,
+                headers: host.map(|host| (HOST, HeaderValue::from_static(host))).into_iter().collect(),
+                body: None,
+                tls: &Default::default(),
+                proxy: None,
+                socket: None,
+            };
+            assert_eq!(at_home(&first, &next.parse().unwrap()).as_ref().map(Url::as_str), expected, "{url} {next}");
+        }
+    }
+}

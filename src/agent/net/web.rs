@@ -1,0 +1,154 @@
+//! One HTTP/1.1 exchange on a connection of its own, as lenient as curl with what comes back.
+
+use std::path::Path;
+
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, HOST, PROXY_AUTHORIZATION, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use tokio_util::task::AbortOnDropHandle;
+use url::{Position, Url};
+
+use super::body::Body;
+use super::proxy::basic_authorization;
+use super::{Failure, Link, Proxy, Route, Via, quote, tls};
+use crate::agent::kinds::Job;
+
+pub const AGENT: &str = concat!("probewise/", env!("CARGO_PKG_VERSION"));
+/// hyper's own limit of 100 is passed by sites that set many cookies.
+const MAX_HEADERS: usize = 1_000;
+
+#[derive(Clone)]
+pub struct Request<'a> {
+    /// Where the connection goes. A `Host` header may name another site.
+    pub url: Url,
+    pub method: Method,
+    pub headers: HeaderMap,
+    pub body: Option<&'a str>,
+    pub tls: &'a tls::Keys,
+    pub proxy: Option<&'a Proxy>,
+    pub socket: Option<&'a Path>,
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Body,
+}
+
+impl Request<'_> {
+    /// The URL as the server sees it, with the name from any `Host` header.
+    pub fn site(&self) -> Url {
+        let named = self.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let site = named.map(|host| format!("{}://{host}{}", self.url.scheme(), &self.url[Position::BeforePath..]));
+        site.and_then(|site| site.parse().ok()).unwrap_or_else(|| self.url.clone())
+    }
+
+    pub fn route<'r>(&self, proxy: Option<&'r Proxy>, job: &Job) -> Result<Route<'r>, String>
+    where
+        Self: 'r,
+    {
+        let (host, port) = address(&self.url);
+        let handshake = || self.tls.prepare(&host, Some(&address(&self.site()).0), &[], job);
+        let tls = (self.url.scheme() == "https").then(handshake).transpose()?;
+        let via = self.socket.map(Via::Socket).or(proxy.map(Via::Proxy)).unwrap_or(Via::Network);
+        Ok(Route { host, port, via, tls })
+    }
+
+    /// The proxy, with the credentials from any `Proxy-Authorization` header.
+    pub fn own_proxy(&self) -> Option<Proxy> {
+        let mut proxy = self.proxy?.clone();
+        proxy.authorization = self.headers.get(PROXY_AUTHORIZATION).cloned().or(proxy.authorization);
+        Some(proxy)
+    }
+
+    pub async fn send(&self, job: &Job<'_>) -> Result<Answer, Failure> {
+        job.leave_target();
+        let proxy = self.own_proxy();
+        let route = self.route(proxy.as_ref(), job)?;
+        // Without TLS there is no tunnel, and it is the proxy that reads the request.
+        let reader = proxy.as_ref().filter(|_| route.tls.is_none());
+        let message = self.message(reader)?;
+        let link = route.open(job).await?;
+        let account = link.account();
+        let (response, driver) = match send(link, message).await {
+            Ok(answered) => answered,
+            Err(error) if error.is_parse_too_large() => {
+                return Err("the answer's headers are too large".to_owned().into());
+            }
+            Err(error) => {
+                let account = account.lock().clone();
+                let complaint = match account.heard.starts_with(b"HTTP/") {
+                    true => format!("a broken answer: {error}"),
+                    false => format!("not HTTP: {}", quote(&account.heard)),
+                };
+                return Err(route.blame(account, complaint, job).await);
+            }
+        };
+        let (head, incoming) = response.into_parts();
+        match reader {
+            Some(proxy) if head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                Err(proxy.failed(&Failure::Refused(status(head.status))))
+            }
+            _ => Ok(Answer {
+                status: head.status,
+                body: Body::new(incoming, &head.headers, driver),
+                headers: head.headers,
+            }),
+        }
+    }
+
+    fn message(&self, reader: Option<&Proxy>) -> Result<http::Request<String>, String> {
+        let invalid = |error: http::Error| format!("the URL cannot be sent: {error}");
+        let path = &self.url[Position::BeforePath..Position::AfterQuery];
+        let origin = if reader.is_some() { self.url.origin().ascii_serialization() } else { String::new() };
+        let start = http::Request::builder().method(&self.method).uri(origin + path);
+        let start = start.header(HOST, &self.url[Position::BeforeHost..Position::AfterPort]);
+        let mut message = start.body(self.body.unwrap_or("").to_owned()).map_err(invalid)?;
+
+        let headers = message.headers_mut();
+        headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
+        headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
+        headers.extend(basic_authorization(&self.url).map(|value| (AUTHORIZATION, value)));
+        if self.body.is_none_or(str::is_empty) && [Method::POST, Method::PUT, Method::PATCH].contains(&self.method) {
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        headers.extend(self.headers.clone());
+        if self.proxy.is_some() {
+            headers.remove(PROXY_AUTHORIZATION);
+            headers.extend(reader.and_then(|proxy| proxy.authorization.clone()).map(|own| (PROXY_AUTHORIZATION, own)));
+        }
+        Ok(message)
+    }
+}
+
+/// The connection lasts as long as the handle.
+pub(super) async fn send(
+    link: Link,
+    request: http::Request<String>,
+) -> hyper::Result<(Response<Incoming>, AbortOnDropHandle<()>)> {
+    let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
+        .title_case_headers(true)
+        .allow_spaces_after_header_name_in_responses(true)
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .ignore_invalid_headers_in_responses(true)
+        .max_headers(MAX_HEADERS)
+        .handshake(TokioIo::new(link.speaking_first()))
+        .await?;
+    let driver = AbortOnDropHandle::new(tokio::spawn(async { _ = connection.with_upgrades().await }));
+    Ok((sender.send_request(request).await?, driver))
+}
+
+/// A URL's host, without brackets, and its port.
+pub fn address(url: &Url) -> (String, u16) {
+    (url.host_str().unwrap_or("").trim_matches(['[', ']']).to_owned(), url.port_or_known_default().unwrap_or(0))
+}
+
+pub fn authority(host: &str, port: u16) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+/// Like `502 Bad Gateway`.
+pub fn status(status: StatusCode) -> String {
+    format!("{} {}", status.as_u16(), status.canonical_reason().unwrap_or("")).trim_end().to_owned()
+}
