@@ -1,5 +1,8 @@
 //! Each kind of probe, against the real thing, through `agent --try`.
 
+mod matrix;
+mod reach;
+mod targets;
 
 use std::process::Command;
 
