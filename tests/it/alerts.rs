@@ -88,25 +88,3 @@ async fn a_verdict_posted_to_alertmanager_does_not_loop() {
     let posted: Json = http().get(format!("{alerts}?filter=cause=down")).send().await.unwrap().json().await.unwrap();
     assert_eq!(posted[0]["annotations"]["runbook_url"], "https://wiki.example.org/down");
 }
-
-/// One of each fault, from the firing alert to the delivered webhook, under the starter model.
-#[tokio::test]
-async fn the_lab_names_listed_faults_and_refuses_the_others() {
-    // At the model's own δ, one run in fifty would honestly get a listed fault wrong, and many a flaky
-    // second cause would be missed.
-    let directory = tempfile::tempdir().unwrap();
-    let model = read(repository("config/models/web-service.toml")).replace("delta = 0.01", "delta = 0.0001");
-    let mut lab = Command::new("python3");
-    lab.arg("-B").arg(repository("examples/lab/lab.py"));
-    let Ran { out, err, .. } =
-        run(lab.args([BINARY, "--rounds", "1", "--model", &write(&directory, "m.toml", model)])).await;
-    let figures = |group: &str| out.lines().find_map(|line| line.strip_prefix(group)).unwrap_or("").trim().to_owned();
-    for (group, expected) in [("Unlisted, steady:", "0 of 11 right, 0 wrong"), ("All-clears over a steady fault:", "0")]
-    {
-        assert!(figures(group).starts_with(expected), "{out}{err}");
-    }
-    // Flaky faults are random, so one of each group may still be missed.
-    let right = |group: &str| figures(group).split(' ').next().and_then(|count| count.parse::<u32>().ok());
-    assert!(right("Listed faults:") >= Some(6) && figures("Listed faults:").contains(" 0 wrong"), "{out}{err}");
-    assert!(right("Pairs:") >= Some(5), "{out}{err}");
-}

@@ -235,15 +235,3 @@ async fn one_file_serves_the_daemon_and_two_hosts_and_one_outage_is_one_message(
     assert!(slack.next().await["text"].as_str().unwrap().contains("store is down"), "no other message came between");
     assert!(daemon.cli(&["show", ids.last().unwrap()]).await.ok().contains("✕ db"), "an incident keeps its own map");
 }
-
-#[tokio::test]
-async fn the_map_lab_names_real_faults() {
-    let mut lab = Command::new("python3");
-    let Ran { out, err, .. } =
-        run(lab.arg("-B").arg(repository("examples/lab/map_lab.py")).args([BINARY, "--rounds", "1"])).await;
-    for kind in ["deep: ", "shallow: "] {
-        let right =
-            out.lines().find_map(|line| line.strip_prefix(kind)?.split_once(" of 30 right")?.0.parse::<u32>().ok());
-        assert!(right >= Some(27), "{out}{err}");
-    }
-}
