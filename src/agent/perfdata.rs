@@ -39,7 +39,7 @@ fn split_unit(field: &str) -> Option<(f64, &str)> {
 /// What turns a value into seconds, bytes or bits, or into those per second. Any other unit stays as it is.
 fn scale(unit: &str) -> f64 {
     if let Some((amount, time)) = unit.split_once('/') {
-        return size(amount).unwrap_or(1.0) / seconds(time).unwrap_or(1.0);
+        return seconds(amount).or_else(|| size(amount)).unwrap_or(1.0) / seconds(time).unwrap_or(1.0);
     }
     seconds(unit).or_else(|| size(unit.strip_suffix("ps").unwrap_or(unit))).unwrap_or(1.0)
 }
@@ -48,10 +48,10 @@ fn seconds(unit: &str) -> Option<f64> {
     Some(match unit {
         "ns" => 1e-9,
         "us" | "µs" | "μs" => 1e-6,
-        "ms" | "msec" => 1e-3,
-        "m" | "min" => 60.0,
-        "h" => 3_600.0,
-        "d" => 86_400.0,
+        "ms" | "MS" | "msec" => 1e-3,
+        "m" | "min" | "mins" | "minutes" => 60.0,
+        "h" | "hour" | "hours" => 3_600.0,
+        "d" | "day" | "days" => 86_400.0,
         _ => return None,
     })
 }
@@ -111,9 +111,15 @@ mod tests {
     #[test]
     fn any_unit_is_read() {
         let read = |field: &str| value(&format!("OK | x={field};;"), "x").ok();
-        for (field, expected) in
-            [("3h", 10_800.0), ("2KB/s", 2e3), ("1.5Mbps", 1.5e6), ("120B/min", 2.0), ("-4°C", -4.0)]
-        {
+        for (field, expected) in [
+            ("3h", 10_800.0),
+            ("2days", 172_800.0),
+            ("500ms/op", 0.5),
+            ("2KB/s", 2e3),
+            ("1.5Mbps", 1.5e6),
+            ("120B/min", 2.0),
+            ("-4°C", -4.0),
+        ] {
             assert_eq!(read(field), Some(expected), "{field}");
         }
         assert_eq!(["1:30", "0x1F", "1.2.3", "1h30m", "NaN", "1e308EB"].map(read), [None; 6]);

@@ -100,9 +100,9 @@ impl Program {
 impl Finished {
     /// The exit code with the program's own words, as an error.
     pub fn complaint(&self) -> String {
-        let line = [&self.stderr, &self.stdout]
-            .into_iter()
-            .find_map(|output| output.lines().find(|line| !line.trim().is_empty()));
+        let mut lines = self.stderr.lines().chain(self.stdout.lines()).filter(|line| !line.trim().is_empty());
+        // Python gives the cause last.
+        let line = if self.stderr.starts_with("Traceback") { self.stderr.lines().last() } else { lines.next() };
         format!("exit code {}: {}", self.code, text::clip(line.unwrap_or("no output"), 200))
     }
 }

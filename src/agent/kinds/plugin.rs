@@ -49,6 +49,12 @@ impl Plugin {
     }
 }
 
+/// Some plugins are critical when they cannot even look. These are the usual words for that.
+fn is_about_us(said: &str) -> bool {
+    let signs = ["resolv", "name or service", "invalid hostname", "network is unreachable", "permission", "usage"];
+    signs.iter().any(|sign| said.to_lowercase().contains(sign))
+}
+
 #[async_trait]
 impl Kind for Plugin {
     async fn run(&self, job: &Job<'_>) -> Outcome {
@@ -59,7 +65,8 @@ impl Kind for Plugin {
         let said = text::note(finished.stdout.split('|').next().unwrap_or(""));
         let status = *status.ok_or_else(|| match &*said {
             "" => finished.complaint(),
-            said => format!("exit code {}: {said}", finished.code),
+            said if finished.complaint().ends_with(said) => finished.complaint(),
+            said => format!("{} (it also said: {said})", finished.complaint()),
         })?;
         if finished.code != 0 {
             job.note(&said);
@@ -68,7 +75,9 @@ impl Kind for Plugin {
         match perfdata::value(&finished.stdout, label) {
             Ok(number) => Ok(Value::Number(number)),
             // A plugin that finds its target dead has nothing to measure.
-            Err(_) if status == "critical" && perfdata::is_blank(&finished.stdout, label) => Ok(Value::TimedOut),
+            Err(_) if status == "critical" && !is_about_us(&said) && perfdata::is_blank(&finished.stdout, label) => {
+                Ok(Value::TimedOut)
+            }
             Err(why) => Err(format!("{why} (it said: {said})")),
         }
     }
