@@ -95,11 +95,6 @@ impl ClientFiles {
         self.ca_file.as_deref().map_or_else(|| Ok(SYSTEM.clone()), authorities)
     }
 
-    /// The certificates in `ca_file`.
-    pub fn listed(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-        self.ca_file.as_deref().map_or(Ok(Vec::new()), certificates)
-    }
-
     pub fn identity(&self) -> Result<Option<Arc<CertifiedKey>>, TlsError> {
         match (&self.cert_file, &self.key_file) {
             (None, None) => Ok(None),
@@ -122,7 +117,8 @@ pub fn explain(error: &impl ToString) -> String {
         ),
         ("UnsupportedCertVersion", "the certificate is of version 1; give it an extension, such as subjectAltName"),
         ("UnknownIssuer", "the certificate is not from an authority that is trusted here; see the CA file"),
-        ("InvalidContentType", "the other side does not speak TLS; check for http:// against https://"),
+        ("InvalidContentType", "the other side does not speak TLS; check for http:// against https://, or `tls`"),
+        ("KeyMismatch", "the key is not the certificate's"),
     ];
     known.into_iter().find(|(name, _)| error.contains(name)).map_or(error, |(_, words)| words.to_owned())
 }

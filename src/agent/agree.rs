@@ -2,6 +2,7 @@
 
 use super::AgentFile;
 use super::kinds::{Kind, Yield};
+use super::net::BAD_CERTIFICATE;
 use crate::model::{Family, Model, Probe};
 
 /// Errors make a probe useless or misleading; warnings lose evidence.
@@ -66,8 +67,9 @@ fn compare(probe: &Probe, is_open: bool, kind: &dyn Kind, pair: &str, found: &mu
         for name in listed.iter().filter(|name| !possible.contains(&&***name)) {
             found.errors.push(format!("{pair}: the agent never reads `{name}`, only {}", possible.join(", ")));
         }
-        let unlisted: Vec<&str> =
-            possible.iter().copied().filter(|name| !listed.iter().any(|l| **l == **name)).collect();
+        // A bad certificate is seldom among a model's causes, and an open model says so when it meets one.
+        let is_covered = |name: &str| is_open && name == BAD_CERTIFICATE || listed.iter().any(|l| **l == *name);
+        let unlisted: Vec<&str> = possible.iter().copied().filter(|name| !is_covered(name)).collect();
         if !unlisted.is_empty() {
             found.warnings.push(format!(
                 "{pair}: the model lacks the categories {}, so those readings {fate}",

@@ -156,7 +156,7 @@ impl AgentFile {
         self.admit(&subject.target)?;
         let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
         match tokio::time::timeout(job.timeout, kind.run(&job)).await {
-            Ok(outcome) => Ok((outcome?, job.take_note())),
+            Ok(outcome) => Ok((outcome.map_err(|error| job.censor(&error))?, job.take_note())),
             Err(_) if job.has_waited_for_target() => Ok((Value::TimedOut, String::new())),
             Err(_) => Err("the time ran out on the agent's side, which says nothing about the target".to_owned()),
         }
@@ -248,6 +248,9 @@ mod tests {
             ("kind = 'grpc'\naddress = 'a:80'\nkey_file = 'k'", "go together"),
             ("kind = 'dns'\nquery = 'a..b'", "not a name"),
             ("kind = 'dns'\nquery = 'a'\nserver = 'a:b'", "not a host with a port"),
+            ("kind = 'dns'\nquery = '10.0.0.1'", "PTR"),
+            ("kind = 'tcp'\naddress = 'a:80'\ntls = false\ninsecure = true", "contradicts"),
+            ("kind = 'http'\nurl = 'http://a/'\nunix_socket = '{{host}}'", "placeholder"),
             ("kind = 'icmp'\nhost = 'a:80'", "not a host without a port"),
             ("kind = 'exec'\ncommand = 'ls -l'", "expected a sequence"),
             ("kind = 'exec'\ncommand = ['{{target}}']", "program cannot"),

@@ -3,6 +3,7 @@
 //! The question goes on the wire as dig would send it. A resolver library would answer some names itself.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
@@ -11,6 +12,7 @@ use hickory_proto::rr::{Name, RecordType};
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UdpSocket;
+use tokio::time::MissedTickBehavior;
 
 use super::{Job, Kind, Outcome, Pattern, Yield};
 use crate::agent::escape;
@@ -21,6 +23,8 @@ const PORT: u16 = 53;
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 /// The largest answer that no path needs to fragment.
 const DATAGRAM: u16 = 1_232;
+/// One lost datagram is not a dead server.
+const RESEND: Duration = Duration::from_millis(333);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -54,6 +58,7 @@ impl Dns {
         let text = escape::host(&self.keys.query, job)?;
         let mut name = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
             Ok(address) if self.record == RecordType::PTR => address.into(),
+            Ok(_) => return Err(format!("`{text}` is an address, which needs `record = \"PTR\"`")),
             _ => Name::from_str_relaxed(&text).map_err(|error| format!("`{text}` is not a name: {error}"))?,
         };
         name.set_fqdn(true);
@@ -96,17 +101,17 @@ impl Dns {
             code => return ("servfail", code.to_string()),
         }
         let has = |records: &[hickory_proto::rr::Record], kind| records.iter().any(|own| own.record_type() == kind);
-        // A server that does not recurse gives an alias and no more. With an SOA, it says that the alias leads nowhere.
-        let is_alias = has(&message.answers, RecordType::CNAME) && !has(&message.authorities, RecordType::SOA);
-        let is_any = self.record == RecordType::ANY && !message.answers.is_empty();
-        if !(has(&message.answers, self.record) || is_alias || is_any) {
-            return ("nodata", format!("no {} record", self.record));
-        }
-        let records: Vec<String> = message.answers.iter().map(|record| record.data.to_string()).collect();
+        // A server that does not recurse may know an alias and no more.
+        let knows_no_more = !message.metadata.recursion_available && !has(&message.authorities, RecordType::SOA);
+        let wanted = if knows_no_more && !has(&message.answers, self.record) { RecordType::CNAME } else { self.record };
+        let found = message.answers.iter().filter(|own| own.record_type() == wanted || self.record == RecordType::ANY);
+        let records: Vec<String> = found.map(|record| record.data.to_string()).collect();
+        let fits = |Pattern(expected): &Pattern| {
+            records.iter().any(|data| expected.is_match(data) || expected.is_match(data.trim_end_matches('.')))
+        };
         match &self.keys.expect {
-            Some(Pattern(expected)) if !records.iter().any(|data| expected.is_match(data)) => {
-                ("mismatch", records.join(", "))
-            }
+            _ if records.is_empty() => ("nodata", format!("no {} record", self.record)),
+            Some(expected) if !fits(expected) => ("mismatch", records.join(", ")),
             _ => ("ok", String::new()),
         }
     }
@@ -139,11 +144,17 @@ async fn ask(server: SocketAddr, query: &Query) -> Result<Vec<u8>, Failure> {
 /// The answer has at least an ID and flags.
 async fn over_udp(server: SocketAddr, question: &[u8]) -> Result<Vec<u8>, Failure> {
     let socket = UdpSocket::bind(if server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
-    socket.connect(server).await?;
-    socket.send(question).await?;
+    net::aim(&socket, server).await?;
     let mut buffer = vec![0; usize::from(u16::MAX)];
+    let mut turns = tokio::time::interval(RESEND);
+    turns.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    socket.send(question).await?;
+    turns.reset();
     loop {
-        let length = net::receive(&socket, &mut buffer).await?;
+        let length = tokio::select! {
+            length = net::receive(&socket, &mut buffer) => length?,
+            _ = turns.tick() => socket.send(question).await.map(|_| 0)?,
+        };
         if length >= 4 && buffer[..2] == question[..2] {
             buffer.truncate(length);
             return Ok(buffer);

@@ -11,6 +11,7 @@ pub struct Expect {
     pattern: Regex,
     /// The same pattern, in a form that can say when no continuation could match.
     machine: Option<Box<DFA>>,
+    /// Otherwise only the first line counts, so that `200` does not match in a later header.
     spans_lines: bool,
 }
 
@@ -21,8 +22,6 @@ pub enum Progress {
     Hopeless,
     /// It starts as it should, and the rest is awaited.
     Begun,
-    /// A line has ended, and the pattern does not ask for more than one.
-    Paused,
     /// The match may be anywhere in what is still to come.
     Open,
 }
@@ -33,7 +32,7 @@ impl TryFrom<String> for Expect {
     fn try_from(text: String) -> Result<Self, regex::Error> {
         let pattern = Regex::new(&text)?;
         let machine = DFA::builder().configure(DFA::config().unicode_word_boundary(true)).build(&text);
-        let spans_lines = ["(?m", "(?s", r"\n", "\n"].iter().any(|sign| text.contains(sign));
+        let spans_lines = Regex::new(r"\(\?[a-zA-Z]*[ms]|\\n|\n|\\x0[aA]")?.is_match(&text);
         Ok(Self { pattern, machine: machine.ok().map(Box::new), spans_lines })
     }
 }
@@ -43,14 +42,14 @@ impl Expect {
         let text = as_text(reply);
         // `$` also stands for the end of the first line.
         let first_line = text.split('\n').next().unwrap_or("").trim_end_matches('\r');
-        if self.pattern.is_match(&text) || self.pattern.is_match(first_line) {
+        if self.spans_lines && self.pattern.is_match(&text) || self.pattern.is_match(first_line) {
             return Progress::Matched;
         }
         let is_anchored = self.machine.as_ref().is_some_and(|machine| machine.get_nfa().is_always_start_anchored());
         // The last bytes may be half of a character or of a line's end.
         match self.is_hopeless(text.trim_end_matches(|c: char| c == '\r' || !c.is_ascii())) {
             Some(true) => Progress::Hopeless,
-            _ if text.ends_with('\n') && !self.spans_lines => Progress::Paused,
+            _ if text.contains('\n') && !self.spans_lines => Progress::Hopeless,
             _ if is_anchored && !text.contains('\n') => Progress::Begun,
             _ => Progress::Open,
         }
@@ -98,7 +97,8 @@ mod tests {
             (r"^\+PONG$", b"+PONG\r\nmore", Matched),
             (r"^\+PONG", b"+PO", Begun),
             (r"^\+PONG", b"-LOADING\r\n", Hopeless),
-            ("PONG", b"-LOADING\r\n", Paused),
+            ("200", b"HTTP/1.1 503 No\r\nContent-Length: 200\r\n", Hopeless),
+            ("(?im)^220 ", b"220-hello\r\n", Open),
             ("(?m)^220 ", b"220-hello\r\n", Open),
             ("(?m)^220 ", b"220-hello\r\n220 ready\r\n", Matched),
             (r"(?s)^.{3}\x00\x0a", b"\x8a\0\0\0\x0a8.4.0\0", Matched),

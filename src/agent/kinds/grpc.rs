@@ -15,7 +15,7 @@ use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
 use super::{Job, Kind, Outcome, Shared, Yield};
 use crate::agent::escape;
-use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, tls, web};
+use crate::agent::net::{BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, tls, web};
 use crate::template::Template;
 use crate::text;
 
@@ -30,8 +30,7 @@ struct Keys {
     address: Template,
     #[serde(default)]
     service: String,
-    #[serde(default)]
-    tls: bool,
+    tls: Option<bool>,
     #[serde(default)]
     read: Read,
 }
@@ -53,7 +52,7 @@ impl Grpc {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
         let (headers, tls, keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
-        let is_tls = keys.tls || tls.are_given() || keys.read == Read::CertificateDays;
+        let is_tls = keys.tls == Some(true) || tls.are_given() || keys.read == Read::CertificateDays;
         Ok(Self { keys, headers, tls: is_tls.then_some(tls) })
     }
 
@@ -61,6 +60,10 @@ impl Grpc {
         let (host, port) = escape::address(&self.keys.address, job)?;
         let mut headers = self.headers.render(job)?;
         let site = headers.remove(HOST).and_then(|site| site.to_str().ok()?.parse::<http::uri::Authority>().ok());
+        for name in ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"] {
+            // HTTP/2 forbids them.
+            headers.remove(name);
+        }
         let name = site.as_ref().map(|site| site.host());
         let tls = self.tls.as_ref().map(|keys| keys.prepare(&host, name, &["h2"], job)).transpose()?;
         let authority = match (&site, &tls) {
@@ -91,10 +94,10 @@ impl Grpc {
         };
         while lacks_status() && link.read_u8().await.is_ok() {}
         let account = account.lock().clone();
-        let said = net::quote(&account.heard);
+        let said = job.quote(&account.heard);
         let is_http_2 = matches!(account.heard[..], [_, _, _, SETTINGS, ..]);
         match said.strip_prefix("HTTP/1.").and_then(|rest| rest.get(2..5)) {
-            Some("502" | "503" | "504") => {
+            Some("500" | "502" | "503" | "504") => {
                 job.note(&said);
                 Ok(NOT_SERVING)
             }
@@ -159,7 +162,7 @@ fn judge(answer: &Answer, job: &Job) -> Result<&'static str, Failure> {
     };
     let message = answer.fields.get("grpc-message").map_or(&[][..], HeaderValue::as_bytes);
     let message = percent_encoding::percent_decode(message).decode_utf8_lossy();
-    let said = text::note(format!("{code:?}: {message}").trim_end_matches([':', ' ']));
+    let said = text::note(job.censor(&format!("{code:?}: {message}")).trim_end_matches([':', ' ']));
     match code {
         Code::Ok => match answer.body.get(5..).and_then(|bytes| HealthCheckResponse::decode(bytes).ok()) {
             Some(reply) if reply.status() == ServingStatus::Serving => Ok(SERVING),
@@ -174,7 +177,9 @@ fn judge(answer: &Answer, job: &Job) -> Result<&'static str, Failure> {
         | Code::Unimplemented
         | Code::InvalidArgument
         | Code::Unauthenticated
-        | Code::PermissionDenied => Err(said.into()),
+        | Code::PermissionDenied => {
+            Err(format!("{said}; check `service`, the credentials, and that the target has a health check").into())
+        }
         _ => not_serving(&said),
     }
 }
@@ -190,6 +195,9 @@ impl Kind for Grpc {
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {
+        if self.keys.tls == Some(false) && self.tls.is_some() {
+            return Err("`tls = false` contradicts the keys that need TLS".to_owned());
+        }
         self.prepare(job).map(drop)
     }
 

@@ -1,6 +1,7 @@
 //! `http`: a request's status, latency, or something in its body.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
@@ -13,12 +14,15 @@ use super::{Job, Kind, Outcome, Pattern, Shared, Yield, category, number};
 use crate::agent::escape;
 use crate::agent::net::body::{Body, MAX_BODY};
 use crate::agent::net::web::{self, Answer, Request};
-use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, redirect, tls};
+use crate::agent::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, redirect, tls};
 use crate::model::Value;
 use crate::template::Template;
 
 /// How much of a body `seconds` waits for, so that a download is not timed whole.
 const TIMED_BODY: usize = 1 << 20;
+
+/// The least time between two searches of a body that is still coming.
+const GATHER: Duration = Duration::from_millis(10);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -83,11 +87,16 @@ impl Http {
             keys.pointer.as_ref().is_none_or(|p| p.is_empty() || p.starts_with('/')),
             "`pointer` must be a JSON pointer, like /queue/depth"
         );
+        let is_fixed = |path: &PathBuf| !path.to_string_lossy().contains("{{");
+        ensure!(keys.unix_socket.iter().all(is_fixed), "`unix_socket` cannot hold a placeholder");
         let method = keys.method.as_deref().unwrap_or("GET").to_uppercase().parse()?;
         Ok(Self { keys, headers, tls, method, is_plain })
     }
 
     fn request(&self, job: &Job) -> Result<Request<'_>, String> {
+        if self.method == Method::HEAD && (self.keys.pattern.is_some() || self.keys.pointer.is_some()) {
+            return Err("the answer to HEAD has no body to read".to_owned());
+        }
         Ok(Request {
             url: escape::url(&self.keys.url, job)?,
             method: self.method.clone(),
@@ -100,8 +109,11 @@ impl Http {
     }
 
     async fn measure(&self, request: &Request<'_>, job: &Job<'_>) -> Result<Value, Failure> {
-        let Answer { status, mut body, .. } =
-            if self.keys.follow_redirects { redirect::follow(request, job).await? } else { request.send(job).await? };
+        let Answer { status, mut body, .. } = if self.keys.follow_redirects {
+            redirect::follow(request, !self.keys.url.has_placeholder(), job).await?
+        } else {
+            request.send(job).await?
+        };
         if !status.is_success() && !job.has_note() {
             job.note(&web::status(status));
         }
@@ -118,21 +130,20 @@ impl Http {
             }
             _ => {
                 body.fill(MAX_BODY).await?;
-                let body = body.text()?;
-                match self.pick(&body.text) {
-                    Ok(value) => value,
-                    // An error page in place of the value is the target's doing.
-                    Err(_) if status.as_u16() >= 500 => return Err(Failure::Refused(web::status(status))),
-                    Err(_) if body.is_full => return Err(too_long()),
-                    Err(why) => return Err(format!("{why} (status {})", web::status(status)).into()),
-                }
+                job.leave_target();
+                let value = body.text().and_then(|body| match self.pick(&body.text, job) {
+                    Err(_) if body.is_full => Err(too_long()),
+                    picked => Ok(picked.map_err(|why| format!("{why} (status {})", web::status(status)))?),
+                });
+                // An error page in place of the value is the target's doing.
+                value.map_err(|why| if status.as_u16() >= 500 { Failure::Refused(web::status(status)) } else { why })?
             }
         })
     }
 
-    fn pick(&self, body: &str) -> Outcome {
+    fn pick(&self, body: &str, job: &Job) -> Outcome {
         let json: Json = serde_json::from_str(body)
-            .map_err(|_| format!("the body is not JSON, but {}", net::quote(body.as_bytes())))?;
+            .map_err(|_| format!("the body is not JSON, but {}", job.quote(body.as_bytes())))?;
         let pointer = self.keys.pointer.as_deref().unwrap_or("");
         match (json.pointer(pointer), self.keys.read) {
             (Some(Json::Bool(flag)), Read::JsonNumber) => Ok(Value::Number(f64::from(*flag))),
@@ -140,7 +151,7 @@ impl Http {
             (Some(Json::Number(x)), Read::JsonNumber) => number(&x.to_string()),
             (Some(Json::String(text)), _) => category(text),
             (Some(value @ (Json::Bool(_) | Json::Number(_))), _) => category(&value.to_string()),
-            _ => Err(format!("there is no plain value at `{pointer}` in {}", net::quote(json.to_string().as_bytes()))),
+            _ => Err(format!("there is no plain value at `{pointer}` in {}", job.quote(json.to_string().as_bytes()))),
         }
     }
 }
@@ -148,20 +159,27 @@ impl Http {
 /// Whether the body matches, as soon as that is known.
 async fn search(pattern: &Regex, mut body: Body, job: &Job<'_>) -> Result<bool, Failure> {
     let looks_ahead = ["$", r"\z", r"\b", r"\B", r"\>"].iter().any(|anchor| pattern.as_str().contains(anchor));
+    let mut gather = GATHER;
     loop {
-        let progress = body.more().await;
-        let seen = body.text()?;
-        match pattern.shortest_match(&seen.text) {
+        let progress = body.more(gather).await;
+        job.leave_target();
+        let (started, seen, pattern) = (Instant::now(), body.text()?, pattern.clone());
+        let searched = tokio::task::spawn_blocking(move || (pattern.shortest_match(&seen.text), seen));
+        let (end, seen) = searched.await.map_err(|error| error.to_string())?;
+        // Each search starts afresh, so they are kept to a fifth of the time.
+        gather = GATHER.max(started.elapsed() * 4);
+        match end {
             Some(end) if seen.is_whole || end < seen.text.len() || !looks_ahead => return Ok(true),
             _ if seen.is_full => return Err(too_long()),
             _ if seen.is_whole => {
                 if !job.has_note() {
-                    job.note(&format!("no match in {}", net::quote(seen.text.as_bytes())));
+                    job.note("no match");
                 }
                 return Ok(false);
             }
             _ => progress?,
         }
+        job.reach_target();
     }
 }
 
@@ -186,11 +204,7 @@ impl Kind for Http {
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {
-        let request = self.request(job)?;
-        if request.method == Method::HEAD && (self.keys.pattern.is_some() || self.keys.pointer.is_some()) {
-            return Err("the answer to HEAD has no body to read".to_owned());
-        }
-        request.route(None, job).map(drop)
+        self.request(job)?.route(None, job).map(drop)
     }
 
     fn yields(&self, _: &str) -> Yield {

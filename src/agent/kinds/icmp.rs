@@ -45,7 +45,7 @@ async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failur
         _ => format!("cannot open a ping socket: {error}"),
     })?;
     let socket = UdpSocket::from_std(socket.into())?;
-    socket.connect(address).await?;
+    net::aim(&socket, address).await?;
     // The kernel fills in the checksum and the identifier, and passes on only the replies that bear it.
     let mut packet = [0; 64];
     packet[0] = echo_request;

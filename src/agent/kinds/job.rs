@@ -5,9 +5,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::agent::allow::Allowed;
+use crate::secret::Secret;
 use crate::store::Subject;
 use crate::template::Values;
 use crate::text;
+
+/// How far into an answer a quotation looks. Any token that starts in the part shown ends before this.
+const QUOTED: usize = 16 << 10;
 
 pub struct Job<'a> {
     pub probe: &'a str,
@@ -19,6 +23,7 @@ pub struct Job<'a> {
     started: Instant,
     waited: Mutex<Waited>,
     note: Mutex<String>,
+    secrets: Mutex<Vec<Secret>>,
 }
 
 /// The time spent waiting for the target.
@@ -38,12 +43,12 @@ impl<'a> Job<'a> {
     ) -> Self {
         let values = Values { target: &subject.target, labels: &subject.labels };
         let (started, waited, note) = (Instant::now(), Mutex::default(), Mutex::default());
-        Self { probe, incident, values, timeout, allowed, started, waited, note }
+        Self { probe, incident, values, timeout, allowed, started, waited, note, secrets: Mutex::default() }
     }
 
     /// For talking to something that is not the target. Its time and note are its own.
     pub fn aside(&self) -> Self {
-        Self { waited: Mutex::default(), note: Mutex::default(), ..*self }
+        Self { waited: Mutex::default(), note: Mutex::default(), secrets: self.secrets.lock().clone().into(), ..*self }
     }
 
     /// Says that from now on it is the target that is being waited for.
@@ -76,7 +81,27 @@ impl<'a> Job<'a> {
 
     /// Says in a few words what the target did, where the value alone would not.
     pub fn note(&self, words: &str) {
-        *self.note.lock() = text::note(words);
+        *self.note.lock() = text::note(&self.censor(words));
+    }
+
+    /// Keeps a secret out of what is quoted from now on. A target may echo what it was sent.
+    pub fn conceal(&self, secret: &Secret) {
+        self.secrets.lock().push(secret.clone());
+    }
+
+    pub fn censor(&self, words: &str) -> String {
+        // The last word, since a scheme like `Bearer` may come first.
+        let secrets = self.secrets.lock();
+        let hidden = secrets.iter().filter_map(|secret| secret.expose().rsplit(' ').next());
+        hidden.fold(words.to_owned(), |words, secret| words.replace(secret, "<secret>"))
+    }
+
+    /// The start of what was said, or a page's title, fit for a note or an error.
+    pub fn quote(&self, bytes: &[u8]) -> String {
+        let said = String::from_utf8_lossy(&bytes[..bytes.len().min(QUOTED)]);
+        let title = said.split_once("<title>").and_then(|(_, rest)| rest.split_once("</title>"));
+        let line = text::note(&self.censor(title.filter(|_| said.starts_with('<')).map_or(&said, |(title, _)| title)));
+        if line.is_empty() { "nothing".to_owned() } else { line }
     }
 
     pub fn has_note(&self) -> bool {

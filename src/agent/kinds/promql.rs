@@ -16,7 +16,7 @@ use super::{Job, Kind, Outcome, Shared, Yield, number};
 use crate::agent::escape;
 use crate::agent::net::body::MAX_BODY;
 use crate::agent::net::web::{self, Request};
-use crate::agent::net::{self, Failure, Proxy, headers, tls};
+use crate::agent::net::{Failure, Proxy, headers, tls};
 use crate::model::Value;
 use crate::template::Template;
 use crate::text;
@@ -83,7 +83,7 @@ impl Promql {
         }
         let reply = serde_json::from_str::<Json>(&body.text).ok().filter(|reply| reply["status"].is_string());
         let reply = reply.ok_or_else(|| {
-            format!("Prometheus answered {}: {}", web::status(answer.status), net::quote(body.text.as_bytes()))
+            format!("Prometheus answered {}: {}", web::status(answer.status), job.quote(body.text.as_bytes()))
         })?;
         let value = sample(&reply, self.keys.empty)?;
         if reply["data"]["result"].as_array().is_some_and(Vec::is_empty) {
@@ -141,7 +141,9 @@ fn sample(reply: &Json, empty: Option<f64>) -> Outcome {
 #[async_trait]
 impl Kind for Promql {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let value = self.query(job).await?;
+        let answered = tokio::time::timeout(job.time_left().mul_f64(0.95), self.query(job)).await;
+        let value =
+            answered.map_err(|_| "Prometheus did not answer in time, which says nothing about the target")??;
         if self.has_served(job.incident) {
             return Err("there is no new sample yet; give the probe a `min_interval` of one scrape interval".into());
         }

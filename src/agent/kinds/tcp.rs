@@ -15,15 +15,12 @@ use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Rou
 use crate::template::Template;
 
 const MAX_REPLY: usize = 16 << 10;
-/// A reply that rests this long after a whole line is taken to be over.
-const PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Keys {
     address: Template,
-    #[serde(default)]
-    tls: bool,
+    tls: Option<bool>,
     send: Option<Template>,
     send_hex: Option<String>,
     expect: Option<Expect>,
@@ -45,7 +42,7 @@ impl Tcp {
         let digits: String = keys.send_hex.iter().flat_map(|text| text.split_whitespace()).collect();
         let binary = HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok();
         let binary = binary.context("`send_hex` takes pairs of hexadecimal digits, like \"0d 0a\"")?;
-        let is_tls = keys.tls || tls.are_given() || keys.read == Read::CertificateDays;
+        let is_tls = keys.tls == Some(true) || tls.are_given() || keys.read == Read::CertificateDays;
         Ok(Self { keys, tls: is_tls.then_some(tls), binary })
     }
 
@@ -60,13 +57,21 @@ impl Tcp {
         let mut link = route.open(job).await?;
         link.write_all(greeting).await?;
         link.flush().await?;
-        let Some(expect) = &self.keys.expect else { return Ok("ok") };
+        let Some(expect) = &self.keys.expect else {
+            return route.objection(&mut link, job).await.map_or(Ok("ok"), Err);
+        };
         let Some(reply) = listen(&mut link, expect, job).await else { return Ok("ok") };
         let account = link.account().lock().clone();
         if reply.is_empty() || reply.starts_with(net::TLS_ALERT) && route.lacks_tls(job).await {
             return Err(route.blame(account, String::new(), job).await);
         }
-        job.note(&net::quote(&reply));
+        if reply.starts_with(b"HTTP/1.")
+            && reply.get(8..12).is_some_and(|status| status == b" 400")
+            && let Some(ours) = route.explain_bad_request(&String::from_utf8_lossy(&reply), job).await
+        {
+            return Err(ours);
+        }
+        job.note(&job.quote(&reply));
         Ok("mismatch")
     }
 }
@@ -83,7 +88,6 @@ async fn listen(link: &mut Link, expect: &Expect, job: &Job<'_>) -> Option<Vec<u
             Progress::Matched => return None,
             Progress::Hopeless => break,
             Progress::Begun => Duration::MAX,
-            Progress::Paused => PAUSE.min(nearly_all),
             Progress::Open => nearly_all,
         };
     }
@@ -101,6 +105,9 @@ impl Kind for Tcp {
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {
+        if self.keys.tls == Some(false) && self.tls.is_some() {
+            return Err("`tls = false` contradicts the keys that need TLS".to_owned());
+        }
         self.prepare(job).map(drop)
     }
 

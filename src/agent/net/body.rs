@@ -1,23 +1,25 @@
 //! The body of an HTTP answer, as the text that a browser would show.
 
-use std::io::{self, Read};
+use std::error::Error;
+use std::io::{self, ErrorKind, Read};
 use std::time::Duration;
 
 use encoding_rs::{Encoding, UTF_8};
-use flate2::read::{DeflateDecoder, GzDecoder, ZlibDecoder};
+use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Failure;
+use crate::text;
 
 /// The most that is kept, before and after unpacking. A large page of metrics fits.
 pub const MAX_BODY: usize = 8 << 20;
-/// How long new bytes wait for more before they are looked at. It bounds the cost of looking.
-const GATHER: Duration = Duration::from_millis(10);
+/// An error page is short, and comes right behind its headers.
+const PEEK: (usize, Duration) = (4 << 10, Duration::from_millis(250));
+pub(super) const BROKE_OFF: &str = "the answer broke off";
 
 pub struct Body {
     incoming: Incoming,
@@ -25,6 +27,7 @@ pub struct Body {
     charset: &'static Encoding,
     bytes: Vec<u8>,
     has_ended: bool,
+    broke: Option<Failure>,
     _connection: AbortOnDropHandle<()>,
 }
 
@@ -44,10 +47,12 @@ impl Body {
         let charset = label.and_then(|label| Encoding::for_label_no_replacement(label.trim_matches('"').as_bytes()));
         Self {
             incoming,
-            packing: header(CONTENT_ENCODING),
+            packing: header(CONTENT_ENCODING)
+                + header(TRANSFER_ENCODING).trim_end_matches("chunked").trim_end_matches([',', ' ']),
             charset: charset.unwrap_or(UTF_8),
             bytes: Vec::new(),
             has_ended: false,
+            broke: None,
             _connection: connection,
         }
     }
@@ -60,10 +65,16 @@ impl Body {
         Ok(())
     }
 
-    /// Waits for more of the body, or its end.
-    pub async fn more(&mut self) -> Result<(), Failure> {
+    /// Waits for more of the body or its end, and then for up to `gather` for still more.
+    pub async fn more(&mut self, gather: Duration) -> Result<(), Failure> {
         self.read_once().await?;
-        tokio::time::timeout_at(Instant::now() + GATHER, self.fill(MAX_BODY)).await.unwrap_or(Ok(()))
+        tokio::time::timeout(gather, self.fill(MAX_BODY)).await.unwrap_or(Ok(()))
+    }
+
+    /// The start of the body, or as much of it as comes quickly.
+    pub(super) async fn peek(&mut self, patience: Duration) -> String {
+        let _ = tokio::time::timeout(patience.min(PEEK.1), self.fill(PEEK.0)).await;
+        self.text().map(|seen| seen.text).unwrap_or_default()
     }
 
     pub fn text(&self) -> Result<Text, Failure> {
@@ -81,12 +92,14 @@ impl Body {
     }
 
     async fn read_once(&mut self) -> Result<(), Failure> {
-        match self.incoming.frame().await {
-            Some(Ok(frame)) => self.bytes.extend(frame.into_data().unwrap_or_default()),
-            Some(Err(_)) => return Err(Failure::Refused("the answer broke off".to_owned())),
-            None => self.has_ended = true,
+        if !self.has_ended && self.broke.is_none() {
+            match self.incoming.frame().await {
+                Some(Ok(frame)) => self.bytes.extend(frame.into_data().unwrap_or_default()),
+                Some(Err(error)) => self.broke = Some(blame(&error)),
+                None => self.has_ended = true,
+            }
         }
-        Ok(())
+        self.broke.clone().map_or(Ok(()), Err)
     }
 
     /// What can be unpacked so far, and why no more.
@@ -96,7 +109,7 @@ impl Body {
             matches!(*packed, [a, b, ..] if a & 15 == 8 && u16::from_be_bytes([a, b]).is_multiple_of(31));
         let reader: io::Result<Box<dyn Read>> = match self.packing.trim() {
             _ if packed.is_empty() => Ok(Box::new(packed)),
-            "gzip" | "x-gzip" => Ok(Box::new(GzDecoder::new(packed))),
+            "gzip" | "x-gzip" => Ok(Box::new(MultiGzDecoder::new(packed))),
             "deflate" if has_zlib_header => Ok(Box::new(ZlibDecoder::new(packed))),
             "deflate" => Ok(Box::new(DeflateDecoder::new(packed))),
             "br" => Ok(Box::new(brotli_decompressor::Decompressor::new(packed, 4_096))),
@@ -111,5 +124,15 @@ impl Body {
         };
         let unpacked = reader.and_then(|reader| reader.take(MAX_BODY as u64 + 1).read_to_end(&mut bytes));
         (bytes, unpacked)
+    }
+}
+
+/// A body that is cut short is the target's doing. One whose framing we cannot follow may be ours.
+fn blame(error: &hyper::Error) -> Failure {
+    match error.source().and_then(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind) {
+        Some(ErrorKind::InvalidData | ErrorKind::InvalidInput) => {
+            Failure::Ours(format!("cannot understand the answer: {}", text::causes(error)))
+        }
+        _ => Failure::Refused(BROKE_OFF.to_owned()),
     }
 }

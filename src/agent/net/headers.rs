@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 
@@ -37,7 +37,7 @@ impl Keys {
     }
 
     pub fn render(&self, job: &Job) -> Result<HeaderMap, String> {
-        let read = |path: &Path| secret::read(path).map_err(|error| error.to_string());
+        let read = |path: &Path| secret::read(path).inspect(|own| job.conceal(own)).map_err(|error| error.to_string());
         let mut headers = HeaderMap::new();
         let mut set = |name: &str, value: &str| {
             let pair = name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
@@ -53,6 +53,8 @@ impl Keys {
         if let Some(path) = &self.token_file {
             set(AUTHORIZATION.as_str(), &format!("Bearer {}", read(path)?.expose()))?;
         }
+        // The agent frames the body itself. A wrong length would leave the target waiting.
+        headers.remove(CONTENT_LENGTH);
         Ok(headers)
     }
 }

@@ -31,13 +31,11 @@ pub struct Account {
     /// The first bytes that the target sent.
     pub heard: Vec<u8>,
     pub broke: Option<Failure>,
-    /// The target asked for a client certificate, and the probe has none.
-    pub lacks_certificate: bool,
 }
 
 impl Link {
-    pub fn new(stream: Box<dyn Stream>, lacks_certificate: bool) -> Self {
-        Self { stream, account: Arc::new(Mutex::new(Account { lacks_certificate, ..Account::default() })), held: None }
+    pub fn new(stream: Box<dyn Stream>) -> Self {
+        Self { stream, account: Arc::default(), held: None }
     }
 
     /// Hears nothing until something has been sent. An overloaded server may answer before it is asked.

@@ -27,7 +27,6 @@ pub use route::{Route, Via};
 
 use super::kinds::{Job, Outcome, Yield};
 use crate::model::Value;
-use crate::text;
 
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
@@ -180,6 +179,11 @@ pub async fn connect(addresses: Vec<SocketAddr>) -> Result<TcpStream, Failure> {
     Ok(stream)
 }
 
+/// Aims a socket. Nothing is sent, so a failure is this host's.
+pub async fn aim(socket: &UdpSocket, address: SocketAddr) -> Result<(), String> {
+    socket.connect(address).await.map_err(|error| format!("cannot reach the target from here: {error}"))
+}
+
 /// The next datagram, or the error with which the network answered.
 pub async fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<usize> {
     let socket_error = || socket.take_error()?.ok_or(ErrorKind::WouldBlock.into());
@@ -187,12 +191,6 @@ pub async fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<usize>
         received = socket.recv(buffer) => received,
         error = socket.async_io(Interest::ERROR, socket_error) => Err(error?),
     }
-}
-
-/// The start of what a target said, fit for a note or an error.
-pub fn quote(bytes: &[u8]) -> String {
-    let line = text::note(&String::from_utf8_lossy(bytes));
-    if line.is_empty() { "nothing".to_owned() } else { line }
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! An HTTP proxy. It is part of the agent's side: only what it says about the target is a reading.
 
 use base64::prelude::*;
-use http::header::{HOST, PROXY_AUTHORIZATION};
+use http::header::{HOST, MAX_FORWARDS, PROXY_AUTHORIZATION};
 use http::{HeaderValue, Request};
 use hyper_util::client::proxy::matcher::Matcher;
 use hyper_util::rt::TokioIo;
@@ -10,7 +10,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::link::{Link, Stream};
-use super::{Failure, web};
+use super::{Failure, tls, web};
 use crate::agent::kinds::Job;
 use crate::text;
 
@@ -19,6 +19,7 @@ use crate::text;
 pub struct Proxy {
     host: String,
     port: u16,
+    is_tls: bool,
     pub authorization: Option<HeaderValue>,
 }
 
@@ -26,10 +27,10 @@ impl TryFrom<String> for Proxy {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let url = Url::parse(&text).ok().filter(|url| url.scheme() == "http" && !text.contains("{{"));
+        let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && !text.contains("{{"));
         let url = url.ok_or("a proxy is a URL like http://proxy:3128, without placeholders")?;
         let (host, port) = web::address(&url);
-        Ok(Self { host, port, authorization: basic_authorization(&url) })
+        Ok(Self { host, port, is_tls: url.scheme() == "https", authorization: basic_authorization(&url) })
     }
 }
 
@@ -52,11 +53,35 @@ impl Proxy {
     }
 
     pub(super) async fn connect(&self, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
-        let addresses = super::resolve(&self.host, self.port, job).await?;
         job.leave_target();
-        let stream = super::connect(addresses).await.map_err(|failure| self.failed(&failure))?;
+        let connect = async {
+            let stream = Box::new(super::connect(super::resolve(&self.host, self.port, &job.aside()).await?).await?);
+            Ok::<Box<dyn Stream>, _>(match self.is_tls {
+                true => Box::new(tls::Keys::default().handshake(&self.host, None, &[])?.run(stream).await?),
+                false => stream,
+            })
+        };
+        let stream = connect.await.map_err(|failure| self.failed(&failure))?;
         job.reach_target();
-        Ok(Box::new(stream))
+        Ok(stream)
+    }
+
+    /// A proxy that waits for its target looks like one that hangs. So when half the time has gone, it is asked
+    /// something that it can answer by itself. This ends only if it does not.
+    pub(super) async fn found_hung(&self, job: &Job<'_>) -> Failure {
+        tokio::time::sleep(job.time_left() / 2).await;
+        let ask = async {
+            let request = Request::options("*").header(HOST, web::authority(&self.host, self.port));
+            let request = request.header(MAX_FORWARDS, 0).body(String::new()).map_err(|error| error.to_string())?;
+            // Even hanging up shows that it is awake.
+            let _ = web::send(Link::new(self.connect(&job.aside()).await?), request).await;
+            Ok(())
+        };
+        match tokio::time::timeout(job.time_left().mul_f64(0.8), ask).await {
+            Ok(Ok(())) => std::future::pending().await,
+            Ok(Err(failure)) => failure,
+            Err(_) => self.failed(&Failure::TimedOut),
+        }
     }
 
     pub(super) async fn tunnel(&self, host: &str, port: u16, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
@@ -67,8 +92,7 @@ impl Proxy {
         }
         let request = request.body(String::new()).map_err(|error| error.to_string())?;
         let broken = |error: hyper::Error| self.failed(&Failure::Refused(text::causes(&error)));
-        let (response, _driver) =
-            web::send(Link::new(self.connect(job).await?, false), request).await.map_err(broken)?;
+        let (response, _driver) = web::send(Link::new(self.connect(job).await?), request).await.map_err(broken)?;
         match response.status().as_u16() {
             200..300 => Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(broken)?))),
             502..=504 => Err(Failure::Refused(format!("the proxy says {}", web::status(response.status())))),

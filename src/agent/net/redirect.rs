@@ -1,7 +1,7 @@
 //! Follows redirects as a browser would, within the agent's allow-list.
 
 use cookie_store::{CookieStore, RawCookie};
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, LOCATION, SET_COOKIE};
+use http::header::{CONTENT_TYPE, COOKIE, HOST, LOCATION, SET_COOKIE};
 use http::{HeaderValue, Method, StatusCode};
 use url::Url;
 
@@ -12,7 +12,8 @@ use crate::agent::kinds::Job;
 /// As many as browsers follow.
 const MAX_REDIRECTS: usize = 20;
 
-pub async fn follow(first: &Request<'_>, job: &Job<'_>) -> Result<Answer, Failure> {
+/// `is_spelled_out` says that the agent's file names the first host itself, which is then trusted on port 443 too.
+pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) -> Result<Answer, Failure> {
     let stranger = first.tls.for_stranger();
     let (mut request, mut cookies) = (first.clone(), CookieStore::default());
     let mut answer = request.send(job).await?;
@@ -23,7 +24,9 @@ pub async fn follow(first: &Request<'_>, job: &Job<'_>) -> Result<Answer, Failur
         cookies.store_response_cookies(lines.filter_map(|line| RawCookie::parse(line.into_owned()).ok()), &from);
 
         let (method, body) = (request.method, request.body);
-        request = match at_home(first, &next) {
+        let may_reach =
+            |url: &Url| is_spelled_out || url.scheme() == first.url.scheme() || job.allowed.reaches_url(url);
+        request = match at_home(first, &next).filter(may_reach) {
             Some(url) => Request { url, method, body, ..first.clone() },
             None if job.allowed.reaches_url(&next) => {
                 let mut headers = first.headers.clone();
@@ -44,11 +47,15 @@ pub async fn follow(first: &Request<'_>, job: &Job<'_>) -> Result<Answer, Failur
         if !repeats && request.method != Method::HEAD {
             (request.method, request.body) = (Method::GET, None);
             request.headers.remove(CONTENT_TYPE);
-            request.headers.remove(CONTENT_LENGTH);
         }
         add_cookies(&mut request, &cookies);
         drop(answer);
-        answer = request.send(job).await?;
+        answer = request.send(job).await.map_err(|failure| match failure {
+            Failure::Refused(how) => {
+                Failure::Refused(format!("{how}, at {}", request.url.origin().ascii_serialization()))
+            }
+            other => other,
+        })?;
     }
     if destination(&answer, &request.site()).is_some() {
         job.note(&format!("still redirected after {MAX_REDIRECTS} redirects"));

@@ -1,19 +1,24 @@
 //! The way to a target: a socket, perhaps through a proxy, perhaps under TLS.
 
 use std::io::ErrorKind;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::time::Duration;
 
+use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 
 use super::link::{Account, Link, Stream};
-use super::tls::Handshake;
+use super::tls::{Handshake, WANTS_CERTIFICATE};
 use super::{CLOSED, Failure, Proxy, TLS_ALERT, connect, resolve};
 use crate::agent::kinds::{Job, Outcome};
 use crate::model::Value;
 
 /// How long a failure may wait for the answer to "does this port speak TLS?".
 const SECOND_LOOK: Duration = Duration::from_secs(1);
+
+/// How long a TLS 1.3 server gets to object to our certificate, which it does after the handshake.
+const OBJECTION: Duration = Duration::from_millis(300);
 
 pub struct Route<'a> {
     /// Without brackets.
@@ -30,19 +35,30 @@ pub enum Via<'a> {
     Proxy(&'a Proxy),
 }
 
+impl Via<'_> {
+    /// Does `work`, unless the wait for it turns out to be a proxy's own.
+    pub async fn watch<T>(self, work: impl Future<Output = Result<T, Failure>>, job: &Job<'_>) -> Result<T, Failure> {
+        let Self::Proxy(proxy) = self else { return work.await };
+        tokio::select! {
+            done = work => done,
+            failure = proxy.found_hung(job) => Err(failure),
+        }
+    }
+}
+
 impl Route<'_> {
     pub async fn open(&self, job: &Job<'_>) -> Result<Link, Failure> {
         let stream = self.dial(job).await?;
         match &self.tls {
             Some(handshake) => handshake.run(stream).await,
-            None => Ok(Link::new(stream, false)),
+            None => Ok(Link::new(stream)),
         }
     }
 
     /// The days until the target's certificate expires, whether or not it would be trusted.
     pub async fn certificate_days(&self, job: &Job<'_>) -> Outcome {
         let handshake = self.tls.as_ref().ok_or("`certificate_days` needs TLS")?;
-        match (self.open(job).await, handshake.days_left()) {
+        match (self.via.watch(self.open(job), job).await, handshake.days_left()) {
             (Err(Failure::BadCertificate(why)), Some(days)) => {
                 job.note(&why);
                 Ok(Value::Number(days))
@@ -58,10 +74,41 @@ impl Route<'_> {
         let was_silent = account.heard.is_empty();
         match account.broke {
             Some(failure) if !matches!(failure, Failure::Refused(_)) => failure,
-            _ if was_silent && account.lacks_certificate => Failure::Ours(super::tls::WANTS_CERTIFICATE.to_owned()),
+            _ if was_silent && self.needs_certificate(job).await => Failure::Ours(WANTS_CERTIFICATE.to_owned()),
             _ if (was_silent || account.heard.starts_with(TLS_ALERT)) && self.lacks_tls(job).await => Self::wants_tls(),
             Some(failure) => failure,
             None => Failure::Refused(if was_silent { CLOSED.to_owned() } else { complaint }),
+        }
+    }
+
+    /// Waits in silence for the target to reject our certificate, or the lack of one, if it asked for one.
+    pub async fn objection(&self, link: &mut Link, job: &Job<'_>) -> Option<Failure> {
+        let handshake = self.tls.as_ref().filter(|handshake| handshake.was_asked_for_certificate())?;
+        job.leave_target();
+        tokio::time::timeout(OBJECTION.min(job.time_left() / 2), link.read_u8()).await.ok()?.err()?;
+        let alert = link.account().lock().broke.clone().filter(|failure| matches!(failure, Failure::Ours(_)));
+        alert.or_else(|| handshake.lacks_certificate().then(|| Failure::Ours(WANTS_CERTIFICATE.to_owned())))
+    }
+
+    /// A server that needs a certificate hangs up at once. One that merely asks for it waits for a request.
+    async fn needs_certificate(&self, job: &Job<'_>) -> bool {
+        if !self.tls.as_ref().is_some_and(Handshake::lacks_certificate) {
+            return false;
+        }
+        let look = async { self.objection(&mut self.open(job).await.ok()?, job).await };
+        matches!(tokio::time::timeout(job.time_left().mul_f64(0.8), look).await, Ok(Some(_)))
+    }
+
+    /// Whether an answer that is `400 Bad Request` is about the probe's TLS settings, as nginx's and Go's can be.
+    pub async fn explain_bad_request(&self, page: &str, job: &Job<'_>) -> Option<Failure> {
+        // Without the check on our own connection, it could be a backend's complaint about its proxy.
+        let was_asked = self.tls.as_ref().is_some_and(Handshake::was_asked_for_certificate);
+        if was_asked && page.contains("No required SSL certificate") {
+            Some(Failure::Ours(WANTS_CERTIFICATE.to_owned()))
+        } else if was_asked && page.contains("The SSL certificate error") {
+            Some(Failure::Ours("the target rejects the probe's client certificate".to_owned()))
+        } else {
+            self.lacks_tls(job).await.then(Self::wants_tls)
         }
     }
 
@@ -76,11 +123,14 @@ impl Route<'_> {
         }
         let look = async {
             let handshake = super::tls::Keys::trusting_all().handshake(&self.host, None, &[]).ok()?;
-            let _ = handshake.run(self.dial(job).await.ok()?).await;
+            let _ = handshake.run(self.dial(&job.aside()).await.ok()?).await;
             handshake.days_left()
         };
+        job.leave_target();
         let patience = SECOND_LOOK.min(job.time_left() / 2);
-        matches!(tokio::time::timeout(patience, look).await, Ok(Some(_)))
+        let found = tokio::time::timeout(patience, look).await;
+        job.reach_target();
+        matches!(found, Ok(Some(_)))
     }
 
     async fn dial(&self, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
@@ -89,6 +139,9 @@ impl Route<'_> {
             Via::Proxy(proxy) if self.tls.is_some() => proxy.tunnel(&self.host, self.port, job).await?,
             Via::Proxy(proxy) => proxy.connect(job).await?,
             Via::Socket(path) => {
+                if path.metadata().is_ok_and(|file| !file.file_type().is_socket()) {
+                    return Err(format!("{} is not a socket", path.display()).into());
+                }
                 job.reach_target();
                 Box::new(UnixStream::connect(path).await.map_err(|error| match error.kind() {
                     // A server removes its socket when it stops.

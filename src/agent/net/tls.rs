@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use rustls::client::ResolvesClientCert;
 use rustls::pki_types::ServerName;
 use rustls::{AlertDescription as Alert, CertificateError as Flaw, ClientConfig, Error};
 use serde::Deserialize;
@@ -85,7 +86,6 @@ impl Keys {
             true => None,
             false => Some(Trust {
                 roots: files.roots().map_err(|error| error.to_string())?,
-                pinned: files.listed().map_err(|error| error.to_string())?,
                 names: [name.clone()].into_iter().chain(other.and_then(|name| parse_name(name).ok())).collect(),
             }),
         };
@@ -117,10 +117,18 @@ fn parse_name(name: &str) -> Result<ServerName<'static>, String> {
 impl Handshake {
     pub(super) async fn run(&self, stream: Box<dyn Stream>) -> Result<Link, Failure> {
         match TlsConnector::from(self.config.clone()).connect(self.name.clone(), stream).await {
-            Ok(stream) => Ok(Link::new(Box::new(stream), self.examiner.lacks_certificate())),
-            Err(_) if self.examiner.lacks_certificate() => Err(Failure::Ours(WANTS_CERTIFICATE.to_owned())),
+            Ok(stream) => Ok(Link::new(Box::new(stream))),
+            Err(_) if self.lacks_certificate() => Err(Failure::Ours(WANTS_CERTIFICATE.to_owned())),
             Err(error) => Err(error.into()),
         }
+    }
+
+    pub(super) fn was_asked_for_certificate(&self) -> bool {
+        self.examiner.was_asked()
+    }
+
+    pub(super) fn lacks_certificate(&self) -> bool {
+        self.examiner.was_asked() && !self.examiner.has_certs()
     }
 
     pub fn name(&self) -> String {
@@ -141,7 +149,7 @@ pub(super) fn blame(error: &Error) -> Failure {
             Flaw::NotValidYet | Flaw::NotValidYetContext { .. } => bad("is not valid yet"),
             Flaw::NotValidForName | Flaw::NotValidForNameContext { .. } => bad("is for another name"),
             Flaw::UnknownIssuer => bad("is not from an authority that the probe trusts"),
-            Flaw::BadSignature => bad("has a false signature"),
+            Flaw::BadSignature => bad("has a weak key or a false signature"),
             Flaw::InvalidPurpose | Flaw::InvalidPurposeContext { .. } => bad("is not for a server"),
             _ => Failure::Ours(format!("cannot judge the certificate: {}", explain(error))),
         },
@@ -150,7 +158,7 @@ pub(super) fn blame(error: &Error) -> Failure {
         Error::AlertReceived(Alert::InternalError) => Failure::Refused("TLS failed inside the target".to_owned()),
         Error::AlertReceived(Alert::HandshakeFailure | Alert::ProtocolVersion | Alert::InsufficientSecurity)
         | Error::PeerIncompatible(_) => {
-            Failure::Ours(format!("the target takes no TLS version or cipher that the agent has ({error})"))
+            Failure::Ours(format!("the target and the agent share no TLS version, cipher or type of key ({error})"))
         }
         Error::AlertReceived(alert) => Failure::Ours(format!("the target rejects the probe's TLS settings: {alert:?}")),
         _ => Failure::Ours(explain(error)),

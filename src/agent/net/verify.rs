@@ -10,13 +10,12 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use x509_parser::asn1_rs::{Any, FromDer};
 use x509_parser::prelude::X509Certificate;
 
 #[derive(Debug)]
 pub struct Trust {
     pub roots: Arc<RootCertStore>,
-    /// What `ca_file` holds. A target may present one of these itself.
-    pub pinned: Vec<CertificateDer<'static>>,
     /// The certificate must be for one of them.
     pub names: Vec<ServerName<'static>>,
 }
@@ -42,12 +41,19 @@ impl Examiner {
         self.days_left.get().copied()
     }
 
-    pub fn lacks_certificate(&self) -> bool {
-        self.identity.is_none() && self.was_asked.load(Ordering::Relaxed)
+    pub fn was_asked(&self) -> bool {
+        self.was_asked.load(Ordering::Relaxed)
     }
 }
 
 impl Trust {
+    /// Whether the target's own certificate is among the roots. A root keeps its fields without their headers.
+    fn lists(&self, fields: &X509Certificate) -> bool {
+        let (subject, key) = (fields.subject().as_raw(), fields.public_key().raw);
+        let is = |field: &[u8], kept: &[u8]| Any::from_der(field).is_ok_and(|(_, own)| own.data == kept);
+        self.roots.roots.iter().any(|root| is(subject, &root.subject) && is(key, &root.subject_public_key_info))
+    }
+
     fn covers_a_name(&self, parsed: &ParsedCertificate, fields: &X509Certificate) -> bool {
         // Old certificates have their name in the subject alone.
         let has_no_list = matches!(fields.subject_alternative_name(), Ok(None));
@@ -90,7 +96,7 @@ impl ServerCertVerifier for Examiner {
             ));
         }
         let parsed = ParsedCertificate::try_from(certificate)?;
-        if !trust.pinned.contains(certificate) {
+        if !trust.lists(&fields) {
             if fields.is_ca() && fields.subject() == fields.issuer() {
                 return Err(CertificateError::UnknownIssuer.into());
             }

@@ -9,9 +9,9 @@ use hyper_util::rt::TokioIo;
 use tokio_util::task::AbortOnDropHandle;
 use url::{Position, Url};
 
-use super::body::Body;
+use super::body::{BROKE_OFF, Body};
 use super::proxy::basic_authorization;
-use super::{Failure, Link, Proxy, Route, Via, quote, tls};
+use super::{Failure, Link, Proxy, Route, Via, tls};
 use crate::agent::kinds::Job;
 
 pub const AGENT: &str = concat!("probewise/", env!("CARGO_PKG_VERSION"));
@@ -66,36 +66,41 @@ impl Request<'_> {
         job.leave_target();
         let proxy = self.own_proxy();
         let route = self.route(proxy.as_ref(), job)?;
+        route.via.watch(self.exchange(&route, job), job).await
+    }
+
+    async fn exchange(&self, route: &Route<'_>, job: &Job<'_>) -> Result<Answer, Failure> {
         // Without TLS there is no tunnel, and it is the proxy that reads the request.
-        let reader = proxy.as_ref().filter(|_| route.tls.is_none());
+        let reader = match route.via {
+            Via::Proxy(proxy) if route.tls.is_none() => Some(proxy),
+            _ => None,
+        };
         let message = self.message(reader)?;
         let link = route.open(job).await?;
         let account = link.account();
         let (response, driver) = match send(link, message).await {
             Ok(answered) => answered,
-            Err(error) if error.is_parse_too_large() => {
-                return Err("the answer's headers are too large".to_owned().into());
-            }
             Err(error) => {
                 let account = account.lock().clone();
-                let complaint = match account.heard.starts_with(b"HTTP/") {
-                    true => format!("a broken answer: {error}"),
-                    false => format!("not HTTP: {}", quote(&account.heard)),
+                let failure = match (account.heard.starts_with(b"HTTP/"), job.quote(&account.heard)) {
+                    // A more lenient client might understand it.
+                    (true, _) if error.is_parse() => Failure::Ours(format!("cannot understand the answer: {error}")),
+                    (true, _) => route.blame(account, BROKE_OFF.to_owned(), job).await,
+                    (false, said) => route.blame(account, format!("not HTTP: {said}"), job).await,
                 };
-                return Err(route.blame(account, complaint, job).await);
+                return Err(reader.map_or(failure.clone(), |proxy| proxy.failed(&failure)));
             }
         };
         let (head, incoming) = response.into_parts();
-        match reader {
-            Some(proxy) if head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
-                Err(proxy.failed(&Failure::Refused(status(head.status))))
+        let mut body = Body::new(incoming, &head.headers, driver);
+        let ours = match (head.status, reader) {
+            (StatusCode::PROXY_AUTHENTICATION_REQUIRED, Some(proxy)) => {
+                Some(proxy.failed(&Failure::Refused(status(head.status))))
             }
-            _ => Ok(Answer {
-                status: head.status,
-                body: Body::new(incoming, &head.headers, driver),
-                headers: head.headers,
-            }),
-        }
+            (StatusCode::BAD_REQUEST, _) => route.explain_bad_request(&body.peek(job.time_left() / 4).await, job).await,
+            _ => None,
+        };
+        ours.map_or(Ok(Answer { status: head.status, headers: head.headers, body }), Err)
     }
 
     fn message(&self, reader: Option<&Proxy>) -> Result<http::Request<String>, String> {

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::sync::Mutex;
 
 use futures_util::future::join_all;
 
@@ -20,8 +21,12 @@ const PROMQL: &str = "kind = 'promql', url = 'SCHEME://TARGET', query = '1'";
 const DNS: &str = "kind = 'dns', server = '{{target}}', query = '_a.localhost', expect = '^127'";
 
 /// Where blackbox_exporter's success differs from ours, as docs/agents.md says.
-const DIFFERENCES: [(&str, &str); 3] =
-    [("sends sloppy headers", "http"), ("has its name in the subject", "http"), ("has its name in the subject", "tcp")];
+const DIFFERENCES: [(&str, &str); 4] = [
+    ("loses a question", "dns"),
+    ("sends sloppy headers", "http"),
+    ("has its name in the subject", "http"),
+    ("has its name in the subject", "tcp"),
+];
 
 struct Cell {
     behaviour: &'static str,
@@ -41,9 +46,7 @@ enum Tls {
 }
 
 #[rustfmt::skip]
-async fn stream_cells(at: &Path, closed: &str, daemon: &str) -> Vec<Cell> {
-    let authority = Authority::new(at, "ca");
-    authority.issue(at, "good", "127.0.0.1");
+async fn stream_cells(at: &Path, authority: &Authority, [closed, daemon, nginx]: [&str; 3]) -> Vec<Cell> {
     authority.issue(at, "other", "other.example");
     authority.issue_with(at, "expired", "127.0.0.1", |own| own.not_after = rcgen::date_time_ymd(2020, 1, 1));
     authority.issue_with(at, "old", "127.0.0.1", |own| {
@@ -66,7 +69,7 @@ async fn stream_cells(at: &Path, closed: &str, daemon: &str) -> Vec<Cell> {
         ("resets", resets().await, off,                                             ["refused", "refused", "refused", down]),
         ("closes", plain(vec![]).await, off,                                        ["refused", "refused", "refused", down]),
         ("closes under TLS", plain(vec![Listen]).await, on,                         ["refused", "refused", "refused", down]),
-        ("hangs", plain(vec![Hang]).await, off,                                     ["timed out", "timed out", "timed out", "error: ran out"]),
+        ("hangs", plain(vec![Hang]).await, off,                                     ["timed out", "timed out", "timed out", "error: in time"]),
         ("trickles", plain(vec![Listen, Trickle(OK.to_vec()), Hang]).await, off,    ["2xx", "ok", not_grpc, not_json]),
         ("answers unasked", plain(vec![Say(OK.to_vec()), Hang]).await, off,         ["2xx", "ok", not_grpc, not_json]),
         ("sends sloppy headers", plain(answers(sloppy)).await, off,                 ["2xx", "ok", not_grpc, not_json]),
@@ -82,6 +85,7 @@ async fn stream_cells(at: &Path, closed: &str, daemon: &str) -> Vec<Cell> {
         ("signed its own", secure("own").await, on,                                 [bad, bad, bad, "error: authority"]),
         // The agent's doing.
         ("wants TLS", secure("good").await, off,                                    ["error: speaks TLS"; 4]),
+        ("wants TLS, as nginx", nginx.to_owned(), off,                              ["error: speaks TLS"; 4]),
         ("wants no TLS", plain(answers(OK)).await, on,                              ["error: does not speak TLS"; 4]),
         ("wants a certificate", mutual.clone(), on,                                 ["error: client certificate"; 4]),
         ("wants another certificate", mutual, Tls::Presents("foreign"),             ["error: rejects"; 4]),
@@ -130,6 +134,11 @@ async fn dns_cells(closed: String) -> Vec<Cell> {
         bytes[at] ^= by;
         bytes
     }
+    fn lose_first(question: Vec<u8>) -> Vec<Vec<u8>> {
+        static SEEN: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+        let mut seen = SEEN.lock().unwrap();
+        if seen.contains(&question) { vec![dns_answer(question, 0)] } else { seen.push(question); vec![] }
+    }
     let rows = [
         ("answers", name_server(|q| vec![dns_answer(q, 0)]).await, "ok"),
         ("refuses", closed, "refused"),
@@ -140,9 +149,11 @@ async fn dns_cells(closed: String) -> Vec<Cell> {
         ("lacks the record", name_server(|q| vec![changed(dns_answer(q, 3), 3, 3)]).await, "nodata"),
         ("gives another address", name_server(|q| vec![changed(dns_answer(q, 0), usize::MAX, 1)]).await, "mismatch"),
         ("cuts its answer", name_server(|q| vec![dns_answer(q, 0)[..20].to_vec()]).await, "servfail"),
+        ("has an alias to nothing", name_server(|q| vec![dns_alias(q)]).await, "nodata"),
+        ("loses a question", name_server(lose_first).await, "ok"),
         ("sends a stray answer first", name_server(|q| vec![changed(dns_answer(q.clone(), 2), 0, 1), dns_answer(q, 0)]).await, "ok"),
     ];
-    let answer = json!({ "fail_if_none_matches_regexp": ["\t127"] });
+    let answer = json!({ "fail_if_none_matches_regexp": ["\tA\t127"] });
     let module = json!({ "prober": "dns", "dns": { "query_name": "_a.localhost", "query_type": "A", "validate_answer_rrs": answer } });
     let cell = |(behaviour, target, expected): (_, String, _)| {
         Cell { behaviour, keys: DNS.to_owned(), expected, blackbox: Some((module.clone(), target.clone())), target }
@@ -156,6 +167,7 @@ fn program_cells() -> Vec<Cell> {
         //                                                         exec, plugin's status, plugin's value
         ("answers", "echo \"OK|t=2h\"",                             ["1", "ok", "7200"]),
         ("refuses", "echo CRITICAL - refused; exit 2",              ["0", "critical", "timed out"]),
+        ("has no name", "echo CRITICAL - cannot resolve; exit 2",   ["0", "critical", "error: cannot resolve"]),
         ("hangs", "sleep 99",                                       ["timed out"; 3]),
         ("trickles", "printf OK; sleep 0.01; printf \"|t=1\"",      ["1", "ok", "1"]),
         ("answers wrongly", "echo \"OK|t=0,5\"",                    ["1", "ok", "error: `0,5`"]),
@@ -197,7 +209,10 @@ async fn every_cell_has_one_right_answer() {
     // A connected socket keeps its port, and refuses everyone else.
     let taken = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     taken.connect(&closed).unwrap();
-    let mut cells = stream_cells(directory.path(), &closed, &daemon.grpc).await;
+    let authority = Authority::new(directory.path(), "ca");
+    authority.issue(directory.path(), "good", "127.0.0.1");
+    let (_nginx, [strict, _]) = nginx(directory.path()).await;
+    let mut cells = stream_cells(directory.path(), &authority, [&closed, &daemon.grpc, &strict]).await;
     cells.extend(dns_cells(taken.local_addr().unwrap().to_string()).await);
     cells.extend(program_cells());
 

@@ -38,6 +38,7 @@ async fn a_body_is_read_as_a_browser_would() {
         (page("200 OK", "", b"\xef\xbb\xbf{\"a\": 3}"), json, "3"),
         (page("502 No", "", b"<html>"), json, "timed out"),
         (page("401 No", "", b"log in"), json, "error: log in"),
+        (answers("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\nready\n0\n\n"), READY, "error: understand"),
         (page("999 No", "", b""), "read = 'outcome'", "5xx"),
         (endless("ready"), READY, "1"),
         (endless("ready"), "read = 'match', pattern = 'ready$'", "timed out"),
@@ -94,6 +95,33 @@ async fn tls_names_and_dates() {
 }
 
 #[tokio::test]
+async fn a_missing_client_certificate_is_an_error_only_where_one_is_needed() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    Authority::new(at, "ca").issue(at, "good", "127.0.0.1");
+    Authority::new(at, "stranger").issue(at, "foreign", "127.0.0.1");
+    let shows = |name: &str| format!("cert_file = '{0}.pem', key_file = '{0}.key'", at.join(name).display());
+    let (_nginx, [strict, lax]) = nginx(at).await;
+    let (http, none) = ("kind = 'http', url = 'https://{{target}}/', insecure = true", "read = 'outcome'");
+    let table = [(none, "error: client certificate"), (&shows("foreign"), "error: rejects"), (&shows("good"), "2xx")];
+    expect(http, &strict, &table).await;
+    expect(http, &lax, &[(none, "refused")]).await;
+    let table = [table[0], table[1], (table[2].0, "ok")];
+    let mutual = play(vec![Hang], tls(at, "good", true)).await;
+    expect("kind = 'tcp', address = '{{target}}', insecure = true", &mutual, &table).await;
+}
+
+#[tokio::test]
+async fn a_secret_that_the_target_echoes_is_not_passed_on() {
+    let directory = tempfile::tempdir().unwrap();
+    let echo = async |headers: HeaderMap| format!("bad {}", headers["authorization"].to_str().unwrap());
+    let url = serve(axum::Router::new().fallback(echo)).await;
+    let common = format!("url = '{url}', token_file = '{}'", write(&directory, "token", "hush".repeat(100)));
+    let table = ["kind = 'promql', query = 'up'", "kind = 'http', read = 'json_number', pointer = ''"];
+    expect(&common, "host", &table.map(|keys| (keys, "error: bad Bearer <secret>"))).await;
+}
+
+#[tokio::test]
 async fn proxies_and_unix_sockets() {
     let (directory, proxy, (_socket, closed)) = (tempfile::tempdir().unwrap(), proxy().await, closed());
     Authority::new(directory.path(), "ca").issue(directory.path(), "good", "127.0.0.1");
@@ -109,6 +137,10 @@ async fn proxies_and_unix_sockets() {
         ];
         expect(&common, &play(answers(OK), tls).await, &table).await;
         expect(&common, &closed, &[(&known, dead)]).await;
+        let hung = play(vec![Hang], None).await;
+        expect(&common, &hung, &[(&known, "timed out")]).await;
+        let reading = super::attempt(&format!("{common}, proxy = 'http://{hung}'"), &closed, "4s").await;
+        assert!(reading.contains("cannot use the proxy"), "{reading}");
     }
 
     let path = directory.path().join("socket");
@@ -130,7 +162,7 @@ async fn databases_and_mail_are_greeted() {
     let mysql = play(vec![Say(b"\x8a\0\0\0\x0a8.4.0\0".to_vec()), Hang], None).await;
     expect(common, &mysql, &[(r"expect = '(?s)^.{3}\x00\x0a'", "ok")]).await;
     let mail = play(vec![Trickle(b"220-mail\r\n220 ready\r\n".to_vec()), Hang], None).await;
-    expect(common, &mail, &[("expect = '(?m)^220 '", "ok"), ("expect = '250'", "mismatch")]).await;
+    expect(common, &mail, &[("expect = '(?m)^220 '", "ok"), ("expect = 'ready'", "mismatch")]).await;
 }
 
 #[tokio::test]

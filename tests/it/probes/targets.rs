@@ -9,6 +9,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
+use crate::support::{Process, free_port, until, write};
+
 pub const OK: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nready";
 
 #[derive(Clone)]
@@ -56,7 +58,7 @@ pub async fn resets() -> String {
 pub async fn proxy() -> String {
     accept(async |mut stream: TcpStream| {
         let head = String::from_utf8(listen(&mut stream).await?).unwrap();
-        if !head.contains("Proxy-Authorization: Basic dTpw") {
+        if head.starts_with("OPTIONS") || !head.contains("Proxy-Authorization: Basic dTpw") {
             return stream.write_all(b"HTTP/1.1 407 Who\r\nContent-Length: 0\r\n\r\n").await;
         }
         let to = head.split(' ').nth(1).unwrap().trim_start_matches("http://").trim_end_matches('/');
@@ -156,4 +158,29 @@ pub fn dns_answer(mut question: Vec<u8>, code: u8) -> Vec<u8> {
         question.extend([0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 60, 0, 4, 127, 0, 0, 9]);
     }
     question
+}
+
+pub fn dns_alias(question: Vec<u8>) -> Vec<u8> {
+    let mut answer = dns_answer(question, 0);
+    answer.truncate(answer.len() - 14);
+    answer.extend([0, 5, 0, 1, 0, 0, 0, 60, 0, 5, 3, b'1', b'2', b'7', 0]);
+    answer
+}
+
+/// nginx with `good.pem`. The first address needs a client certificate. The second only asks, and drops requests.
+pub async fn nginx(directory: &Path) -> (Process, [String; 2]) {
+    let [strict, lax] = [free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
+    let temporary =
+        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|name| format!("{name}_temp_path .;")).concat();
+    let config = format!(
+        "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {temporary}
+         ssl_protocols TLSv1.3; ssl_certificate good.pem; ssl_certificate_key good.key; ssl_client_certificate ca.pem;
+         server {{ listen {strict} ssl; ssl_verify_client on; return 200; }}
+         server {{ listen {lax} ssl; ssl_verify_client optional; return 444; }} }}"
+    );
+    let mut command = std::process::Command::new("/usr/sbin/nginx");
+    command.args(["-e", "stderr", "-c", &write(directory, "nginx.conf", config), "-p"]).arg(directory);
+    let process = Process::start(&mut command, directory.join("nginx.log"));
+    until("nginx", async || TcpStream::connect(&lax).await.is_ok()).await;
+    (process, [strict, lax])
 }
