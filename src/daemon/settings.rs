@@ -91,8 +91,10 @@ impl Sources {
         }
         let variables =
             std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        let ours =
-            variables.filter(|(name, _)| name.strip_prefix("PROBEWISE_").is_some_and(|rest| !NOT_OURS.contains(&rest)));
+        let ours = variables.filter(|(name, value)| {
+            name.strip_prefix("PROBEWISE_").is_some_and(|rest| !NOT_OURS.contains(&rest))
+                && !is_service_link(name, value)
+        });
         layers = layers.add_source(
             Environment::with_prefix("PROBEWISE").prefix_separator("_").separator("__").source(Some(ours.collect())),
         );
@@ -107,6 +109,13 @@ impl Sources {
         settings.check()?;
         Ok(settings)
     }
+}
+
+/// Kubernetes describes each Service in variables that begin with its name, such as `probewise` or `probewise-http`.
+fn is_service_link(name: &str, value: &str) -> bool {
+    let is_numbered = name.split("_PORT_").skip(1).any(|rest| rest.starts_with(|c: char| c.is_ascii_digit()));
+    let is_address = name.ends_with("_PORT") && value.contains("://");
+    is_numbered || is_address || name.ends_with("_SERVICE_HOST") || name.contains("_SERVICE_PORT")
 }
 
 impl Settings {

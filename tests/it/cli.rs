@@ -52,12 +52,18 @@ async fn flags_override_variables_which_override_the_file() {
         ("PROBEWISE_MODELS", "/nowhere"),
         ("PROBEWISE_STORE", "memory"),
         ("PROBEWISE_SERVER", "x"),
+        // What Kubernetes sets for Services of these names.
+        ("PROBEWISE_SERVICE_HOST", "127.0.0.1"),
+        ("PROBEWISE_HTTP_SERVICE_PORT_WEB", "7452"),
+        ("PROBEWISE_PORT", "tcp://127.0.0.1:7451"),
+        ("PROBEWISE_PORT_7451_TCP_PROTO", "tcp"),
     ];
     let daemon =
         Daemon::start_in(tempfile::tempdir().unwrap(), MODEL, "store = '/nowhere/x.db'\nlimits.max_agents = 1", &env)
             .await;
     assert!(daemon.log().contains("\"store\":\"memory\""));
     run(Command::new(BINARY).arg("serve").env("PROBEWISE_LISEN", "x")).await.fails_with("lisen");
+    run(Command::new(BINARY).arg("serve").env("PROBEWISE_PORT", "80")).await.fails_with("port");
 }
 
 #[tokio::test]
