@@ -154,10 +154,44 @@ fn advice_line(
 /// Keeps text from becoming a mention or a disguised link. Slack needs the three entities; the
 /// zero-width space is for receivers such as Mattermost, which act on a bare `@channel`.
 fn escape(text: &str) -> String {
-    printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('@', "@\u{200b}")
+    let mut escaped = String::new();
+    for c in printable(text).chars() {
+        match c {
+            '&' => escaped += "&amp;",
+            '<' => escaped += "&lt;",
+            '>' => escaped += "&gt;",
+            '@' if could_start_mention(&escaped) => escaped += "@\u{200b}",
+            c => escaped.push(c),
+        }
+    }
+    escaped
+}
+
+/// Inside a name or a URL's path an `@` mentions nobody, and an invisible character would spoil what is copied.
+fn could_start_mention(before: &str) -> bool {
+    let word = before.rsplit(' ').next().unwrap_or("");
+    let path = word.strip_prefix("https://").or(word.strip_prefix("http://"));
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-.:/".contains(c);
+    let is_in_url = path.is_some_and(|path| path.starts_with(char::is_alphanumeric) && path.chars().all(is_plain));
+    !is_in_url && !word.ends_with(|c: char| c.is_ascii_alphanumeric())
 }
 
 /// A client's text, shown without any formatting of its own.
 fn code(text: &str) -> String {
     format!("`{}`", if text.is_empty() { "-".to_owned() } else { escape(text).replace('`', "'") })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_at_sign_that_could_mention_is_broken() {
+        for text in ["see https://host/@team/page", "postgresql@15-main"] {
+            assert_eq!(escape(text), text);
+        }
+        for text in ["@channel", "a @channel", "a/@channel", "(@channel", "https://host/ @channel", "http://@channel"] {
+            assert!(!escape(text).contains("@channel"), "{text}");
+        }
+    }
 }
