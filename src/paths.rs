@@ -10,7 +10,7 @@ pub fn rebase(table: &mut Table, file: &Path, is_path: &impl Fn(&str, &str) -> b
     for (key, value) in table {
         match value {
             Value::String(text) if is_path(key, text) => *text = directory.join(&*text).to_string_lossy().into_owned(),
-            Value::Table(inner) if key == "header_files" => rebase_all(inner, directory),
+            Value::Table(inner) if key == "header_files" => rebase(inner, file, &any_key),
             Value::Table(inner) if key != "match" && key != "headers" && key != "env" => rebase(inner, file, is_path),
             Value::Array(items) => {
                 items.iter_mut().filter_map(Value::as_table_mut).for_each(|item| rebase(item, file, is_path))
@@ -20,10 +20,6 @@ pub fn rebase(table: &mut Table, file: &Path, is_path: &impl Fn(&str, &str) -> b
     }
 }
 
-fn rebase_all(table: &mut Table, directory: &Path) {
-    for (_, value) in table {
-        if let Value::String(text) = value {
-            *text = directory.join(&*text).to_string_lossy().into_owned();
-        }
-    }
+fn any_key(_: &str, _: &str) -> bool {
+    true
 }
