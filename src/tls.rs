@@ -12,6 +12,8 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
+pub const USER_AGENT: &str = concat!("probewise/", env!("CARGO_PKG_VERSION"));
+
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {problem}", path.display())]
 pub struct TlsError {
@@ -70,9 +72,7 @@ impl ClientFiles {
     /// An HTTP client that follows no redirect.
     pub fn http_client(&self) -> Result<reqwest::ClientBuilder, TlsError> {
         let builder = reqwest::Client::builder().tls_backend_preconfigured(self.rustls()?);
-        Ok(builder
-            .redirect(reqwest::redirect::Policy::none())
-            .user_agent(concat!("probewise/", env!("CARGO_PKG_VERSION"))))
+        Ok(builder.redirect(reqwest::redirect::Policy::none()).user_agent(USER_AGENT))
     }
 
     pub fn rustls(&self) -> Result<ClientConfig, TlsError> {

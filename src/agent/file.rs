@@ -74,7 +74,8 @@ impl AgentFile {
 
     fn build(path: &Path, source: &str, name: Option<&str>, is_whole: bool) -> Result<Self> {
         let unreadable = |error| anyhow!(text::toml_error(path, source, &error));
-        let written: Written = match is_map(source) {
+        let is_map = is_map(source);
+        let written: Written = match is_map {
             false => toml::from_str(source).map_err(unreadable)?,
             true => {
                 let mut root = DeTable::parse(source).map_err(unreadable)?;
@@ -96,7 +97,7 @@ impl AgentFile {
         }
         let allowed = Allowed::new(written.targets);
         let (mut probes, mut problems) = (IndexMap::new(), Vec::new());
-        if is_map(source) {
+        if is_map {
             probes = map::probes(path, source, Some(&*name).filter(|_| !is_whole), &allowed)?;
             ensure!(!probes.is_empty(), "{}: no check's `agent` matches `{name}`; see --name", path.display());
         }

@@ -46,14 +46,11 @@ pub fn probes(
             // Another host's check may need files that only it has.
             let is_ours = glob.zip(name).is_none_or(|(glob, name)| WildMatch::new(glob).matches(name));
             keys.retain(|key, _| !CHECK_KEYS.contains(&key));
-            let check = is_ours.then(|| build(keys, path, allowed)).transpose();
-            checks.push(
-                check
-                    .map_err(|problem| problems.push(problem_at(path, source, start, &problem)))
-                    .ok()
-                    .flatten()
-                    .flatten(),
-            );
+            let built = if is_ours { build(keys, path, allowed) } else { Ok(None) };
+            match built {
+                Ok(check) => checks.push(check),
+                Err(problem) => problems.push(problem_at(path, source, start, &problem)),
+            }
         }
     }
     ensure!(problems.is_empty(), problems.join("\n"));

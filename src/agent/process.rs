@@ -51,7 +51,7 @@ impl Program {
     }
 
     pub fn follows_input(&self) -> bool {
-        self.command.iter().chain(self.env.values()).any(|word| word.literal().is_none())
+        self.command.iter().chain(self.env.values()).any(Template::has_placeholder)
     }
 
     /// When this ends or is dropped, the program and all that it started are killed.

@@ -116,9 +116,7 @@ impl Kind for Check {
             return Ok(value);
         }
         if let Some(objection) = self.objection(&value) {
-            if !job.has_note() {
-                job.note(&objection);
-            }
+            job.note_at_least(&objection);
             return Ok(Value::Category(FAILED.into()));
         }
         let (usual, slow) = self.timing(job);

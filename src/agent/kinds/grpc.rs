@@ -52,8 +52,8 @@ impl Grpc {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
         let (headers, tls, keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
-        let is_tls = keys.tls == Some(true) || tls.are_given() || keys.read == Read::CertificateDays;
-        Ok(Self { keys, headers, tls: is_tls.then_some(tls) })
+        let tls = tls.if_wanted(keys.tls, keys.read);
+        Ok(Self { keys, headers, tls })
     }
 
     fn prepare(&self, job: &Job) -> Result<(Route<'static>, Request<()>), String> {
@@ -74,7 +74,7 @@ impl Grpc {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let request = Request::post(format!("{scheme}://{authority}/grpc.health.v1.Health/Check"));
         let mut request = request.body(()).map_err(|_| format!("`{authority}` is not a host with a port"))?;
-        let own = [(CONTENT_TYPE, "application/grpc"), (TE, "trailers"), (USER_AGENT, web::AGENT)];
+        let own = [(CONTENT_TYPE, "application/grpc"), (TE, "trailers"), (USER_AGENT, crate::tls::USER_AGENT)];
         request.headers_mut().extend(own.map(|(name, value)| (name, HeaderValue::from_static(value))));
         request.headers_mut().extend(headers);
         Ok((Route { host, port, via: Via::Network, tls }, request))
@@ -195,9 +195,7 @@ impl Kind for Grpc {
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {
-        if self.keys.tls == Some(false) && self.tls.is_some() {
-            return Err("`tls = false` contradicts the keys that need TLS".to_owned());
-        }
+        tls::check_switch(self.keys.tls, self.tls.as_ref())?;
         self.prepare(job).map(drop)
     }
 

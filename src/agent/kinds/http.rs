@@ -114,8 +114,8 @@ impl Http {
         } else {
             request.send(job).await?
         };
-        if !status.is_success() && !job.has_note() {
-            job.note(&web::status(status));
+        if !status.is_success() {
+            job.note_at_least(&web::status(status));
         }
         Ok(match (self.keys.read, &self.keys.pattern) {
             (_, Some(Pattern(pattern))) => Value::Number(search(pattern, body, job).await?.into()),
@@ -172,9 +172,7 @@ async fn search(pattern: &Regex, mut body: Body, job: &Job<'_>) -> Result<bool, 
             Some(end) if seen.is_whole || end < seen.text.len() || !looks_ahead => return Ok(true),
             _ if seen.is_full => return Err(too_long()),
             _ if seen.is_whole => {
-                if !job.has_note() {
-                    job.note("no match");
-                }
+                job.note_at_least("no match");
                 return Ok(false);
             }
             _ => progress?,

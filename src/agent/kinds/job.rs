@@ -84,6 +84,13 @@ impl<'a> Job<'a> {
         *self.note.lock() = text::note(&self.censor(words));
     }
 
+    /// Like [`note`](Self::note), unless something more exact has been said already.
+    pub fn note_at_least(&self, words: &str) {
+        if !self.has_note() {
+            self.note(words);
+        }
+    }
+
     /// Keeps a secret out of what is quoted from now on. A target may echo what it was sent.
     pub fn conceal(&self, secret: &Secret) {
         self.secrets.lock().push(secret.clone());

@@ -42,8 +42,8 @@ impl Tcp {
         let digits: String = keys.send_hex.iter().flat_map(|text| text.split_whitespace()).collect();
         let binary = HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok();
         let binary = binary.context("`send_hex` takes pairs of hexadecimal digits, like \"0d 0a\"")?;
-        let is_tls = keys.tls == Some(true) || tls.are_given() || keys.read == Read::CertificateDays;
-        Ok(Self { keys, tls: is_tls.then_some(tls), binary })
+        let tls = tls.if_wanted(keys.tls, keys.read);
+        Ok(Self { keys, tls, binary })
     }
 
     fn prepare(&self, job: &Job) -> Result<(Route<'static>, Vec<u8>), String> {
@@ -61,9 +61,12 @@ impl Tcp {
             return route.objection(&mut link, job).await.map_or(Ok("ok"), Err);
         };
         let Some(reply) = listen(&mut link, expect, job).await else { return Ok("ok") };
-        let account = link.account().lock().clone();
-        if reply.is_empty() || reply.starts_with(net::TLS_ALERT) && route.lacks_tls(job).await {
+        if reply.is_empty() {
+            let account = link.account().lock().clone();
             return Err(route.blame(account, String::new(), job).await);
+        }
+        if reply.starts_with(net::TLS_ALERT) && route.lacks_tls(job).await {
+            return Err(Route::wants_tls());
         }
         if reply.starts_with(b"HTTP/1.")
             && reply.get(8..12).is_some_and(|status| status == b" 400")
@@ -105,9 +108,7 @@ impl Kind for Tcp {
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {
-        if self.keys.tls == Some(false) && self.tls.is_some() {
-            return Err("`tls = false` contradicts the keys that need TLS".to_owned());
-        }
+        tls::check_switch(self.keys.tls, self.tls.as_ref())?;
         self.prepare(job).map(drop)
     }
 

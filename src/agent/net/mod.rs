@@ -112,7 +112,7 @@ pub enum Read {
 }
 
 impl Read {
-    /// `outcomes` lists success first.
+    /// `outcomes` lists success first, which is what a map's check takes as passing.
     pub fn yields(self, outcomes: Vec<&'static str>) -> Yield {
         match self {
             Self::Outcome => Yield::Categories(outcomes),
@@ -134,8 +134,8 @@ impl Read {
         match found {
             Ok(outcome) => {
                 // A number would hide what went wrong.
-                if self != Self::Outcome && outcome != success && !job.has_note() {
-                    job.note(outcome);
+                if self != Self::Outcome && outcome != success {
+                    job.note_at_least(outcome);
                 }
                 Ok(value(outcome))
             }

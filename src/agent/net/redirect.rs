@@ -1,8 +1,8 @@
 //! Follows redirects as a browser would, within the agent's allow-list.
 
 use cookie_store::{CookieStore, RawCookie};
-use http::header::{CONTENT_TYPE, COOKIE, HOST, LOCATION, SET_COOKIE};
-use http::{HeaderValue, Method, StatusCode};
+use http::header::{CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
 use super::Failure;
@@ -29,8 +29,7 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
         request = match at_home(first, &next).filter(may_reach) {
             Some(url) => Request { url, method, body, ..first.clone() },
             None if job.allowed.reaches_url(&next) => {
-                let mut headers = first.headers.clone();
-                headers.clear();
+                let mut headers = HeaderMap::new();
                 if first.proxy.is_some() {
                     let name = http::header::PROXY_AUTHORIZATION;
                     headers.extend(first.headers.get(&name).map(|value| (name.clone(), value.clone())));
@@ -82,7 +81,7 @@ fn at_home(first: &Request, next: &Url) -> Option<Url> {
         && url.port().is_none()
     {
         url.set_scheme("https").ok()?;
-    } else if !(has_our_name && has_our_port || first.headers.contains_key(HOST) && next.origin() == site.origin()) {
+    } else if !(has_our_name && has_our_port || next.origin() == site.origin()) {
         return None;
     }
     url.set_path(next.path());
@@ -106,6 +105,8 @@ fn add_cookies(request: &mut Request, cookies: &CookieStore) {
 
 #[cfg(test)]
 mod tests {
+    use http::header::HOST;
+
     use super::*;
 
     #[test]

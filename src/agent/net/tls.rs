@@ -9,9 +9,9 @@ use rustls::{AlertDescription as Alert, CertificateError as Flaw, ClientConfig, 
 use serde::Deserialize;
 use tokio_rustls::TlsConnector;
 
-use super::Failure;
 use super::link::{Link, Stream};
 use super::verify::{Examiner, Trust};
+use super::{Failure, Read};
 use crate::agent::escape;
 use crate::agent::kinds::Job;
 use crate::template::Template;
@@ -51,9 +51,11 @@ impl Keys {
         Ok(())
     }
 
-    /// Whether any is set, which only makes sense with TLS.
-    pub fn are_given(&self) -> bool {
-        self.ca_file.is_some() || self.cert_file.is_some() || self.server_name.is_some() || self.insecure
+    /// For a kind with a `tls` switch. Any of these keys implies it, and so does reading the certificate.
+    pub fn if_wanted(self, switch: Option<bool>, read: Read) -> Option<Self> {
+        let are_given =
+            self.ca_file.is_some() || self.cert_file.is_some() || self.server_name.is_some() || self.insecure;
+        (switch == Some(true) || are_given || read == Read::CertificateDays).then_some(self)
     }
 
     pub fn templates(&self) -> impl Iterator<Item = &Template> {
@@ -106,6 +108,14 @@ impl Keys {
             cert_file: self.cert_file.clone(),
             key_file: self.key_file.clone(),
         }
+    }
+}
+
+/// Objects if [`Keys::if_wanted`] has overruled the switch.
+pub fn check_switch(switch: Option<bool>, wanted: Option<&Keys>) -> Result<(), String> {
+    match (switch, wanted) {
+        (Some(false), Some(_)) => Err("`tls = false` contradicts the keys that need TLS".to_owned()),
+        _ => Ok(()),
     }
 }
 

@@ -14,7 +14,6 @@ use super::proxy::basic_authorization;
 use super::{Failure, Link, Proxy, Route, Via, tls};
 use crate::agent::kinds::Job;
 
-pub const AGENT: &str = concat!("probewise/", env!("CARGO_PKG_VERSION"));
 /// hyper's own limit of 100 is passed by sites that set many cookies.
 const MAX_HEADERS: usize = 1_000;
 
@@ -112,7 +111,7 @@ impl Request<'_> {
         let mut message = start.body(self.body.unwrap_or("").to_owned()).map_err(invalid)?;
 
         let headers = message.headers_mut();
-        headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
+        headers.insert(USER_AGENT, HeaderValue::from_static(crate::tls::USER_AGENT));
         headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
         headers.extend(basic_authorization(&self.url).map(|value| (AUTHORIZATION, value)));
         if self.body.is_none_or(str::is_empty) && [Method::POST, Method::PUT, Method::PATCH].contains(&self.method) {
