@@ -7,11 +7,13 @@
 #![forbid(unsafe_code)]
 
 // Each module uses only those above it.
+mod text;
+
 mod paths;
 mod secret;
+mod subject;
 mod systemd;
 mod template;
-mod text;
 mod throttle;
 mod tls;
 
@@ -29,10 +31,14 @@ mod study;
 
 mod store;
 
+mod explain;
+
 mod engine;
 
 pub mod proto;
 mod protocol;
+
+mod report;
 
 mod api;
 mod client;

@@ -1,8 +1,9 @@
 //! Finds where agent files and a model disagree, before an incident does.
 
 use super::AgentFile;
-use super::kinds::{Kind, Yield};
+use super::kinds::Kind;
 use super::net::BAD_CERTIFICATE;
+use super::outcome::Yield;
 use crate::model::{Family, Model, Probe};
 
 /// Errors make a probe useless or misleading; warnings lose evidence.

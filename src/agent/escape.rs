@@ -6,7 +6,7 @@ use std::net::Ipv6Addr;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
-use super::kinds::Job;
+use super::job::Job;
 use crate::template::Template;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -137,7 +137,7 @@ mod tests {
 
     use super::*;
     use crate::agent::allow::Allowed;
-    use crate::store::Subject;
+    use crate::subject::Subject;
 
     fn render<T>(escape: fn(&Template, &Job) -> Result<T, String>, template: &str, label: &str) -> Result<T, String> {
         let subject = Subject { target: "web-1".into(), labels: [("x".into(), label.into())].into() };

@@ -12,13 +12,15 @@ use toml::de::DeTable;
 use toml::{Spanned, Table};
 
 use super::allow::Allowed;
-use super::kinds::{self, Job, Kind};
+use super::entry::{prepare_keys, problem_at, require_targets};
+use super::job::Job;
+use super::kinds::{self, Kind};
 use super::map;
 use crate::client::{Credentials, DEFAULT_SERVER};
 use crate::model::map::{AGENT_KEYS, is_map};
 use crate::model::{Value, check_name};
-use crate::store::Subject;
-use crate::{paths, source, text, tls};
+use crate::subject::Subject;
+use crate::{source, text, tls};
 
 /// For a probe that is run by hand, where no daemon gives a timeout.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -162,37 +164,6 @@ impl AgentFile {
             Err(_) => Err("the time ran out on the agent's side, which says nothing about the target".to_owned()),
         }
     }
-}
-
-/// A mistake in the table that begins at the byte `start`.
-pub(super) fn problem_at(path: &Path, source: &str, start: usize, problem: &anyhow::Error) -> String {
-    let words = format!("{problem:#}").trim().replace('\n', " ");
-    format!("{}:{}: error: {words}", path.display(), text::line_at(source, start))
-}
-
-pub(super) fn require_targets(label: &str, kind: &dyn Kind, allowed: &Allowed) -> Result<()> {
-    ensure!(
-        !kind.follows_input() || !allowed.globs().is_empty(),
-        "{label} has placeholders, so the file needs `targets`: the globs that may be probed, or [\"*\"] for all"
-    );
-    Ok(())
-}
-
-/// Makes a probe's paths relative to its file, and catches the commonest slips in its addresses.
-pub(super) fn prepare_keys(table: &mut Table, path: &Path) -> Result<()> {
-    paths::rebase(table, path, &|key, _| key == "model" || key == "unix_socket" || key.ends_with("_file"));
-    for key in ["url", "address"] {
-        let text = table.get(key).and_then(toml::Value::as_str).unwrap_or("");
-        ensure!(
-            !text.contains('{') || text.contains("{{"),
-            "a placeholder in `{key}` takes double braces, like {{{{target}}}}"
-        );
-        ensure!(
-            key == "url" || text.is_empty() || text.contains([':', '{']),
-            "`address` needs a port, like \"{text}:80\""
-        );
-    }
-    Ok(())
 }
 
 fn add_probes(

@@ -10,7 +10,7 @@ use toml::{Spanned, Table};
 use wildmatch::WildMatch;
 
 use super::allow::Allowed;
-use super::file::{prepare_keys, problem_at, require_targets};
+use super::entry::{prepare_keys, problem_at, require_targets};
 use super::kinds::{Check, Kind, certain_failure};
 use crate::model::Model;
 use crate::model::map::CHECK_KEYS;

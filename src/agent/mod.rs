@@ -2,11 +2,14 @@
 
 mod agree;
 mod allow;
+mod entry;
 mod escape;
 mod file;
+mod job;
 mod kinds;
 mod map;
 mod net;
+mod outcome;
 mod perfdata;
 mod process;
 mod reaper;

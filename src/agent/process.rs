@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::process::Command;
 
-use super::kinds::Job;
+use super::job::Job;
 use super::{escape, reaper};
 use crate::template::Template;
 use crate::text;

@@ -16,7 +16,7 @@ use crate::model::Value;
 use crate::protocol::agent_service_client::AgentServiceClient;
 use crate::protocol::probe_result::Outcome;
 use crate::protocol::{Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
-use crate::store::Subject;
+use crate::subject::Subject;
 use crate::throttle::Throttle;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);

@@ -15,10 +15,11 @@ use serde::Deserialize;
 use wildmatch::WildMatch;
 
 use super::Api;
-use super::view::OWN_ALERT_LABEL;
 use crate::engine::{EngineError, OpenRequest};
 use crate::model::Model;
-use crate::store::{self, Filter, Subject};
+use crate::report::view::OWN_ALERT_LABEL;
+use crate::store::{self, Filter};
+use crate::subject::Subject;
 use crate::template::{Template, Values};
 use crate::text::clip;
 

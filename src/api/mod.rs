@@ -2,17 +2,12 @@
 
 mod access;
 mod alerts;
-pub mod brief;
-mod components;
 mod convert;
-mod findings;
 mod gate;
 mod grpc;
 mod http;
 mod listen;
-pub mod outline;
 mod pages;
-pub mod view;
 
 use std::sync::Arc;
 

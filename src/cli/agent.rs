@@ -10,8 +10,8 @@ use serde_json::json;
 use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use crate::agent::{self, AgentFile};
-use crate::api::view;
 use crate::daemon::logging::{self, LogFormat};
+use crate::report::view;
 use crate::systemd::{self, Signals, Wish};
 use crate::text::number;
 

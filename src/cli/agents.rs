@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::output::{self, Format};
 use super::remote::{Remote, reply};
-use crate::api::view;
 use crate::protocol::inventory_service_client::InventoryServiceClient;
 use crate::protocol::{Agent, ListAgentsRequest};
+use crate::report::view;
 use crate::text::some_of;
 
 #[derive(clap::Args)]

@@ -14,7 +14,7 @@ use crate::agent::{self, AgentFile};
 use crate::model::map::{FAILED, Timing, is_map};
 use crate::model::{MAX_FILE_BYTES, Model, Value};
 use crate::source;
-use crate::store::Subject;
+use crate::subject::Subject;
 use crate::systemd::Signals;
 use crate::text::{self, number};
 

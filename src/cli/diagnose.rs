@@ -13,9 +13,9 @@ use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use super::{NoVerdict, files, show};
 use crate::agent::{self, AgentFile};
-use crate::api::view;
 use crate::engine::settings::Settings;
 use crate::engine::{AgentInfo, Engine, Loaded, OpenRequest, Order, Session};
+use crate::report::{self, view};
 use crate::store::{Memory, State, Timestamp};
 use crate::systemd::Signals;
 use crate::{source, text};
@@ -78,12 +78,12 @@ async fn diagnose(args: Args) -> Result<()> {
     let (mut record, _) = engine.open(request).await?;
     let (mut watch, spinner) = (engine.watch_incident(record.id).await?, output::spinner());
     while let Some(update) = watch.next().await {
-        spinner.set_message(view::progress(&view::incident(&update)));
+        spinner.set_message(view::progress(&report::incident(&update)));
         record = update;
     }
     drop(spinner);
     let state = record.state;
-    show::print_report(view::report(&engine.explain(record).await?), args.format, show::Extent::Passing)?;
+    show::print_report(report::in_full(&engine.explain(record).await?), args.format, show::Extent::Passing)?;
     if state == State::Decided { Ok(()) } else { Err(NoVerdict.into()) }
 }
 

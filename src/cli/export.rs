@@ -9,9 +9,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::remote::{Remote, Selection, reply};
 use super::{files, list, output};
-use crate::api::view;
 use crate::model::{AND, Value};
 use crate::protocol::{GetIncidentRequest, Incident, IncidentFilter};
+use crate::report::view;
 use crate::study::history::Writer;
 
 #[derive(clap::Args)]

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::output::{self, Format};
 use super::remote::{Incidents, Remote, Selection, reply};
-use crate::api::view;
 use crate::model::AND;
 use crate::protocol::{Incident, IncidentFilter, ListIncidentsRequest};
+use crate::report::view;
 use crate::store::Timestamp;
 use crate::text::number;
 

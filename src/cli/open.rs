@@ -7,9 +7,9 @@ use anyhow::Result;
 use super::output::{self, Format};
 use super::remote::{Remote, SubjectArgs, reply};
 use super::{NoVerdict, files, show, watch};
-use crate::api::view;
 use crate::model::Policy;
 use crate::protocol::{IncidentState, OpenIncidentRequest};
+use crate::report::view;
 
 #[derive(clap::Args)]
 pub struct Args {

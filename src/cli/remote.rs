@@ -9,7 +9,8 @@ use tonic::{Code, Response, Status};
 use crate::client::{Connection, Credentials, DEFAULT_SERVER};
 use crate::protocol::incident_service_client::IncidentServiceClient;
 use crate::protocol::{IncidentFilter, IncidentState};
-use crate::store::{State, Subject, Timestamp};
+use crate::store::{State, Timestamp};
+use crate::subject::Subject;
 use crate::tls;
 
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -8,10 +8,10 @@ use unicode_width::UnicodeWidthStr;
 
 use super::output::{self, Format, line};
 use super::remote::{Incidents, Remote, reply};
-use crate::api::brief::{self, Section, Tone};
-use crate::api::outline::Outline;
-use crate::api::view;
 use crate::protocol::{Calibration, Component, Finding, GetIncidentRequest, GetIncidentResponse, Incident, Reading};
+use crate::report::brief::{self, Section, Tone};
+use crate::report::outline::Outline;
+use crate::report::view;
 use crate::store::Timestamp;
 use crate::text::{number, percent, some_of};
 

@@ -6,9 +6,9 @@ use anyhow::{Context, Result};
 
 use super::output::{self, Format};
 use super::remote::{Incidents, Remote, Selection, refusal, reply};
-use crate::api::view;
 use crate::protocol::watch_incidents_request::Selector;
 use crate::protocol::{Incident, WatchIncidentsRequest};
+use crate::report::view;
 use crate::store::Timestamp;
 
 #[derive(clap::Args)]

@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use tokio::sync::Semaphore;
 
-use super::explain::{self, Ranking};
 use super::metrics::ModelMetrics;
 use crate::belief::{Belief, Frame};
+use crate::explain::{self, Ranking};
 use crate::model::{Diagnostic, Model, Rejected};
 use crate::policy::Planner;
 use crate::store::{Store, StoreError};

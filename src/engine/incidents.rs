@@ -7,8 +7,8 @@ use indexmap::IndexSet;
 use uuid::Uuid;
 
 use super::catalog::Loaded;
-use super::explain::Explained;
 use super::{Engine, EngineError};
+use crate::explain::Explained;
 use crate::model::{Model, check_name};
 use crate::store::{Filter, Outcome, Record, State, StoreError, Timestamp, Write};
 use crate::text;

@@ -8,7 +8,6 @@ mod agents;
 mod catalog;
 mod core;
 mod error;
-mod explain;
 mod health;
 mod incidents;
 mod journal;
@@ -34,7 +33,6 @@ pub use actor::Order;
 pub use agents::Session;
 pub use catalog::{Loaded, Models};
 pub use error::{EngineError, Limit};
-pub use explain::Explained;
 pub use open::{MAX_TIMEOUT, OpenRequest};
 
 use crate::model::AND;

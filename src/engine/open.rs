@@ -10,7 +10,8 @@ use super::settings::Settings;
 use super::{Engine, EngineError, Limit};
 use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
-use crate::store::{Alert, Filter, Outcome, Record, State, StoreError, Subject, Timestamp, Write};
+use crate::store::{Alert, Filter, Outcome, Record, State, StoreError, Timestamp, Write};
+use crate::subject::Subject;
 use crate::text;
 
 const MAX_TEXT: usize = 1_024;

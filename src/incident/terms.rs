@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::belief::Frame;
-use crate::model::{Model, Policy, Promise};
+use crate::model::{Model, Policy, Promise, plain_threshold};
 
 /// In nats. See [`Terms::despair`].
 const DESPAIR: f64 = 8.0;
@@ -52,7 +52,7 @@ impl Terms {
 
     /// The log odds at which `hypothesis` is the verdict. Calibration can only raise them.
     pub fn threshold(&self, model: &Model, hypothesis: usize) -> f64 {
-        let plain = (1.0 / self.delta - 1.0).ln();
+        let plain = plain_threshold(self.delta);
         model.calibration.as_ref().map_or(plain, |calibration| {
             let stricter = (calibration.delta / self.delta).ln().max(0.0);
             (calibration.thresholds[hypothesis] + stricter).max(plain)

@@ -1,9 +1,8 @@
 //! Warnings about a valid model that is unlikely to do what its author wants.
 
 use super::diagnostic::Findings;
-use super::fields::Fields;
-use super::parse::Places;
-use super::{Model, OpenWorld, Turn};
+use super::fields::{Fields, Places};
+use super::{Model, OpenWorld, Turn, plain_threshold};
 use crate::text::number;
 
 /// Hypotheses² × probes up to which pairs are examined. Beyond it, loading would be slowed.
@@ -64,7 +63,7 @@ fn check_pairs(model: &Model, world: &OpenWorld, places: &Places, out: &mut Find
 fn check_reach(model: &Model, index: usize, places: &Places, out: &mut Findings) {
     let own = &model.hypotheses[index];
     for (other, rival) in model.hypotheses.iter().enumerate() {
-        let needed = (1.0 / model.delta - 1.0).ln() + rival.log_prior - own.log_prior;
+        let needed = plain_threshold(model.delta) + rival.log_prior - own.log_prior;
         let evidence = model.probes.iter().map(|probe| {
             let [first, repeat] =
                 [Turn::First, Turn::Repeat].map(|turn| probe.likelihoods.divergence(index, other, turn));

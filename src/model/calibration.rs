@@ -6,8 +6,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::Policy;
 use super::diagnostic::Findings;
-use super::fields::{Bounds, Field, Fields, POSITIVE};
-use super::parse::{self, Places};
+use super::fields::{self, Bounds, Field, Fields, POSITIVE, Places};
 use crate::text::{clip, hex, suggest};
 
 /// Keys that can be edited without changing which verdicts are reached.
@@ -47,7 +46,7 @@ impl Calibration {
 
 pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findings) -> Option<Calibration> {
     let fields = field.fields(&["delta", "policy", "max_cost", "checksum", "thresholds"], out)?;
-    let (delta, policy) = (parse::delta(&fields, out), parse::policy(&fields, out));
+    let (delta, policy) = (fields::delta(&fields, out), fields::policy(&fields, out));
     let max_cost = fields.get("max_cost").and_then(|f| f.number(POSITIVE, out));
     let mut thresholds = vec![f64::INFINITY; places.len()];
     for (key, node) in fields.need("thresholds", "{ cache_down = 5.2 }", out)?.table(out)? {

@@ -3,14 +3,18 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::check_name;
 use super::diagnostic::Findings;
+use super::{Policy, check_delta, check_name};
 use crate::text::{clip, suggest};
 
 pub(super) type Node<'a> = Spanned<DeValue<'a>>;
+
+/// Where each hypothesis is declared, in the model's order.
+pub(super) type Places<'a> = IndexMap<&'a str, Range<usize>>;
 
 /// The numbers that a key takes, and how to say so.
 #[derive(Clone, Copy)]
@@ -144,4 +148,19 @@ impl<'a> Field<'a> {
         out.error(&self.span(), format!("`{}` cannot be {got}", clip(self.key, 200)), format!("write {expected}"));
         None
     }
+}
+
+pub(super) fn delta(table: &Fields, out: &mut Findings) -> Option<f64> {
+    let field = table.need("delta", "0.001", out)?;
+    let checked =
+        check_delta(field.number(Bounds(f64::MIN, f64::MAX, "a number above 0 and below 1, like 0.001"), out)?);
+    checked.map_err(|why| out.error(&field.span(), why, "0.001 allows one wrong verdict in 1,000")).ok()
+}
+
+pub(super) fn policy(table: &Fields, out: &mut Findings) -> Policy {
+    let written = table.get("policy").and_then(|field| {
+        let parsed = field.text(out)?.parse();
+        parsed.map_err(|why: String| out.error(&field.span(), why, "leave it out for `adaptive`")).ok()
+    });
+    written.unwrap_or_default()
 }

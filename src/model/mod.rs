@@ -167,6 +167,11 @@ pub fn check_delta(delta: f64) -> Result<f64, String> {
     }
 }
 
+/// The log odds at which the chance of being wrong is `delta`.
+pub fn plain_threshold(delta: f64) -> f64 {
+    (1.0 / delta - 1.0).ln()
+}
+
 /// Checks the name of a model, hypothesis, probe, category or agent.
 pub fn check_name(name: &str) -> Result<(), &'static str> {
     match name {

@@ -1,16 +1,13 @@
 //! Reads a model file: its settings, its hypotheses, and the checks that span the whole.
 
-use std::ops::Range;
-
-use indexmap::IndexMap;
 use rustc_hash::{FxHashMap, FxHashSet};
 use toml::de::DeTable;
 
 use super::diagnostic::{Diagnostic, Findings, Rejected};
-use super::fields::{Bounds, Field, Fields, POSITIVE};
+use super::fields::{Bounds, Field, Fields, POSITIVE, Places, delta, policy};
 use super::{
-    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Policy, Probe, advice, calibration,
-    check_delta, map, parse_probe, pieces,
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Probe, advice, calibration, map,
+    parse_probe, pieces,
 };
 
 const KEYS: &[&str] = &[
@@ -26,9 +23,6 @@ const KEYS: &[&str] = &[
     "probes",
     "calibration",
 ];
-
-/// Where each hypothesis is declared, in the model's order.
-pub(super) type Places<'a> = IndexMap<&'a str, Range<usize>>;
 
 pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
     let mut out = Findings::new(file, text);
@@ -100,21 +94,6 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
     model.open = unlisted.map(|share| OpenWorld::new(&model, share));
     advice::warn(&model, root, &places, out);
     Some(model)
-}
-
-pub(super) fn delta(table: &Fields, out: &mut Findings) -> Option<f64> {
-    let field = table.need("delta", "0.001", out)?;
-    let checked =
-        check_delta(field.number(Bounds(f64::MIN, f64::MAX, "a number above 0 and below 1, like 0.001"), out)?);
-    checked.map_err(|why| out.error(&field.span(), why, "0.001 allows one wrong verdict in 1,000")).ok()
-}
-
-pub(super) fn policy(table: &Fields, out: &mut Findings) -> Policy {
-    let written = table.get("policy").and_then(|field| {
-        let parsed = field.text(out)?.parse();
-        parsed.map_err(|why: String| out.error(&field.span(), why, "leave it out for `adaptive`")).ok()
-    });
-    written.unwrap_or_default()
 }
 
 fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis>, Places<'a>) {

@@ -5,9 +5,8 @@ use std::sync::{Arc, OnceLock};
 use rustc_hash::FxHashSet;
 
 use super::diagnostic::Findings;
-use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, WEIGHT};
+use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, Places, WEIGHT};
 use super::likelihoods::{Entry, Likelihoods};
-use super::parse::Places;
 use super::shape::Shape;
 use super::states::Fallback;
 use super::{Family, Probe};

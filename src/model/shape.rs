@@ -205,3 +205,13 @@ pub fn ln_sum(a: f64, b: f64) -> f64 {
 pub fn root_gap(a: f64, b: f64) -> f64 {
     (a.sqrt() - b.sqrt()).powi(2)
 }
+
+/// The index at `quantile` of `chances`, which sum to 1.
+pub(super) fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
+    let last = chances.len() - 1;
+    let hit = chances.position(|chance| {
+        quantile -= chance;
+        quantile < 0.0
+    });
+    hit.unwrap_or(last)
+}

@@ -3,6 +3,7 @@
 use rand::{Rng, RngExt};
 
 use super::map::{CheckState, Fault, Map, Outcome, Prior, Scenario, Spread};
+use super::shape::pick;
 use super::{Causes, Model, Reading, Trails};
 
 /// The causes of one simulated incident, and the readings that follow from them.
@@ -156,14 +157,4 @@ impl Kind {
             Self::Unlisted => "unlisted",
         }
     }
-}
-
-/// The index at `quantile` of `chances`, which sum to 1.
-pub(super) fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
-    let last = chances.len() - 1;
-    let hit = chances.position(|chance| {
-        quantile -= chance;
-        quantile < 0.0
-    });
-    hit.unwrap_or(last)
 }

@@ -4,10 +4,10 @@ use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
 use super::gather::Waiting;
-use crate::api::brief::{self, Section, Tone};
-use crate::api::view;
 use crate::model::AND;
 use crate::protocol::{Advice, Alert, FindingStatus, GetIncidentResponse, Incident};
+use crate::report::brief::{self, Section, Tone};
+use crate::report::view;
 use crate::store::Timestamp;
 use crate::text::{clip, printable, some_of};
 

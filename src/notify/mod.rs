@@ -15,8 +15,8 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
-use crate::api::view;
 use crate::engine::{Engine, EngineError, Subscription};
+use crate::report;
 use crate::secret::{self, Secret};
 use crate::store::{Notice, State};
 use crate::{text, tls};
@@ -178,7 +178,7 @@ impl Sink {
     async fn deliver(&self, engine: &Engine, group: &[Waiting], public_url: &Url) -> Result<(), String> {
         let id = group[0].notice.incident;
         let explain = async { engine.explain(engine.get(id).await?).await };
-        let report = view::report(&explain.await.map_err(|error: EngineError| error.to_string())?);
+        let report = report::in_full(&explain.await.map_err(|error: EngineError| error.to_string())?);
         let link = format!("{}/incidents/{id}", public_url.as_str().trim_end_matches('/'));
         let news =
             message::News { incident: &report.incident.clone().unwrap_or_default(), report: &report, link: &link };

@@ -23,7 +23,7 @@ use serde::Deserialize;
 use uuid::Uuid;
 
 pub use memory::Memory;
-pub use record::{Alert, Failure, Filter, Record, State, StoredReading, Subject, Timestamp, Verdict};
+pub use record::{Alert, Failure, Filter, Record, State, StoredReading, Timestamp, Verdict};
 pub use transfer::copy;
 
 #[async_trait]

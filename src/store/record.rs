@@ -1,7 +1,6 @@
 //! An incident as it is stored. The JSON form of [`Record`] is part of the store's format: a field
 //! may be added with a default, but none may change its name or meaning.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -12,6 +11,7 @@ use uuid::Uuid;
 use crate::incident::{Reason, Seconds, Terms};
 use crate::model::map::How;
 use crate::model::{Promise, Value};
+use crate::subject::Subject;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {
@@ -74,13 +74,6 @@ pub struct Alert {
     pub name: String,
     pub summary: String,
     pub link: String,
-}
-
-/// What is being probed.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Subject {
-    pub target: String,
-    pub labels: BTreeMap<String, String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

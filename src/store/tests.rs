@@ -9,6 +9,7 @@ use super::Outcome::{Applied, Refused};
 use super::*;
 use crate::incident::Terms;
 use crate::model::{Promise, Value, testing};
+use crate::subject::Subject;
 
 fn record(key: Option<&str>) -> Record {
     Record {

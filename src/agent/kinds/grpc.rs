@@ -15,7 +15,7 @@ use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
 use super::{Job, Kind, Outcome, Shared, Yield};
 use crate::agent::escape;
-use crate::agent::net::{BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, tls, web};
+use crate::agent::net::{BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, http1, tls};
 use crate::template::Template;
 use crate::text;
 
@@ -68,8 +68,8 @@ impl Grpc {
         let tls = self.tls.as_ref().map(|keys| keys.prepare(&host, name, &["h2"], job)).transpose()?;
         let authority = match (&site, &tls) {
             (Some(site), _) => site.to_string(),
-            (None, Some(handshake)) => web::authority(&handshake.name(), port),
-            (None, None) => web::authority(&host, port),
+            (None, Some(handshake)) => http1::authority(&handshake.name(), port),
+            (None, None) => http1::authority(&host, port),
         };
         let scheme = if tls.is_some() { "https" } else { "http" };
         let request = Request::post(format!("{scheme}://{authority}/grpc.health.v1.Health/Check"));
@@ -156,8 +156,8 @@ fn judge(answer: &Answer, job: &Job) -> Result<&'static str, Failure> {
     };
     let Some(code) = answer.fields.get(STATUS).map(|code| Code::from_bytes(code.as_bytes())) else {
         return match answer.status.as_u16() {
-            429 | 500.. => not_serving(&web::status(answer.status)),
-            _ => Err(format!("the answer is not gRPC, but {}", web::status(answer.status)).into()),
+            429 | 500.. => not_serving(&http1::status(answer.status)),
+            _ => Err(format!("the answer is not gRPC, but {}", http1::status(answer.status)).into()),
         };
     };
     let message = answer.fields.get("grpc-message").map_or(&[][..], HeaderValue::as_bytes);

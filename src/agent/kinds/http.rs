@@ -13,8 +13,8 @@ use serde_json::Value as Json;
 use super::{Job, Kind, Outcome, Pattern, Shared, Yield, category, number};
 use crate::agent::escape;
 use crate::agent::net::body::{Body, MAX_BODY};
-use crate::agent::net::web::{self, Answer, Request};
-use crate::agent::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, redirect, tls};
+use crate::agent::net::web::{Answer, Request};
+use crate::agent::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, http1, redirect, tls};
 use crate::model::Value;
 use crate::template::Template;
 
@@ -115,7 +115,7 @@ impl Http {
             request.send(job).await?
         };
         if !status.is_success() {
-            job.note_at_least(&web::status(status));
+            job.note_at_least(&http1::status(status));
         }
         Ok(match (self.keys.read, &self.keys.pattern) {
             (_, Some(Pattern(pattern))) => Value::Number(search(pattern, body, job).await?.into()),
@@ -133,10 +133,11 @@ impl Http {
                 job.leave_target();
                 let value = body.text().and_then(|body| match self.pick(&body.text, job) {
                     Err(_) if body.is_full => Err(too_long()),
-                    picked => Ok(picked.map_err(|why| format!("{why} (status {})", web::status(status)))?),
+                    picked => Ok(picked.map_err(|why| format!("{why} (status {})", http1::status(status)))?),
                 });
                 // An error page in place of the value is the target's doing.
-                value.map_err(|why| if status.as_u16() >= 500 { Failure::Refused(web::status(status)) } else { why })?
+                value
+                    .map_err(|why| if status.as_u16() >= 500 { Failure::Refused(http1::status(status)) } else { why })?
             }
         })
     }

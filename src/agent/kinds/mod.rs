@@ -7,7 +7,6 @@ mod expect;
 mod grpc;
 mod http;
 mod icmp;
-mod job;
 mod plugin;
 mod promql;
 mod shared;
@@ -23,17 +22,14 @@ use regex::Regex;
 use serde::Deserialize;
 
 pub use check::Check;
-pub use job::Job;
 use shared::Shared;
 
 use super::allow::Allowed;
-use crate::model::{Family, Value};
-use crate::store::Subject;
+use super::job::Job;
+use super::outcome::{Outcome, Yield};
+use crate::model::Value;
+use crate::subject::Subject;
 use crate::{template, text};
-
-/// A value says something about the target, even a refusal or a timeout. An error says only that
-/// this agent could not find out, and is never evidence.
-pub type Outcome = Result<Value, String>;
 
 #[async_trait]
 pub trait Kind: Send + Sync {
@@ -59,17 +55,6 @@ pub trait Kind: Send + Sync {
     fn names(&self) -> Vec<String> {
         Vec::new()
     }
-}
-
-/// The values that a probe can give, apart from a timeout.
-#[derive(Debug, PartialEq)]
-pub enum Yield {
-    Flag,
-    Seconds,
-    Number,
-    Categories(Vec<&'static str>),
-    AnyCategory,
-    Family(Family),
 }
 
 /// Builds a probe from the keys of its entry, other than `name` and `kind`.

@@ -15,8 +15,8 @@ use url::Url;
 use super::{Job, Kind, Outcome, Shared, Yield, number};
 use crate::agent::escape;
 use crate::agent::net::body::MAX_BODY;
-use crate::agent::net::web::{self, Request};
-use crate::agent::net::{Failure, Proxy, headers, tls};
+use crate::agent::net::web::Request;
+use crate::agent::net::{Failure, Proxy, headers, http1, tls};
 use crate::model::Value;
 use crate::template::Template;
 use crate::text;
@@ -83,7 +83,7 @@ impl Promql {
         }
         let reply = serde_json::from_str::<Json>(&body.text).ok().filter(|reply| reply["status"].is_string());
         let reply = reply.ok_or_else(|| {
-            format!("Prometheus answered {}: {}", web::status(answer.status), job.quote(body.text.as_bytes()))
+            format!("Prometheus answered {}: {}", http1::status(answer.status), job.quote(body.text.as_bytes()))
         })?;
         let value = sample(&reply, self.keys.empty)?;
         if reply["data"]["result"].as_array().is_some_and(Vec::is_empty) {

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 
 use crate::agent::escape;
-use crate::agent::kinds::Job;
+use crate::agent::job::Job;
 use crate::secret;
 use crate::template::Template;
 

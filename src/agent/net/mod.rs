@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod headers;
+pub mod http1;
 mod link;
 mod proxy;
 pub mod redirect;
@@ -25,7 +26,8 @@ pub use link::Link;
 pub use proxy::Proxy;
 pub use route::{Route, Via};
 
-use super::kinds::{Job, Outcome, Yield};
+use super::job::Job;
+use super::outcome::{Outcome, Yield};
 use crate::model::Value;
 
 /// The head start that each address gets over the next (RFC 8305).

@@ -10,8 +10,8 @@ use serde::Deserialize;
 use url::Url;
 
 use super::link::{Link, Stream};
-use super::{Failure, tls, web};
-use crate::agent::kinds::Job;
+use super::{Failure, http1, tls};
+use crate::agent::job::Job;
 use crate::text;
 
 #[derive(Clone, Deserialize)]
@@ -29,7 +29,7 @@ impl TryFrom<String> for Proxy {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && !text.contains("{{"));
         let url = url.ok_or("a proxy is a URL like http://proxy:3128, without placeholders")?;
-        let (host, port) = web::address(&url);
+        let (host, port) = http1::address(&url);
         Ok(Self { host, port, is_tls: url.scheme() == "https", authorization: basic_authorization(&url) })
     }
 }
@@ -71,10 +71,10 @@ impl Proxy {
     pub(super) async fn found_hung(&self, job: &Job<'_>) -> Failure {
         tokio::time::sleep(job.time_left() / 2).await;
         let ask = async {
-            let request = Request::options("*").header(HOST, web::authority(&self.host, self.port));
+            let request = Request::options("*").header(HOST, http1::authority(&self.host, self.port));
             let request = request.header(MAX_FORWARDS, 0).body(String::new()).map_err(|error| error.to_string())?;
             // Even hanging up shows that it is awake.
-            let _ = web::send(Link::new(self.connect(&job.aside()).await?), request).await;
+            let _ = http1::send(Link::new(self.connect(&job.aside()).await?), request).await;
             Ok(())
         };
         match tokio::time::timeout(job.time_left().mul_f64(0.8), ask).await {
@@ -85,22 +85,22 @@ impl Proxy {
     }
 
     pub(super) async fn tunnel(&self, host: &str, port: u16, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
-        let authority = web::authority(host, port);
+        let authority = http1::authority(host, port);
         let mut request = Request::connect(&authority).header(HOST, &authority);
         if let Some(authorization) = &self.authorization {
             request = request.header(PROXY_AUTHORIZATION, authorization);
         }
         let request = request.body(String::new()).map_err(|error| error.to_string())?;
         let broken = |error: hyper::Error| self.failed(&Failure::Refused(text::causes(&error)));
-        let (response, _driver) = web::send(Link::new(self.connect(job).await?), request).await.map_err(broken)?;
+        let (response, _driver) = http1::send(Link::new(self.connect(job).await?), request).await.map_err(broken)?;
         match response.status().as_u16() {
             200..300 => Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(broken)?))),
-            502..=504 => Err(Failure::Refused(format!("the proxy says {}", web::status(response.status())))),
-            _ => Err(self.failed(&Failure::Refused(web::status(response.status())))),
+            502..=504 => Err(Failure::Refused(format!("the proxy says {}", http1::status(response.status())))),
+            _ => Err(self.failed(&Failure::Refused(http1::status(response.status())))),
         }
     }
 
     pub(super) fn failed(&self, failure: &Failure) -> Failure {
-        Failure::Ours(format!("cannot use the proxy {}: {failure}", web::authority(&self.host, self.port)))
+        Failure::Ours(format!("cannot use the proxy {}: {failure}", http1::authority(&self.host, self.port)))
     }
 }

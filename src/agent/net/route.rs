@@ -11,7 +11,8 @@ use tokio::net::UnixStream;
 use super::link::{Account, Link, Stream};
 use super::tls::{Handshake, WANTS_CERTIFICATE};
 use super::{CLOSED, Failure, Proxy, TLS_ALERT, connect, resolve};
-use crate::agent::kinds::{Job, Outcome};
+use crate::agent::job::Job;
+use crate::agent::outcome::Outcome;
 use crate::model::Value;
 
 /// How long a failure may wait for the answer to "does this port speak TLS?".

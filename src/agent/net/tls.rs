@@ -13,7 +13,7 @@ use super::link::{Link, Stream};
 use super::verify::{Examiner, Trust};
 use super::{Failure, Read};
 use crate::agent::escape;
-use crate::agent::kinds::Job;
+use crate::agent::job::Job;
 use crate::template::Template;
 use crate::tls::{ClientFiles, explain, provider};
 

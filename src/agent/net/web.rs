@@ -3,19 +3,14 @@
 use std::path::Path;
 
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, HOST, PROXY_AUTHORIZATION, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
-use hyper::body::Incoming;
-use hyper_util::rt::TokioIo;
-use tokio_util::task::AbortOnDropHandle;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::{Position, Url};
 
 use super::body::{BROKE_OFF, Body};
+use super::http1::{address, send, status};
 use super::proxy::basic_authorization;
-use super::{Failure, Link, Proxy, Route, Via, tls};
-use crate::agent::kinds::Job;
-
-/// hyper's own limit of 100 is passed by sites that set many cookies.
-const MAX_HEADERS: usize = 1_000;
+use super::{Failure, Proxy, Route, Via, tls};
+use crate::agent::job::Job;
 
 #[derive(Clone)]
 pub struct Request<'a> {
@@ -124,35 +119,4 @@ impl Request<'_> {
         }
         Ok(message)
     }
-}
-
-/// The connection lasts as long as the handle.
-pub(super) async fn send(
-    link: Link,
-    request: http::Request<String>,
-) -> hyper::Result<(Response<Incoming>, AbortOnDropHandle<()>)> {
-    let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
-        .title_case_headers(true)
-        .allow_spaces_after_header_name_in_responses(true)
-        .allow_obsolete_multiline_headers_in_responses(true)
-        .ignore_invalid_headers_in_responses(true)
-        .max_headers(MAX_HEADERS)
-        .handshake(TokioIo::new(link.speaking_first()))
-        .await?;
-    let driver = AbortOnDropHandle::new(tokio::spawn(async { _ = connection.with_upgrades().await }));
-    Ok((sender.send_request(request).await?, driver))
-}
-
-/// A URL's host, without brackets, and its port.
-pub fn address(url: &Url) -> (String, u16) {
-    (url.host_str().unwrap_or("").trim_matches(['[', ']']).to_owned(), url.port_or_known_default().unwrap_or(0))
-}
-
-pub fn authority(host: &str, port: u16) -> String {
-    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
-}
-
-/// Like `502 Bad Gateway`.
-pub fn status(status: StatusCode) -> String {
-    format!("{} {}", status.as_u16(), status.canonical_reason().unwrap_or("")).trim_end().to_owned()
 }

@@ -15,7 +15,9 @@ use crate::engine::{EngineError, OpenRequest};
 use crate::protocol::incident_service_server::IncidentService;
 use crate::protocol::watch_incidents_request::Selector;
 use crate::protocol::*;
-use crate::store::{Record, Subject};
+use crate::report;
+use crate::store::Record;
+use crate::subject::Subject;
 use crate::text::clip;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -38,12 +40,12 @@ impl IncidentService for Service {
             component: filled(request.component),
         };
         let (record, created) = self.0.engine.open(request).await?;
-        Ok(Response::new(OpenIncidentResponse { incident: Some(convert::incident(&record)), created }))
+        Ok(Response::new(OpenIncidentResponse { incident: Some(report::incident(&record)), created }))
     }
 
     async fn get_incident(&self, request: Request<GetIncidentRequest>) -> Reply<GetIncidentResponse> {
         let record = self.0.engine.get(id(&request.get_ref().id)?).await?;
-        Ok(Response::new(convert::explained(&self.0.engine.explain(record).await?)))
+        Ok(Response::new(report::in_full(&self.0.engine.explain(record).await?)))
     }
 
     async fn list_incidents(&self, request: Request<ListIncidentsRequest>) -> Reply<ListIncidentsResponse> {
@@ -53,7 +55,7 @@ impl IncidentService for Service {
         let before = before.map_err(|_| Status::invalid_argument("the page token is not one that was given out"))?;
         let records =
             self.0.engine.list(&convert::filter(request.filter.unwrap_or_default())?, before, size + 1).await?;
-        let (incidents, more) = page(records.iter().map(|record| convert::incident(record)), size);
+        let (incidents, more) = page(records.iter().map(|record| report::incident(record)), size);
         let next_page_token = incidents.last().filter(|_| more).map(|last| last.id.clone()).unwrap_or_default();
         Ok(Response::new(ListIncidentsResponse { incidents, next_page_token }))
     }
@@ -78,14 +80,14 @@ impl IncidentService for Service {
 
     async fn cancel_incident(&self, request: Request<CancelIncidentRequest>) -> Reply<CancelIncidentResponse> {
         let record = self.0.engine.cancel(id(&request.get_ref().id)?, "cancelled on request").await?;
-        Ok(Response::new(CancelIncidentResponse { incident: Some(convert::incident(&record)) }))
+        Ok(Response::new(CancelIncidentResponse { incident: Some(report::incident(&record)) }))
     }
 
     async fn confirm_incident(&self, request: Request<ConfirmIncidentRequest>) -> Reply<ConfirmIncidentResponse> {
         let request = request.into_inner();
         let causes: Vec<String> = filled(request.cause).into_iter().chain(request.causes).collect();
         let record = self.0.engine.confirm(id(&request.id)?, &causes, request.new_cause).await?;
-        Ok(Response::new(ConfirmIncidentResponse { incident: Some(convert::incident(&record)) }))
+        Ok(Response::new(ConfirmIncidentResponse { incident: Some(report::incident(&record)) }))
     }
 }
 
@@ -115,5 +117,5 @@ fn until_dismissed(
 }
 
 fn reply(record: Result<Arc<Record>, EngineError>) -> Result<WatchIncidentsResponse, Status> {
-    Ok(WatchIncidentsResponse { incident: Some(convert::incident(&*record?)) })
+    Ok(WatchIncidentsResponse { incident: Some(report::incident(&*record?)) })
 }

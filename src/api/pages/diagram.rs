@@ -1,7 +1,7 @@
 //! The geometry of a map's drawing: callers above what they depend on.
 
-use crate::api::outline::{self, Outline};
 use crate::protocol::{Component, ComponentStatus};
+use crate::report::outline::{self, Outline};
 
 /// A box and the room that it takes, in the units of the SVG's view box.
 const BOX: (usize, usize) = (148, 44);

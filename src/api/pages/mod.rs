@@ -13,11 +13,12 @@ use axum::routing::get;
 use http::{StatusCode, header};
 use serde::Deserialize;
 
-use super::brief::{self, Section, Tone};
-use super::convert::{self, filled};
-use super::{Api, view};
+use super::Api;
+use super::convert::filled;
 use crate::engine::EngineError;
 use crate::protocol::{Calibration, Incident, IncidentState, Reading};
+use crate::report::brief::{self, Section, Tone};
+use crate::report::{self, view};
 use crate::store::{self, Filter, Timestamp};
 use crate::text::{number, percent};
 use diagram::Diagram;
@@ -96,7 +97,7 @@ async fn list(State(api): State<Arc<Api>>, Query(form): Query<Form>) -> Response
             root: "./",
             form,
             models: api.engine.models().keys().map(|name| name.to_string()).collect(),
-            incidents: records.iter().take(PAGE).map(|record| convert::incident(record)).collect(),
+            incidents: records.iter().take(PAGE).map(|record| report::incident(record)).collect(),
             older: (records.len() > PAGE).then(|| records[PAGE - 1].id.to_string()),
         })
     };
@@ -107,7 +108,7 @@ async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Respon
     let page = async {
         let record = api.engine.get(id.parse().unwrap_or_default()).await?;
         let explained = api.engine.explain(record).await?;
-        let report = view::report(&explained);
+        let report = report::in_full(&explained);
         let incident = report.incident.unwrap_or_default();
         Ok(IncidentPage {
             root: "../",

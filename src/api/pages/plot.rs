@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::engine::Explained;
+use crate::explain::Explained;
 use crate::text::number;
 
 /// The plotting area within the SVG's view box of 760 × 330.

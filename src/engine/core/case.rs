@@ -7,11 +7,12 @@ use smallvec::SmallVec;
 use uuid::Uuid;
 
 use super::{Micros, RequestId, Slot};
-use crate::engine::explain;
+use crate::explain;
 use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
 use crate::model::{ProbeSet, Promise, Reading, Value};
 use crate::policy::Planner;
-use crate::store::{Failure, Record, State, StoredReading, Subject, Verdict};
+use crate::store::{Failure, Record, State, StoredReading, Verdict};
+use crate::subject::Subject;
 use crate::text;
 
 /// Probes whose failures an incident keeps, and names listed in one message.

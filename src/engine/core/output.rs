@@ -9,7 +9,8 @@ use super::{AgentId, RequestId, Slot};
 use crate::engine::catalog::Loaded;
 use crate::model::Policy;
 use crate::policy::{GuideKey, Planner};
-use crate::store::{Record, Subject};
+use crate::store::Record;
+use crate::subject::Subject;
 
 pub enum Output {
     Probe(AgentId, ProbeOrder),

@@ -14,7 +14,7 @@ use smallvec::{SmallVec, smallvec};
 use super::fleet::{AgentId, PoolKeys};
 use super::{CaseKey, Micros, RequestId};
 use crate::incident::Ticket;
-use crate::store::Subject;
+use crate::subject::Subject;
 
 /// Keeps the search for one sharer short. A larger storm just takes several runs.
 const MAX_SHARERS: usize = 1_024;

@@ -15,7 +15,8 @@ use super::*;
 use crate::engine::OpenRequest;
 use crate::engine::settings::Settings;
 use crate::model::{Policy, Value, testing};
-use crate::store::{Filter, Memory, Outcome, State, Store, Subject, Timestamp, Write};
+use crate::store::{Filter, Memory, Outcome, State, Store, Timestamp, Write};
+use crate::subject::Subject;
 
 const SECOND: Micros = 1_000_000;
 /// Faults stop here, and incidents that open later must all be decided.

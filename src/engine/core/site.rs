@@ -8,7 +8,7 @@ use slab::Slab;
 
 use super::fleet::{AgentId, Fleet, Pool, PoolKeys};
 use super::{CaseKey, Micros, RequestId};
-use crate::store::Subject;
+use crate::subject::Subject;
 
 /// The first backoff, which doubles up to the last. The last is below the default `agent_wait`, so
 /// that a waiting incident retries a probe several times before it gives up.

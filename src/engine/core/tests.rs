@@ -8,7 +8,8 @@ use crate::engine::OpenRequest;
 use crate::engine::settings::Settings;
 use crate::incident::Reason;
 use crate::model::{Value, testing};
-use crate::store::{State, Subject, Timestamp};
+use crate::store::{State, Timestamp};
+use crate::subject::Subject;
 
 /// One reading of `fast`, or of the dearer `slow`, decides.
 const MODEL: &str = "

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Map, Tie};
 use crate::model::diagnostic::Findings;
-use crate::model::parse::Places;
+use crate::model::fields::Places;
 
 pub(super) fn examine(map: &Map, places: &Places, out: &mut Findings) {
     let is_checked = |component: usize| !map.components[component].checks.is_empty();

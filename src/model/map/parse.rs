@@ -12,8 +12,7 @@ use super::{
 };
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
-use crate::model::fields::{Bounds, Field, Fields};
-use crate::model::parse::{self, Places};
+use crate::model::fields::{self, Bounds, Field, Fields, Places};
 use crate::model::{Entry, Family, Hypothesis, Likelihoods, MAX_PARALLEL, Model, Policy, Probe, Shape, check_name};
 use crate::text::{clip, suggest};
 
@@ -58,7 +57,7 @@ pub fn is_map(text: &str) -> bool {
 pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
     let root = Fields::new(table, 0..0, &[&KEYS[..], &AGENT_KEYS].concat(), out);
     let name = root.need("name", "\"blog\"", out).and_then(|f| f.name(out));
-    let delta = if root.get("delta").is_some() { parse::delta(&root, out) } else { Some(DELTA) };
+    let delta = if root.get("delta").is_some() { fields::delta(&root, out) } else { Some(DELTA) };
     let max_parallel = root.get("max_parallel").and_then(|f| f.count(1, MAX_PARALLEL as u32, out));
     let listed = root.need("components", "[{ name = \"web\", … }]", out)?.list(1, MAX_COMPONENTS, out)?;
 

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 
 use super::faults::{Fault, How, Mode, Role, Spread, VARIANTS};
 use super::{Map, Tie};
-use crate::model::truth::pick;
+use crate::model::shape::pick;
 
 /// The most components in one verdict. An incident with more ends as one that fits nothing.
 pub const MAX_FAULTS: usize = 12;

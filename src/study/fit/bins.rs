@@ -1,6 +1,6 @@
 //! Chooses a histogram's edges where they tell the causes apart best.
 
-use super::estimate::Series;
+use super::series::Series;
 
 /// Places at which an edge is considered. Fine enough to find a clinical cut-off exactly.
 const PLACES: usize = 512;

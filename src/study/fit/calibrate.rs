@@ -10,9 +10,10 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::Progress;
-use super::draft::Draft;
+use super::draft::{Draft, Rule};
 use crate::belief::Posterior;
 use crate::incident::{Ending, Incident, Terms};
+use crate::model::plain_threshold;
 use crate::policy::Planner;
 use crate::study::backtest::Replayer;
 use crate::study::history::History;
@@ -28,13 +29,6 @@ const SHARED_BLAME: f64 = 0.15;
 const PRICE_PER_NAT: f64 = 0.003;
 /// `max_cost` lets this share of the held-out verdicts be reached.
 const WITHIN_COST: f64 = 0.99;
-
-#[derive(Debug, Clone)]
-pub struct Rule {
-    pub delta: f64,
-    pub thresholds: Vec<f64>,
-    pub max_cost: Option<f64>,
-}
 
 /// How a rule did on held-out incidents.
 #[derive(Debug, Clone, Default)]
@@ -76,7 +70,7 @@ struct Trace {
 impl Calibrator<'_> {
     /// A rule that meets `delta`, if the history can show that for any.
     pub fn calibrate(&self, delta: f64) -> Option<(Rule, Check)> {
-        let (causes, plain) = (self.history.causes.len(), (1.0 / delta - 1.0).ln());
+        let (causes, plain) = (self.history.causes.len(), plain_threshold(delta));
         if share_at_most(0, self.history.incidents.len() as u64, CONFIDENCE) > delta {
             return None;
         }

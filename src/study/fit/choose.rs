@@ -6,7 +6,8 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 use super::FOLDS;
-use super::estimate::{Form, Recipe, Series, cell};
+use super::estimate::{Form, Recipe, cell};
+use super::series::Series;
 use crate::model::{Family, Reading, Value, check_name};
 use crate::study::stats::Mean;
 use crate::text::clip;

@@ -6,10 +6,17 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 
-use super::calibrate::Rule;
 use super::estimate::{Estimate, Parameters};
 use super::{Column, Request};
 use crate::model::{Family, Model};
+
+/// When a fitted model stops.
+#[derive(Debug, Clone)]
+pub struct Rule {
+    pub delta: f64,
+    pub thresholds: Vec<f64>,
+    pub max_cost: Option<f64>,
+}
 
 /// A model file without its calibration.
 pub struct Draft<'a> {

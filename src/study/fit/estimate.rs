@@ -6,22 +6,9 @@
 use std::sync::Arc;
 
 use super::bins;
+use super::series::Series;
 use crate::model::{Entry, Family, Likelihoods, Shape, Value};
 use crate::study::stats::Mean;
-
-/// One incident's values of one probe.
-#[derive(Clone, Copy)]
-pub struct Series<'a> {
-    pub cause: usize,
-    pub fold: usize,
-    pub values: &'a [Value],
-}
-
-impl Series<'_> {
-    pub fn numbers(&self) -> impl Iterator<Item = f64> + Clone {
-        self.values.iter().filter_map(|value| if let Value::Number(x) = value { Some(*x) } else { None })
-    }
-}
 
 /// A way of modelling a probe, short of its parameters.
 #[derive(Debug, Clone, PartialEq)]

@@ -5,6 +5,7 @@ mod calibrate;
 mod choose;
 mod draft;
 mod estimate;
+mod series;
 #[cfg(test)]
 mod tests;
 
@@ -14,12 +15,12 @@ use rayon::prelude::*;
 pub use calibrate::{CONFIDENCE, Check};
 
 use super::history::{Cost, Costs, History};
-use crate::model::{MAX_HYPOTHESES, MAX_PROBES, Model, Policy};
+use crate::model::{MAX_HYPOTHESES, MAX_PROBES, Model, Policy, plain_threshold};
 use crate::text::{number, some_of};
-use calibrate::{Calibrator, Rule};
+use calibrate::Calibrator;
 use choose::Choice;
-use draft::Draft;
-use estimate::Series;
+use draft::{Draft, Rule};
+use series::Series;
 
 /// Each cause's incidents are cut into this many runs of neighbours. Neighbours resemble each other,
 /// so holding out a random share instead would flatter the model.
@@ -199,7 +200,7 @@ fn best_rule(calibrator: &Calibrator, delta: f64) -> Result<(Rule, Calibrated)> 
         }
     }
     let plain =
-        Rule { delta, thresholds: vec![(1.0 / delta - 1.0).ln(); calibrator.history.causes.len()], max_cost: None };
+        Rule { delta, thresholds: vec![plain_threshold(delta); calibrator.history.causes.len()], max_cost: None };
     let check = calibrator.check(&plain);
     let reached = number(check.error_bound().max(1.01 * delta).min(delta.midpoint(1.0).max(0.99))).parse()?;
     Ok((Rule { delta: reached, ..plain }, Calibrated { supported: None, check }))

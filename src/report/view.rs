@@ -3,20 +3,14 @@
 use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
-use super::convert;
-use crate::engine::Explained;
 use crate::model::map::ALL_CLEAR;
 use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
-use crate::store::{Record, Timestamp};
+use crate::store::Timestamp;
 use crate::text;
 
 /// Marks the alerts that we post, so that they never open an incident.
 pub const OWN_ALERT_LABEL: &str = "probewise_incident";
-
-pub fn incident(record: &Record) -> protocol::Incident {
-    convert::incident(record)
-}
 
 /// For a spinner.
 pub fn progress(incident: &protocol::Incident) -> String {
@@ -32,10 +26,6 @@ fn named(incident: &protocol::Incident) -> String {
         how => format!("{} is {how}", advice.cause),
     };
     incident.advice.iter().map(with_how).collect::<Vec<_>>().join(AND)
-}
-
-pub fn report(explained: &Explained) -> protocol::GetIncidentResponse {
-    convert::explained(explained)
 }
 
 /// `INCIDENT_STATE_RUNNING` as `running`.

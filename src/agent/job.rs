@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::agent::allow::Allowed;
 use crate::secret::Secret;
-use crate::store::Subject;
+use crate::subject::Subject;
 use crate::template::Values;
 use crate::text;
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::belief::Status;
-use crate::engine::Explained;
+use crate::explain::Explained;
 use crate::model::map::{Link, Map, Tie};
 use crate::protocol::{Component, ComponentStatus};
 

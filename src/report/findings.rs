@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 
 use crate::belief::{self, Status};
-use crate::engine::Explained;
+use crate::explain::Explained;
 use crate::model::Value;
 use crate::protocol::{Finding, FindingStatus};
 use crate::store::StoredReading;

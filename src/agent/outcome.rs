@@ -1,0 +1,18 @@
+//! What a probe gives.
+
+use crate::model::{Family, Value};
+
+/// A value says something about the target, even a refusal or a timeout. An error says only that
+/// this agent could not find out, and is never evidence.
+pub type Outcome = Result<Value, String>;
+
+/// The values that a probe can give, apart from a timeout.
+#[derive(Debug, PartialEq)]
+pub enum Yield {
+    Flag,
+    Seconds,
+    Number,
+    Categories(Vec<&'static str>),
+    AnyCategory,
+    Family(Family),
+}

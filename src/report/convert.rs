@@ -1,0 +1,158 @@
+//! A stored incident in the protocol's types.
+
+use std::sync::Arc;
+
+use super::{components, findings};
+use crate::explain::Explained;
+use crate::incident::Reason;
+use crate::model::{Promise, Value};
+use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
+use crate::store::{Alert, Record, State, Timestamp, Verdict};
+
+impl From<Timestamp> for prost_types::Timestamp {
+    fn from(Timestamp(micros): Timestamp) -> Self {
+        Self { seconds: micros.div_euclid(1_000_000), nanos: micros.rem_euclid(1_000_000) as i32 * 1_000 }
+    }
+}
+
+impl From<prost_types::Timestamp> for Timestamp {
+    fn from(time: prost_types::Timestamp) -> Self {
+        Self(time.seconds.saturating_mul(1_000_000).saturating_add((time.nanos / 1_000).into()))
+    }
+}
+
+impl From<State> for IncidentState {
+    fn from(state: State) -> Self {
+        match state {
+            State::Running => Self::Running,
+            State::Decided => Self::Decided,
+            State::Inconclusive => Self::Inconclusive,
+            State::Cancelled => Self::Cancelled,
+        }
+    }
+}
+
+impl From<Reason> for InconclusiveReason {
+    fn from(reason: Reason) -> Self {
+        match reason {
+            Reason::Budget => Self::Budget,
+            Reason::Deadline => Self::Deadline,
+            Reason::ProbesUsedUp => Self::ProbesUsedUp,
+            Reason::NoAgent => Self::NoAgent,
+            Reason::NoFit => Self::NoFit,
+            Reason::ProbeLimit => Self::ProbeLimit,
+            Reason::OutOfReach => Self::OutOfReach,
+            Reason::ProbesFailing => Self::ProbesFailing,
+            Reason::Ambiguous => Self::Ambiguous,
+        }
+    }
+}
+
+impl From<Promise> for Calibration {
+    fn from(promise: Promise) -> Self {
+        match promise {
+            Promise::Model => Self::None,
+            Promise::Calibrated => Self::Calibrated,
+            Promise::Uncalibrated => Self::Uncalibrated,
+        }
+    }
+}
+
+pub fn incident(record: &Record) -> protocol::Incident {
+    let verdict = record.verdict.as_ref();
+    let failure = |failure: &crate::store::Failure| protocol::ProbeFailure {
+        probe: failure.probe.to_string(),
+        count: failure.count,
+        last_error: failure.last_error.to_string(),
+    };
+    protocol::Incident {
+        id: record.id.to_string(),
+        model: record.model.to_string(),
+        target: record.subject.target.clone(),
+        labels: record.subject.labels.clone(),
+        key: record.key.as_deref().unwrap_or("").to_owned(),
+        state: IncidentState::from(record.state).into(),
+        cause: record.cause().unwrap_or("").to_owned(),
+        confidence: 1.0 - record.doubt,
+        doubt: record.doubt,
+        ranking: ranks(&record.ranking),
+        paid_cost: record.paid_cost,
+        cost_unit: record.cost_unit.to_string(),
+        probes_sent: record.probes_sent,
+        readings_counted: record.readings.len() as u32,
+        opened_at: Some(record.opened_at.into()),
+        ended_at: record.ended_at.map(Into::into),
+        deadline: Some(record.opened_at.plus(record.terms.deadline).into()),
+        reason: record.reason.map_or(InconclusiveReason::Unspecified, Into::into).into(),
+        detail: record.detail.clone(),
+        delta: record.terms.delta,
+        budget: record.terms.budget,
+        policy: record.terms.policy.name().to_owned(),
+        seed: record.terms.seed,
+        calibration: Calibration::from(record.promise).into(),
+        description: verdict.map_or("", |verdict| &verdict.description).to_owned(),
+        runbook: verdict.map_or("", |verdict| &verdict.runbook).to_owned(),
+        confirmed_cause: record.confirmed.as_deref().unwrap_or("").to_owned(),
+        failures: record.failures.iter().map(failure).collect(),
+        causes: record.causes().map(str::to_owned).collect(),
+        all_clear: verdict.is_some_and(|verdict| verdict.all_clear),
+        unexplained: names(&record.unexplained),
+        not_read: names(&record.not_read),
+        advice: record.verdicts().map(advice).collect(),
+        confirmed_causes: record.confirmed_causes().map(str::to_owned).collect(),
+        unlisted: record.unlisted,
+        alert: record.alert.as_deref().cloned().map(|Alert { name, summary, link }| protocol::Alert {
+            name,
+            summary,
+            link,
+        }),
+    }
+}
+
+fn advice(verdict: &Verdict) -> protocol::Advice {
+    protocol::Advice {
+        cause: verdict.cause.to_string(),
+        description: verdict.description.to_string(),
+        runbook: verdict.runbook.to_string(),
+        how: verdict.how.map_or("", |how| how.name()).to_owned(),
+        remarks: verdict.remarks.clone(),
+    }
+}
+
+pub fn names(names: &[Arc<str>]) -> Vec<String> {
+    names.iter().map(|name| name.to_string()).collect()
+}
+
+pub fn in_full(explained: &Explained) -> protocol::GetIncidentResponse {
+    let readings = explained.readings().map(|(stored, moved)| protocol::Reading {
+        probe: stored.probe.to_string(),
+        value: Some(match &stored.value {
+            Value::Number(x) => reading::Value::Number(*x),
+            Value::Category(name) => reading::Value::Category(name.to_string()),
+            Value::TimedOut => reading::Value::TimedOut(true),
+        }),
+        counted_at: Some(explained.record.opened_at.plus(stored.at).into()),
+        note: stored.note.as_deref().unwrap_or("").to_owned(),
+        paid_cost: stored.paid,
+        ranking: ranks(&moved.ranking),
+        ruled_out: names(&moved.ruled_out),
+    });
+    protocol::GetIncidentResponse {
+        incident: Some(protocol::Incident {
+            unexplained: names(&explained.unexplained()),
+            not_read: names(&explained.not_read),
+            ..incident(&explained.record)
+        }),
+        findings: findings::list(explained),
+        components: components::list(explained),
+        readings: readings.collect(),
+        prior: ranks(&explained.prior),
+    }
+}
+
+fn ranks(ranking: &[(Arc<str>, f64)]) -> Vec<protocol::Rank> {
+    ranking
+        .iter()
+        .map(|(name, probability)| protocol::Rank { hypothesis: name.to_string(), probability: *probability })
+        .collect()
+}
