@@ -10,7 +10,7 @@ use crate::store::{Filter, State, StoreError};
 impl From<EngineError> for Status {
     fn from(error: EngineError) -> Self {
         let code = match error {
-            EngineError::Invalid(_) => Code::InvalidArgument,
+            EngineError::Invalid(_) | EngineError::Store(StoreError::Rejected(_)) => Code::InvalidArgument,
             EngineError::UnknownModel { .. } | EngineError::UnknownIncident(_) => Code::NotFound,
             EngineError::KeyTaken(_) => Code::AlreadyExists,
             EngineError::StillRunning | EngineError::Store(StoreError::UnreadableModel(_)) => Code::FailedPrecondition,
@@ -74,7 +74,7 @@ pub fn model(loaded: &Loaded) -> protocol::Model {
 pub fn agent(status: &AgentStatus) -> protocol::Agent {
     let info = &status.info;
     protocol::Agent {
-        connection_id: status.id,
+        connection_id: status.id.0,
         name: info.name.clone(),
         probes: info.probes.iter().cloned().collect(),
         targets: info.targets.iter().cloned().collect(),

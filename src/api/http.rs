@@ -35,7 +35,7 @@ async fn ready(State(api): State<Arc<Api>>) -> (StatusCode, String) {
     match api.engine.readiness() {
         Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
         // Anyone may ask, and a database's own words are not for anyone.
-        Err(EngineError::Store(StoreError::Unavailable(_))) => {
+        Err(EngineError::Store(StoreError::Unavailable(_) | StoreError::Unsure(_) | StoreError::Rejected(_))) => {
             (StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable; the log says why\n".to_owned())
         }
         Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),

@@ -20,7 +20,7 @@ pub use open::OpenBelief;
 pub use posterior::Posterior;
 
 use crate::model::map::Fault;
-use crate::model::{Model, ProbeSet, Reading};
+use crate::model::{Model, ProbeSet, Reading, Turn};
 
 /// What an incident knows before any reading, apart from its model.
 #[derive(Debug, Clone, Copy)]
@@ -180,6 +180,20 @@ impl Belief {
             }
         };
         order.into_iter().map(|hypothesis| (hypothesis, self.probability(hypothesis))).collect()
+    }
+
+    /// How much one reading of `probe` should tell, on a scale that serves only to compare probes.
+    pub fn information(&self, model: &Model, probe: usize) -> f64 {
+        match self {
+            Self::Closed(posterior) => {
+                let (likelihoods, leader) = (&model.probes[probe].likelihoods, posterior.leader());
+                let against = |(rival, weight): (usize, &f64)| {
+                    (weight / 2.0).exp() * likelihoods.contrast(leader, rival, Turn::First)
+                };
+                posterior.log_weights().iter().enumerate().map(against).sum()
+            }
+            Self::Open(open) => open.prospect(probe).information,
+        }
     }
 
     /// The doubt that readings of `probes` could remove, and the doubt that they could not.

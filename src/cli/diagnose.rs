@@ -14,7 +14,7 @@ use super::remote::SubjectArgs;
 use super::{NoVerdict, files, show};
 use crate::agent::{self, AgentFile};
 use crate::engine::settings::Settings;
-use crate::engine::{AgentInfo, Engine, Loaded, OpenRequest, Order, Session};
+use crate::engine::{AgentInfo, Engine, Loaded, Machine, OpenRequest, Order, Parts, Session};
 use crate::report::{self, view};
 use crate::store::{Memory, State, Timestamp};
 use crate::systemd::Signals;
@@ -68,20 +68,21 @@ async fn diagnose(args: Args) -> Result<()> {
     settings.dispatch.agent_wait = PATIENCE;
     let (name, mut tasks) = (loaded.model().name.clone(), JoinSet::new());
     let models = [(name.clone(), loaded)].into();
-    let engine =
-        Engine::start_up(settings, Arc::new(Memory::default()), models, Vec::new(), PATIENCE, &mut tasks).await?;
+    let (host, store) = (Arc::new(Machine), Arc::new(Memory::default()));
+    let parts = Parts { settings, host, store, models, subscriptions: Vec::new(), lease: PATIENCE };
+    let engine = Engine::start_up(parts, &mut tasks).await?;
     let (session, orders) = engine.connect(introduce(&agent)).await?;
     tasks.spawn(work(agent, session, orders));
 
     let Args { component, delta, timeout, .. } = args;
     let request = OpenRequest { model: name.to_string(), subject, component, delta, timeout, ..OpenRequest::default() };
-    let (mut record, _) = engine.open(request).await?;
-    let (mut watch, spinner) = (engine.watch_incident(record.id).await?, output::spinner());
+    let id = engine.open(request).await?.0.id;
+    let (mut watch, spinner) = (engine.watch_incident(id).await?, output::spinner());
     while let Some(update) = watch.next().await {
         spinner.set_message(view::progress(&report::incident(&update)));
-        record = update;
     }
     drop(spinner);
+    let record = engine.stored(id).await?;
     let state = record.state;
     show::print_report(report::in_full(&engine.explain(record).await?), args.format, show::Extent::Passing)?;
     if state == State::Decided { Ok(()) } else { Err(NoVerdict.into()) }

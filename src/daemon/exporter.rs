@@ -34,6 +34,7 @@ const GAUGES: &[(&str, &str)] = &[
     ("probe_learned_cost", "Seconds spent per usable reading, for models with learn_costs."),
     ("model_delta", "The largest share of wrong verdicts that a model allows."),
     ("model_lower_bound_cost", "The leading term of the lower bound on a model's mean cost at its delta."),
+    ("notices_stranded", "Notices that wait for a sink that is no longer configured."),
     ("store_lag_seconds", "How long the oldest change has been waiting to be stored."),
     ("ready", "1 while new incidents are accepted."),
     ("last_reload_successful", "0 if the last reload was rejected."),
@@ -62,7 +63,7 @@ pub fn install() -> Result<PrometheusHandle> {
     COUNTERS.iter().for_each(|(name, help)| describe_counter!(format!("probewise_{name}"), *help));
     GAUGES.iter().for_each(|(name, help)| describe_gauge!(format!("probewise_{name}"), *help));
     HISTOGRAMS.iter().for_each(|(name, help)| describe_histogram!(format!("probewise_{name}"), *help));
-    for name in ["incidents_resumed_total", "results_discarded_total", "store_errors_total"] {
+    for name in ["incidents_resumed_total", "store_errors_total"] {
         counter!(format!("probewise_{name}")).increment(0);
     }
     ["success", "failure"]

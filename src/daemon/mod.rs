@@ -1,5 +1,6 @@
 //! Puts the store, the engine, the API and the sinks together, and reloads and stops them.
 
+mod bounds;
 mod exporter;
 pub mod logging;
 mod settings;
@@ -22,7 +23,7 @@ pub use settings::{Settings, Sources};
 pub use setup::{Setup, toml_files};
 
 use crate::api::{self, Api, Listener, Protocol};
-use crate::engine::Engine;
+use crate::engine::{Engine, Machine, Parts};
 use crate::model::Diagnostic;
 use crate::notify::Sink;
 use crate::store::Location;
@@ -61,9 +62,15 @@ impl Daemon {
         let start_engine = async {
             let store = settings.store.open(&settings.postgres).await?;
             let subscriptions = sinks.iter().map(Sink::subscription).collect();
-            Engine::start_up(settings.engine(), store, models, subscriptions, settings.postgres.lease, &mut tasks).await
+            let (settings, lease) = (settings.engine(), settings.postgres.lease);
+            Engine::start_up(
+                Parts { settings, host: Arc::new(Machine), store, models, subscriptions, lease },
+                &mut tasks,
+            )
+            .await
         };
         let engine = start_engine.await.with_context(|| format!("cannot use {}", settings.store))?;
+        bounds::export(engine.models().values());
         tasks.spawn(exporter::keep_up(recorder.clone()));
         let api = Arc::new(Api {
             engine,
@@ -112,12 +119,12 @@ impl Daemon {
         settings.check_exposure(self.addresses)?;
         ensure!(settings.tls.is_some() == self.settings.tls.is_some(), "turning TLS on or off takes a restart");
         let Setup { models, warnings, access, tls, sinks } = load(&settings).await?;
-        self.engine().set_models(models).await?;
+        bounds::export(&self.engine().set_models(models).await?);
         log_warnings(&warnings);
         self.api.access.send_replace(Arc::new(access));
         self.api.tls.store(tls);
         self.api.routes.store(Arc::new(settings.routes.clone()));
-        self.engine().set_subscriptions(sinks.iter().map(Sink::subscription).collect());
+        self.engine().subscriptions().set(sinks.iter().map(Sink::subscription).collect());
         if settings.fixed() != self.settings.fixed() {
             tracing::warn!("addresses, store, logging, dispatch, limits and retention change only with a restart");
         }

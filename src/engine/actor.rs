@@ -1,221 +1,180 @@
 //! The task that owns the [`Core`]: it feeds it inputs and time, and carries out its outputs.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use metrics::{Gauge, gauge};
-use parking_lot::Mutex;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use rustc_hash::FxHashMap;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
+use uuid::Uuid;
 
-use super::core::{AgentId, AgentInfo, Core, Micros, Output, ProbeOrder, Problem, RequestId, Tuning};
-use super::journal::Journal;
-use crate::model::Value;
+use super::admission::Slot;
+use super::core::{AgentId, AgentStatus, Core, Done, Hello, Input, Load, Micros, Order, Output, Tuning};
+use super::error::EngineError;
+use super::host::Host;
+use super::journal::{Journal, Start};
+use super::metrics::CoreMetrics;
+use crate::store::Record;
 
-/// Senders wait when this many inputs do, which slows a flooding peer through flow control.
+/// Senders wait when this many messages do, which slows a flooding peer through flow control.
 const INBOX: usize = 4_096;
-/// Inputs handled before incidents are stepped and timers fired.
+/// Messages handled before incidents decide and timers fire.
 const BATCH: usize = 256;
-/// With at most this many probes in flight, there is nothing to batch.
-const QUIET: usize = 16;
+const HOUR: Micros = 3_600_000_000;
 
-/// What the daemon has to say to an agent.
-pub enum Order {
-    Probe(ProbeOrder),
-    Cancel(RequestId),
+enum Message {
+    Input(Input<Arc<Slot>>),
+    Start(Start),
+    Join(AgentId, Box<Hello>, mpsc::Sender<Order>),
+    Snapshot(Uuid, oneshot::Sender<Option<Record>>),
+    Agents { after: AgentId, limit: usize, reply: oneshot::Sender<Vec<AgentStatus>> },
+    Load(oneshot::Sender<Load>),
 }
 
-enum Input {
-    Result(AgentId, RequestId, Result<Value, String>, String),
-    Joined(AgentId, Box<AgentInfo>, mpsc::Sender<Order>),
-    Left(AgentId),
-    Call(Box<dyn FnOnce(&mut Core) + Send>),
-    /// Answered once the outputs of all earlier inputs have been carried out.
-    Sync(oneshot::Sender<()>),
-    /// The next turn is due sooner than the task thinks.
-    Wake,
-}
-
-/// The actor's address. The actor ends when the last of these is dropped.
+/// The actor's address.
 #[derive(Clone)]
-pub struct Actor {
-    inbox: mpsc::Sender<Input>,
-    state: Arc<Mutex<State>>,
-}
-
-/// The actor is gone, which happens only at shutdown or through a bug.
-#[derive(Debug)]
-pub struct Stopped;
+pub struct Actor(mpsc::Sender<Message>);
 
 impl Actor {
     /// Returns the address, and the task to run.
-    pub fn new(tuning: Tuning, journal: Arc<Journal>) -> (Self, impl Future<Output = ()>) {
-        let (inbox, receiver) = mpsc::channel(INBOX);
-        let state = Arc::new_cyclic(|own| {
-            Mutex::new(State {
-                core: Core::new(tuning),
-                journal,
-                agents: FxHashMap::default(),
-                address: (inbox.downgrade(), own.clone()),
-                gauges: ["probewise_queue_depth", "probewise_probes_in_flight", "probewise_agents"]
-                    .map(|name| gauge!(name)),
-                start: Instant::now(),
-                alarm: 0,
-            })
-        });
-        (Self { inbox, state: state.clone() }, run(state, receiver))
+    pub fn new(tuning: Tuning, journal: Arc<Journal>, host: Arc<dyn Host>) -> (Self, impl Future<Output = ()>) {
+        let (inbox, messages) = mpsc::channel(INBOX);
+        let (core, metrics, started) = (Core::new(tuning), CoreMetrics::new(), Instant::now());
+        let task =
+            Task { core, journal, host, metrics, started, agents: FxHashMap::default(), jobs: FuturesUnordered::new() };
+        (Self(inbox), task.run(messages))
     }
 
-    pub async fn result(&self, agent: AgentId, request: RequestId, result: Result<Value, String>, note: String) {
-        // On a quiet daemon, the caller takes the turn itself. Handing over would wake another thread,
-        // which takes longer than the turn does. On a busy one, batches are the better deal.
-        let input = Input::Result(agent, request, result, note);
-        let input = match self.state.try_lock().filter(|state| state.is_quiet() && self.inbox.capacity() == INBOX) {
-            None => Some(input),
-            Some(mut state) => (state.turn([input]) < state.alarm).then_some(Input::Wake),
-        };
-        if let Some(input) = input {
-            let _ = self.inbox.send(input).await;
-        }
+    pub async fn send(&self, input: Input<Arc<Slot>>) {
+        self.post(Message::Input(input)).await;
     }
 
-    pub async fn joined(&self, agent: AgentId, info: AgentInfo, orders: mpsc::Sender<Order>) {
-        let _ = self.inbox.send(Input::Joined(agent, Box::new(info), orders)).await;
+    pub async fn start(&self, start: Start) {
+        self.post(Message::Start(start)).await;
     }
 
-    pub async fn left(&self, agent: AgentId) {
-        let _ = self.inbox.send(Input::Left(agent)).await;
+    pub async fn join(&self, agent: AgentId, hello: Hello, orders: mpsc::Sender<Order>) {
+        self.post(Message::Join(agent, Box::new(hello), orders)).await;
     }
 
-    /// Has `work` done on the core, without waiting for it.
-    pub async fn tell(&self, work: impl FnOnce(&mut Core) + Send + 'static) {
-        let _ = self.inbox.send(Input::Call(Box::new(work))).await;
+    /// If the incident has ended here, the journal has its ending by the time that this returns.
+    pub async fn snapshot(&self, id: Uuid) -> Result<Option<Record>, EngineError> {
+        self.ask(|reply| Message::Snapshot(id, reply)).await
     }
 
-    pub async fn ask<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Core) -> T + Send + 'static,
-    ) -> Result<T, Stopped> {
+    pub async fn agents(&self, after: AgentId, limit: usize) -> Result<Vec<AgentStatus>, EngineError> {
+        self.ask(|reply| Message::Agents { after, limit, reply }).await
+    }
+
+    /// Returns once all that follows at once from the messages so far has been carried out.
+    pub async fn load(&self) -> Result<Load, EngineError> {
+        self.ask(Message::Load).await
+    }
+
+    async fn ask<T>(&self, message: impl FnOnce(oneshot::Sender<T>) -> Message) -> Result<T, EngineError> {
         let (reply, answer) = oneshot::channel();
-        self.tell(move |core| _ = reply.send(work(core))).await;
-        answer.await.map_err(|_| Stopped)
+        self.post(message(reply)).await;
+        Ok(answer.await?)
     }
 
-    /// Returns once a whole turn has run after everything sent so far.
-    pub async fn sync(&self) -> Result<(), Stopped> {
-        let (reply, answer) = oneshot::channel();
-        let _ = self.inbox.send(Input::Sync(reply)).await;
-        answer.await.map_err(|_| Stopped)
+    async fn post(&self, message: Message) {
+        let _ = self.0.send(message).await;
     }
 }
 
-struct State {
-    core: Core,
+struct Task {
+    core: Core<Arc<Slot>>,
     journal: Arc<Journal>,
+    host: Arc<dyn Host>,
+    metrics: CoreMetrics,
+    started: Instant,
     agents: FxHashMap<AgentId, mpsc::Sender<Order>>,
-    address: (mpsc::WeakSender<Input>, Weak<Mutex<State>>),
-    gauges: [Gauge; 3],
-    start: Instant,
-    /// When the actor's task next takes a turn unasked.
-    alarm: Micros,
+    jobs: FuturesUnordered<oneshot::Receiver<Done>>,
 }
 
-async fn run(state: Arc<Mutex<State>>, mut inbox: mpsc::Receiver<Input>) {
-    let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
-    let (mut inputs, mut busy) = (Vec::with_capacity(BATCH), false);
-    loop {
-        tokio::select! {
-            biased;
-            count = inbox.recv_many(&mut inputs, BATCH) => if count == 0 { return },
-            () = tokio::task::yield_now(), if busy => {}
-            () = &mut alarm, if !busy => {}
-        }
-        let mut state = state.lock();
-        let (due, now) = (state.turn(inputs.drain(..)), state.now());
-        busy = due <= now;
-        // An alarm that is too early is harmless, so it is only ever put later once it has rung.
-        if !busy && (due < state.alarm || state.alarm <= now) {
-            state.alarm = due.min(now + 3_600_000_000);
-            alarm.as_mut().reset(state.start + Duration::from_micros(state.alarm as u64));
-        }
-    }
-}
-
-impl State {
-    /// Returns when the next turn is due.
-    fn turn(&mut self, inputs: impl IntoIterator<Item = Input>) -> Micros {
-        self.core.set_time(self.now());
-        let mut waiting = Vec::new();
-        for input in inputs {
-            match input {
-                Input::Result(agent, request, result, note) => self.core.result(agent, request, result, &note),
-                Input::Joined(agent, info, orders) => {
-                    self.agents.insert(agent, orders);
-                    self.core.agent_joined(agent, *info);
+impl Task {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Message>) {
+        let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
+        let (mut messages, mut alarm_at, mut is_busy) = (Vec::with_capacity(BATCH), 0, false);
+        loop {
+            tokio::select! {
+                biased;
+                Some(done) = self.jobs.next() => {
+                    // A job that panics takes the daemon with it, to be restarted in a known state.
+                    let Ok(done) = done else { return };
+                    messages.push(Message::Input(Input::Done(done)));
+                    messages.extend(std::iter::from_fn(|| inbox.try_recv().ok()).take(BATCH));
                 }
-                Input::Left(agent) => self.drop_agent(agent),
-                Input::Call(work) => work(&mut self.core),
-                Input::Sync(reply) => waiting.push(reply),
-                Input::Wake => {}
+                count = inbox.recv_many(&mut messages, BATCH) => if count == 0 { return },
+                () = tokio::task::yield_now(), if is_busy => {}
+                () = &mut alarm, if !is_busy => {}
+            }
+            let now = self.started.elapsed().as_micros() as Micros;
+            self.work(now, messages.drain(..));
+            let due = self.core.next_due().unwrap_or(Micros::MAX).min(now + HOUR);
+            is_busy = due <= now;
+            // An alarm that is too early is harmless, so it is only ever put later once it has rung.
+            if !is_busy && (due < alarm_at || alarm_at <= now) {
+                alarm_at = due;
+                alarm.as_mut().reset(self.started + Duration::from_micros(due as u64));
             }
         }
-        self.core.advance();
-        while let Some(output) = self.core.next_output() {
-            self.carry_out(output);
-        }
-        let (queued, flying) = self.core.requests();
-        self.gauges
-            .iter()
-            .zip([queued, flying, self.core.agent_count()])
-            .for_each(|(gauge, value)| gauge.set(value as f64));
-        waiting.into_iter().for_each(|reply| _ = reply.send(()));
-        self.core.next_due().unwrap_or(Micros::MAX)
     }
 
-    fn now(&self) -> Micros {
-        self.start.elapsed().as_micros() as Micros
-    }
-
-    fn is_quiet(&self) -> bool {
-        self.core.requests().1 <= QUIET
-    }
-
-    fn carry_out(&mut self, output: Output) {
-        match output {
-            Output::Probe(agent, order) => self.send(agent, Order::Probe(order)),
-            Output::Cancel(agent, request) => self.send(agent, Order::Cancel(request)),
-            Output::Save(save) => self.journal.save(save),
-            Output::Solve(problem) => {
-                if let Some((inbox, state)) = self.address.0.upgrade().zip(self.address.1.upgrade()) {
-                    tokio::spawn(solve(problem, Actor { inbox, state }));
+    fn work(&mut self, now: Micros, messages: impl Iterator<Item = Message>) {
+        let mut waiting = Vec::new();
+        for message in messages {
+            match message {
+                Message::Input(input) => {
+                    if let Input::AgentLeft(agent) = input {
+                        self.agents.remove(&agent);
+                    }
+                    self.core.handle(now, input);
                 }
+                Message::Start(Start { diagnosis, slot }) => {
+                    let age = self.host.now().since(diagnosis.base().opened_at);
+                    self.core.handle(now, Input::Start { diagnosis, model: slot.loaded.id, age, tag: slot });
+                }
+                Message::Join(agent, hello, orders) => {
+                    self.agents.insert(agent, orders);
+                    self.core.handle(now, Input::AgentJoined(agent, hello));
+                }
+                Message::Snapshot(id, reply) => {
+                    self.carry_out(now);
+                    let _ = reply.send(self.core.snapshot(id));
+                }
+                Message::Agents { after, limit, reply } => _ = reply.send(self.core.agents(after, limit)),
+                Message::Load(reply) => waiting.push(reply),
+            }
+        }
+        self.core.advance(now);
+        self.carry_out(now);
+        let load = self.core.load();
+        self.metrics.set_load(load);
+        waiting.into_iter().for_each(|reply| _ = reply.send(load));
+    }
+
+    fn carry_out(&mut self, now: Micros) {
+        while let Some(output) = self.core.next_output() {
+            match output {
+                Output::Order(agent, order) => self.order(now, agent, order),
+                Output::Job(job) => self.jobs.push(self.host.compute(|| job.run())),
+                Output::Save(record, slot) => self.journal.save(record, slot),
+                Output::Measured(measure, slot) => slot.loaded.metrics.count(slot.loaded.model(), measure),
+                Output::Discarded => self.metrics.count_discarded(),
             }
         }
     }
 
     /// Never waits: an agent that has stopped reading its stream is dropped instead.
-    fn send(&mut self, agent: AgentId, order: Order) {
-        if let Some(Err(error)) = self.agents.get(&agent).map(|orders| orders.try_send(order)) {
-            if matches!(error, mpsc::error::TrySendError::Full(_)) {
-                tracing::warn!(agent, "dropping an agent that does not read its stream");
-            }
-            self.drop_agent(agent);
+    fn order(&mut self, now: Micros, agent: AgentId, order: Order) {
+        let Some(Err(error)) = self.agents.get(&agent).map(|orders| orders.try_send(order)) else { return };
+        if matches!(error, mpsc::error::TrySendError::Full(_)) {
+            tracing::warn!(agent = agent.0, "dropping an agent that does not read its stream");
         }
-    }
-
-    fn drop_agent(&mut self, agent: AgentId) {
         self.agents.remove(&agent);
-        self.core.agent_left(agent);
-    }
-}
-
-async fn solve(problem: Problem, actor: Actor) {
-    let problem = Arc::new(problem);
-    let (asked, solving, solved) = (problem.clone(), problem.clone(), problem.clone());
-    let _turn = problem.loaded.solvers.acquire().await;
-    if actor.ask(move |core| core.still_wants(&asked)).await.unwrap_or(false) {
-        let _ = tokio::task::spawn_blocking(move || solving.solve()).await;
-        actor.tell(move |core| core.solved(&solved)).await;
+        self.core.handle(now, Input::AgentLeft(agent));
     }
 }

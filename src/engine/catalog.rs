@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
-use tokio::sync::Semaphore;
 
+use super::core::ModelId;
 use super::metrics::ModelMetrics;
 use crate::belief::{Belief, Frame};
 use crate::explain::{self, Ranking};
@@ -26,23 +26,27 @@ pub struct Loaded {
     /// The doubt and the ranking that every incident starts with.
     pub(super) prior: (f64, Ranking),
     pub(super) metrics: ModelMetrics,
-    /// Limits this model's concurrent LPs, so that a large model cannot take every core.
-    pub(super) solvers: Semaphore,
+    pub(super) id: ModelId,
 }
 
 impl Loaded {
     /// Blocks while a large file is parsed.
     pub fn parse(file: &str, source: &str) -> Result<(Arc<Self>, Vec<Diagnostic>), Rejected> {
         let (model, warnings) = Model::parse(file, source)?;
-        let hash = digest(&SHA256, source.as_bytes());
-        let fingerprint = crate::text::hex(&hash.as_ref()[..12]).into();
-        let (metrics, prior) = (ModelMetrics::new(&model), Belief::prior(&model, Frame::of(&model)));
-        let prior = (prior.doubt(), explain::ranking(&model, &prior, explain::RANKED));
-        let planner = Arc::new(Planner::new(Arc::new(model)));
-        Ok((
-            Arc::new(Self { planner, fingerprint, source: source.into(), prior, metrics, solvers: Semaphore::new(2) }),
-            warnings,
-        ))
+        Ok((Self::new(Planner::new(Arc::new(model)), source), warnings))
+    }
+
+    pub fn new(planner: Planner, source: &str) -> Arc<Self> {
+        let (model, hash) = (planner.model(), digest(&SHA256, source.as_bytes()));
+        let prior = Belief::prior(model, Frame::of(model));
+        Arc::new(Self {
+            fingerprint: crate::text::hex(&hash.as_ref()[..12]).into(),
+            id: ModelId(u64::from_le_bytes(std::array::from_fn(|place| hash.as_ref()[place]))),
+            source: source.into(),
+            prior: (prior.doubt(), explain::ranking(model, &prior, explain::RANKED)),
+            metrics: ModelMetrics::new(model),
+            planner: Arc::new(planner),
+        })
     }
 
     pub fn model(&self) -> &Model {

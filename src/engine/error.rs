@@ -1,8 +1,8 @@
 //! Why the engine refuses a call. The API turns these into statuses.
 
+use tokio::sync::oneshot::error::RecvError;
 use uuid::Uuid;
 
-use super::actor::Stopped;
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
@@ -53,8 +53,9 @@ impl Limit {
     }
 }
 
-impl From<Stopped> for EngineError {
-    fn from(_: Stopped) -> Self {
+/// Whoever was to answer has gone, which happens only at shutdown or through a bug.
+impl From<RecvError> for EngineError {
+    fn from(_: RecvError) -> Self {
         Self::Stopping
     }
 }

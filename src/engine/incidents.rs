@@ -7,10 +7,12 @@ use indexmap::IndexSet;
 use uuid::Uuid;
 
 use super::catalog::Loaded;
+use super::core::Input;
+use super::journal::Change;
 use super::{Engine, EngineError};
 use crate::explain::Explained;
 use crate::model::{Model, check_name};
-use crate::store::{Filter, Outcome, Record, State, StoreError, Timestamp, Write};
+use crate::store::{Filter, Outcome, Record, State, StoreError, Summary};
 use crate::text;
 
 /// How long a read waits for an ending to be stored before it makes do with the version before.
@@ -18,50 +20,52 @@ const SETTLE: Duration = Duration::from_secs(1);
 const MAX_CONFIRMED: usize = 16;
 
 impl Engine {
-    /// The latest version of an incident. An ending only ever comes from the store.
+    /// The latest version of an incident. The store has the last word: an ending comes only from
+    /// there, and whatever runs here may have been ended or taken over elsewhere.
     pub async fn get(&self, id: Uuid) -> Result<Arc<Record>, EngineError> {
-        if let Some(record) = self.actor.ask(move |core| core.snapshot(id)).await? {
-            return Ok(Arc::new(record));
+        let (here, stored) = (self.actor.snapshot(id).await?, self.stored(id).await?);
+        match here {
+            _ if !stored.is_running() => Ok(stored),
+            Some(here) if here.epoch >= stored.epoch => Ok(Arc::new(here)),
+            _ => {
+                self.journal.flush(SETTLE).await;
+                self.stored(id).await
+            }
         }
-        let record = self.stored(id).await?;
-        if !record.is_running() {
-            return Ok(record);
-        }
-        self.actor.sync().await?;
-        self.journal.flush(SETTLE).await;
-        self.stored(id).await
+    }
+
+    /// An incident as the store has it.
+    pub async fn stored(&self, id: Uuid) -> Result<Arc<Record>, EngineError> {
+        let record = self.checked(self.store.get(id).await)?.ok_or(EngineError::UnknownIncident(id))?;
+        self.hub.saw_endings((!record.is_running()).then_some(id).into_iter());
+        Ok(record)
     }
 
     pub async fn explain(&self, record: Arc<Record>) -> Result<Explained, EngineError> {
         let loaded = self.model_of(&record).await?;
-        let replay = tokio::task::spawn_blocking(move || Explained::new(loaded.planner.model().clone(), record));
-        replay.await.map_err(|_| EngineError::Stopping)
+        Ok(self.host.compute(move || Explained::new(loaded.planner.model().clone(), record)).await?)
     }
 
-    pub async fn list(
-        &self,
-        filter: &Filter,
-        before: Option<Uuid>,
-        limit: usize,
-    ) -> Result<Vec<Arc<Record>>, EngineError> {
+    pub async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Summary>, EngineError> {
         let texts = [&filter.model, &filter.target, &filter.cause, &filter.key];
         if texts.into_iter().flatten().any(|text| text.contains('\0')) {
             return Err(EngineError::Invalid("a filter cannot hold a NUL character".into()));
         }
-        self.checked(self.store.list(filter, before, limit).await)
+        let listed = self.checked(self.store.list(filter, before, limit).await)?;
+        self.hub.saw_endings(listed.iter().filter(|summary| !summary.is_running()).map(|summary| summary.id));
+        Ok(listed)
     }
 
     /// Ends an incident, here or in the store, and returns how it ended.
     pub async fn cancel(&self, id: Uuid, detail: &'static str) -> Result<Arc<Record>, EngineError> {
         // Each round loses only to an adoption, and those are seconds apart.
         for _ in 0..3 {
-            self.actor.tell(move |core| _ = core.cancel(id, detail)).await;
+            self.actor.send(Input::Cancel { id, detail }).await;
             let record = self.get(id).await?;
             if !record.is_running() {
                 return Ok(record);
             }
             if let Some(cancelled) = self.cancel_stored(&record, detail).await? {
-                self.actor.tell(move |core| core.abandon(id, i64::MAX)).await;
                 return Ok(cancelled);
             }
         }
@@ -74,17 +78,10 @@ impl Engine {
         record: &Record,
         detail: &str,
     ) -> Result<Option<Arc<Record>>, EngineError> {
-        let ended_at = Some(Timestamp::now().max(record.opened_at));
+        let ended_at = Some(self.host.now().max(record.opened_at));
         let cancelled = Arc::new(Record { state: State::Cancelled, detail: detail.into(), ended_at, ..record.clone() });
-        if self.journal.write(Write::Advance(cancelled.clone(), self.sinks_for(&cancelled))).await? == Outcome::Refused
-        {
-            return Ok(None);
-        }
-        match self.model_of(record).await {
-            Ok(loaded) => self.announce(&loaded, cancelled.clone()),
-            Err(_) => self.hub.publish(cancelled.clone()),
-        }
-        Ok(Some(cancelled))
+        let outcome = self.journal.write(Change::Cancel(cancelled.clone(), self.model_of(record).await.ok())).await?;
+        Ok((outcome == Outcome::Applied).then_some(cancelled))
     }
 
     /// Records the true causes. They may be corrected later; the metrics count the first.
@@ -97,18 +94,13 @@ impl Engine {
         }
         let confirmed =
             Arc::new(Record { confirmed: causes.next(), also_confirmed: causes.collect(), ..Record::clone(&record) });
-        if self.journal.write(Write::Confirm(confirmed.clone())).await? == Outcome::Refused {
+        if self.journal.write(Change::Confirm(confirmed.clone())).await? == Outcome::Refused {
             return Err(EngineError::UnknownIncident(id));
         }
         if record.confirmed.is_none() {
             loaded.metrics.confirmed(loaded.model(), &confirmed);
         }
-        self.hub.publish(confirmed.clone());
         Ok(confirmed)
-    }
-
-    async fn stored(&self, id: Uuid) -> Result<Arc<Record>, EngineError> {
-        self.checked(self.store.get(id).await)?.ok_or(EngineError::UnknownIncident(id))
     }
 
     async fn model_of(&self, record: &Record) -> Result<Arc<Loaded>, EngineError> {

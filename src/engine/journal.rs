@@ -1,148 +1,198 @@
-//! Group commit: everything that waits goes into one transaction, and only what the store has
-//! accepted is counted, shown to watchers and notified.
+//! The changes that wait to be stored. They are bounded by the open incidents and the calls in
+//! progress, however long the store is away.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use indexmap::IndexMap;
-use metrics::{counter, gauge, histogram};
 use parking_lot::Mutex;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::Engine;
-use super::core::Save;
-use crate::store::{Outcome, StoreError, Write};
+use super::admission::Slot;
+use super::catalog::Loaded;
+use super::core::Diagnosis;
+use crate::store::{Outcome, Record, StoreError};
 
-/// Writes of each kind in one transaction. More would only make every one of them wait longer.
+/// Calls, and saves, in one transaction. More would only make every one of them wait longer.
 const BATCH: usize = 2_048;
 /// About 10 MB, so that a batch of long incidents stays well within a database's timeout.
 const BATCH_READINGS: usize = 100_000;
-const RETRY: Duration = Duration::from_millis(500);
 
-type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
+/// An incident that is ready to run.
+pub struct Start {
+    pub diagnosis: Box<Diagnosis>,
+    pub slot: Arc<Slot>,
+}
 
-/// Bounded by the open incidents and the calls in progress, however long the store is away.
-#[derive(Default)]
+pub enum Change {
+    Open(Start),
+    /// The progress or the ending of an incident that runs here.
+    Save(Arc<Record>, Arc<Slot>),
+    /// The ending of one that does not, with its model if that can be loaded.
+    Cancel(Arc<Record>, Option<Arc<Loaded>>),
+    Confirm(Arc<Record>),
+}
+
+pub struct Entry {
+    pub change: Change,
+    /// A caller who waits is told of the first attempt, whatever comes of it.
+    pub reply: Option<oneshot::Sender<Result<Outcome, StoreError>>>,
+    /// Whether an earlier attempt may have been stored.
+    pub is_unsure: bool,
+    /// Whether the store has rejected it as it is, so that what agents wrote is left out.
+    pub is_plain: bool,
+    number: u64,
+    since: Instant,
+}
+
 pub struct Journal {
     backlog: Mutex<Backlog>,
     wake: Notify,
+    finished: Notify,
 }
 
 #[derive(Default)]
 struct Backlog {
-    /// Each is tried once, and its caller told the outcome.
-    calls: Vec<(Write, Reply)>,
-    /// The latest version of each incident. These are tried until the store answers.
-    saves: IndexMap<Uuid, Save>,
-    /// Told once the saves that were ahead of them are stored.
-    flushes: Vec<oneshot::Sender<()>>,
-    /// Since when the oldest unstored change has been waiting.
-    since: Option<Instant>,
+    /// Both oldest first. Only the latest version of an incident is saved.
+    calls: VecDeque<Entry>,
+    saves: IndexMap<Uuid, Entry, FxBuildHasher>,
+    next_number: u64,
+    /// The entries with lower numbers are done with.
+    done_below: u64,
+    /// When the oldest entry that is being written was made.
+    writing_since: Option<Instant>,
+}
+
+impl Change {
+    pub fn record(&self) -> &Arc<Record> {
+        match self {
+            Self::Open(start) => start.diagnosis.base(),
+            Self::Save(record, _) | Self::Cancel(record, _) | Self::Confirm(record) => record,
+        }
+    }
+}
+
+impl Entry {
+    /// The record as it is to be stored.
+    pub fn record(&self) -> Arc<Record> {
+        let record = self.change.record();
+        if self.is_plain { Arc::new(record.without_quotes()) } else { record.clone() }
+    }
 }
 
 impl Journal {
-    pub fn save(&self, save: Save) {
-        self.add(|backlog| _ = backlog.saves.insert(save.record.id, save));
+    pub fn new() -> Self {
+        Self { backlog: Mutex::default(), wake: Notify::new(), finished: Notify::new() }
     }
 
-    pub async fn write(&self, write: Write) -> Result<Outcome, StoreError> {
+    /// It is tried until the store answers.
+    pub fn save(&self, record: Arc<Record>, slot: Arc<Slot>) {
+        let mut backlog = self.backlog.lock();
+        let (id, change) = (record.id, Change::Save(record, slot));
+        if let Some(earlier) = backlog.saves.get_mut(&id) {
+            (earlier.change, earlier.is_plain) = (change, false);
+        } else {
+            let entry = backlog.entry(change);
+            backlog.saves.insert(id, entry);
+        }
+        self.wake.notify_one();
+    }
+
+    pub async fn write(&self, change: Change) -> Result<Outcome, StoreError> {
         let (reply, outcome) = oneshot::channel();
-        self.add(|backlog| backlog.calls.push((write, reply)));
+        {
+            let mut backlog = self.backlog.lock();
+            let entry = Entry { reply: Some(reply), ..backlog.entry(change) };
+            backlog.calls.push_back(entry);
+        }
+        self.wake.notify_one();
         outcome.await.unwrap_or_else(|_| Err(StoreError::Unavailable("the daemon is stopping".into())))
     }
 
-    /// Waits up to `patience` for what has been saved so far. Returns whether it is stored.
+    /// Waits up to `patience` for the changes so far. Returns whether they are stored.
     pub async fn flush(&self, patience: Duration) -> bool {
-        let (reply, flushed) = oneshot::channel();
-        self.add(|backlog| backlog.flushes.push(reply));
-        matches!(tokio::time::timeout(patience, flushed).await, Ok(Ok(())))
-    }
-
-    pub fn export_lag(&self) {
-        let since = self.backlog.lock().since;
-        gauge!("probewise_store_lag_seconds").set(since.map_or(0.0, |since| since.elapsed().as_secs_f64()));
-    }
-
-    fn add(&self, change: impl FnOnce(&mut Backlog)) {
-        let mut backlog = self.backlog.lock();
-        change(&mut backlog);
-        backlog.since.get_or_insert_with(Instant::now);
-        self.wake.notify_one();
-    }
-}
-
-/// Writes for as long as the daemon runs.
-pub(super) async fn run(engine: Arc<Engine>) {
-    let (journal, commit_time) = (&engine.journal, histogram!("probewise_store_commit_seconds"));
-    // Saves are taken all at once and worked off in batches, so that newcomers cannot starve them.
-    let (mut saves, mut flushes): (Vec<Save>, Vec<oneshot::Sender<()>>) = Default::default();
-    let mut taken_at = Instant::now();
-    loop {
-        if saves.is_empty() && engine.health.is_writing() {
-            journal.wake.notified().await;
-        }
-        let calls = {
-            let mut backlog = journal.backlog.lock();
-            if saves.is_empty() {
-                taken_at = Instant::now();
-                saves.extend(backlog.saves.drain(..).map(|(_, save)| save));
-                flushes.append(&mut backlog.flushes);
-            }
-            backlog.flushes.retain(|flush| !flush.is_closed());
-            take_calls(&mut backlog, &saves[start_of_batch(&saves)..])
-        };
-        let first_save = start_of_batch(&saves);
-        let advances =
-            saves[first_save..].iter().map(|save| Write::Advance(save.record.clone(), engine.sinks_for(&save.record)));
-        let writes: Arc<[Write]> = calls.iter().map(|(write, _)| write.clone()).chain(advances).collect();
-
-        let started = Instant::now();
-        let idle = writes.is_empty() && engine.health.is_writing();
-        let result = if idle { Ok(Vec::new()) } else { engine.store.commit(writes).await };
-        engine.health.wrote(result.as_ref().err());
-        match result {
-            Ok(outcomes) => {
-                commit_time.record(started.elapsed());
-                let mut outcomes = outcomes.into_iter();
-                calls.into_iter().zip(&mut outcomes).for_each(|((_, reply), outcome)| _ = reply.send(Ok(outcome)));
-                for (Save { record, loaded, slot }, outcome) in saves.drain(first_save..).zip(outcomes) {
-                    drop(slot);
-                    match outcome {
-                        Outcome::Applied => engine.announce(&loaded, record),
-                        // Another daemon has ended or adopted it.
-                        Outcome::Refused => engine.actor.tell(move |core| core.abandon(record.id, record.epoch)).await,
-                    }
+        let number = self.backlog.lock().next_number;
+        let stored = async {
+            loop {
+                let finished = self.finished.notified();
+                if self.backlog.lock().done_below >= number {
+                    break;
                 }
+                finished.await;
             }
-            Err(error) => {
-                counter!("probewise_store_errors_total").increment(1);
-                calls.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone())));
-                flushes.retain(|flush| !flush.is_closed());
-                tokio::time::sleep(RETRY).await;
-            }
+        };
+        tokio::time::timeout(patience, stored).await.is_ok()
+    }
+
+    /// How long the oldest change has been waiting.
+    pub fn lag(&self) -> Duration {
+        let backlog = self.backlog.lock();
+        let oldest = backlog.oldest().map(|entry| entry.since).into_iter().chain(backlog.writing_since).min();
+        oldest.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Returns at once, or else when there may be something to [`take`](Self::take).
+    pub async fn changed(&self) {
+        if self.backlog.lock().oldest().is_none() {
+            self.wake.notified().await;
         }
-        if saves.is_empty() {
-            flushes.drain(..).for_each(|flush| _ = flush.send(()));
-            let mut backlog = journal.backlog.lock();
-            let more = !(backlog.calls.is_empty() && backlog.saves.is_empty() && backlog.flushes.is_empty());
-            backlog.since = more.then_some(taken_at);
-            if more {
-                journal.wake.notify_one();
+    }
+
+    /// The next batch, which has at most one entry for each incident. Call [`finish`](Self::finish) after it.
+    pub fn take(&self) -> Vec<Entry> {
+        let mut backlog = self.backlog.lock();
+        backlog.writing_since = backlog.oldest().map(|entry| entry.since);
+        let mut readings = 0;
+        let fits = |entry: &&Entry| {
+            let before = readings;
+            readings += entry.change.record().readings.len();
+            before < BATCH_READINGS
+        };
+        let saves = backlog.saves.values().take(BATCH).take_while(fits).count();
+        let mut batch: Vec<Entry> = backlog.saves.drain(..saves).map(|(_, entry)| entry).collect();
+
+        let mut ids: FxHashSet<Uuid> = batch.iter().map(|entry| entry.change.record().id).collect();
+        let calls = backlog.calls.len().min(BATCH);
+        let (now, later): (Vec<_>, Vec<_>) =
+            backlog.calls.drain(..calls).partition(|entry| ids.insert(entry.change.record().id));
+        later.into_iter().rev().for_each(|entry| backlog.calls.push_front(entry));
+        batch.extend(now);
+        batch
+    }
+
+    /// Takes back the entries that must be tried again.
+    pub fn finish(&self, again: Vec<Entry>) {
+        let mut backlog = self.backlog.lock();
+        if !again.is_empty() {
+            let (saves, calls): (Vec<_>, Vec<_>) =
+                again.into_iter().partition(|entry| matches!(entry.change, Change::Save(..)));
+            backlog.calls.extend(calls);
+            backlog.calls.make_contiguous().sort_by_key(|entry| entry.number);
+            for entry in saves {
+                let (id, number, since) = (entry.change.record().id, entry.number, entry.since);
+                let latest = backlog.saves.entry(id).or_insert(entry);
+                (latest.number, latest.since) = (number, since);
             }
+            backlog.saves.sort_by(|_, a, _, b| a.number.cmp(&b.number));
         }
+        backlog.writing_since = None;
+        backlog.done_below = backlog.oldest().map_or(backlog.next_number, |entry| entry.number);
+        self.finished.notify_waiters();
     }
 }
 
-/// Where the next batch begins. It is taken from the end.
-fn start_of_batch(saves: &[Save]) -> usize {
-    let before =
-        saves.iter().rev().scan(0, |sum, save| Some(std::mem::replace(sum, *sum + save.record.readings.len())));
-    saves.len() - before.take(BATCH).take_while(|&readings| readings < BATCH_READINGS).count()
-}
+impl Backlog {
+    fn entry(&mut self, change: Change) -> Entry {
+        let number = self.next_number;
+        self.next_number += 1;
+        Entry { change, reply: None, is_unsure: false, is_plain: false, number, since: Instant::now() }
+    }
 
-/// The next batch of calls, leaving for later any second write to one incident.
-fn take_calls(backlog: &mut Backlog, saves: &[Save]) -> Vec<(Write, Reply)> {
-    let mut written: rustc_hash::FxHashSet<Uuid> = saves.iter().map(|save| save.record.id).collect();
-    backlog.calls.extract_if(.., |(write, _)| written.insert(write.record().id)).take(BATCH).collect()
+    fn oldest(&self) -> Option<&Entry> {
+        self.calls.front().into_iter().chain(self.saves.values().next()).min_by_key(|entry| entry.number)
+    }
 }

@@ -1,7 +1,8 @@
-//! The engine's per-model metrics. Labels come from model files and never from clients.
+//! The engine's metrics. Labels come from model files and never from clients.
 
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 
+use super::core::{Load, Measure};
 use crate::incident::Reason;
 use crate::model::{Causes, Model};
 use crate::store::{Record, State};
@@ -10,7 +11,7 @@ use crate::store::{Record, State};
 /// That also exports every counter from 0, so `increase()` sees the first event.
 pub struct ModelMetrics {
     pub open: Gauge,
-    pub probes: Vec<ProbeMetrics>,
+    probes: Vec<ProbeMetrics>,
     ended: [Counter; 3],
     reasons: [Counter; Reason::ALL.len()],
     causes: Vec<Counter>,
@@ -20,25 +21,41 @@ pub struct ModelMetrics {
     latency: Histogram,
 }
 
-pub struct ProbeMetrics {
+struct ProbeMetrics {
     /// A gauge only because the facade's counters cannot add fractions. It is exported as a counter.
-    pub paid_cost: Gauge,
-    pub sent: Counter,
-    pub shared: Counter,
-    pub latency: Histogram,
+    paid_cost: Gauge,
+    sent: Counter,
+    shared: Counter,
+    latency: Histogram,
     failures: [Counter; 4],
 }
 
-/// Why a probe that was sent gave no reading.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum FailureKind {
-    /// The agent reported that it could not run the probe.
-    Error,
-    /// The agent reported something that the model cannot take as a reading.
-    Unusable,
-    /// The agent said nothing in time.
-    Silence,
-    AgentLost,
+pub struct CoreMetrics {
+    agents: Gauge,
+    queued: Gauge,
+    in_flight: Gauge,
+    discarded: Counter,
+}
+
+impl CoreMetrics {
+    pub fn new() -> Self {
+        Self {
+            agents: gauge!("probewise_agents"),
+            queued: gauge!("probewise_queue_depth"),
+            in_flight: gauge!("probewise_probes_in_flight"),
+            discarded: counter!("probewise_results_discarded_total"),
+        }
+    }
+
+    pub fn set_load(&self, load: Load) {
+        self.agents.set(load.agents as f64);
+        self.queued.set(load.queued as f64);
+        self.in_flight.set(load.in_flight as f64);
+    }
+
+    pub fn count_discarded(&self) {
+        self.discarded.increment(1);
+    }
 }
 
 impl ModelMetrics {
@@ -83,10 +100,21 @@ impl ModelMetrics {
         }
     }
 
-    pub fn learned(model: &Model, costs: &[f64]) {
-        for (probe, &cost) in model.probes.iter().zip(costs) {
-            gauge!("probewise_probe_learned_cost", "model" => model.name.clone(), "probe" => probe.name.clone())
-                .set(cost);
+    pub fn count(&self, model: &Model, measure: Measure) {
+        match measure {
+            Measure::Sent { probe, sharers } => {
+                self.probes[probe].sent.increment(1);
+                self.probes[probe].shared.increment(sharers as u64 - 1);
+                self.probes[probe].paid_cost.increment(model.probes[probe].cost * sharers as f64);
+            }
+            Measure::Took { probe, seconds } => self.probes[probe].latency.record(seconds),
+            Measure::Failed { probe, kind } => self.probes[probe].failures[kind as usize].increment(1),
+            Measure::LearnedCosts(costs) => {
+                for (probe, cost) in model.probes.iter().zip(costs) {
+                    let labels = [("model", model.name.clone()), ("probe", probe.name.clone())];
+                    gauge!("probewise_probe_learned_cost", &labels).set(cost);
+                }
+            }
         }
     }
 
@@ -114,11 +142,5 @@ impl ModelMetrics {
             named.zip(present).is_some_and(|(named, present)| model.bears_out(&named, &present, was_readable));
         let verdict = if record.verdict.is_none() { 2 } else { usize::from(!is_right) };
         self.confirmed[verdict].increment(1);
-    }
-}
-
-impl ProbeMetrics {
-    pub fn failed(&self, kind: FailureKind) {
-        self.failures[kind as usize].increment(1);
     }
 }

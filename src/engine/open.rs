@@ -1,187 +1,58 @@
 //! Opening an incident: check, admit, store, and only then run and acknowledge.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use uuid::Uuid;
-
-use super::catalog::Loaded;
-use super::settings::Settings;
-use super::{Engine, EngineError, Limit};
-use crate::incident::Terms;
-use crate::model::{Policy, check_delta};
-use crate::store::{Alert, Filter, Outcome, Record, State, StoreError, Timestamp, Write};
-use crate::subject::Subject;
+use super::admission::Slot;
+use super::core::Diagnosis;
+use super::journal::{Change, Start};
+use super::{Engine, EngineError, Limit, OpenRequest};
+use crate::store::{Filter, Outcome, Record, StoreError, Summary};
 use crate::text;
-
-const MAX_TEXT: usize = 1_024;
-const MAX_LABELS: usize = 64;
-/// All names and values together. Every probe request and every stored version carries them.
-const MAX_LABEL_BYTES: usize = 8_192;
-pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
-
-/// What is not set comes from the model or the daemon's settings.
-#[derive(Debug, Clone, Default)]
-pub struct OpenRequest {
-    pub model: String,
-    pub subject: Subject,
-    pub key: Option<String>,
-    pub delta: Option<f64>,
-    pub budget: Option<f64>,
-    pub timeout: Option<Duration>,
-    pub policy: Option<Policy>,
-    pub seed: Option<u64>,
-    pub alert: Option<Alert>,
-    /// In a map: the component that alerted.
-    pub component: Option<String>,
-}
 
 impl Engine {
     /// Returns the incident, and whether this call created it.
-    pub async fn open(self: &Arc<Self>, request: OpenRequest) -> Result<(Arc<Record>, bool), EngineError> {
+    pub async fn open(&self, request: OpenRequest) -> Result<(Summary, bool), EngineError> {
         request.check().map_err(EngineError::Invalid)?;
         let models = self.catalog.current();
-        let loaded = models.get(&*request.model).cloned().ok_or_else(|| EngineError::UnknownModel {
+        let loaded = models.get(&*request.model).ok_or_else(|| EngineError::UnknownModel {
             name: text::clip(&request.model, 200).to_owned(),
             hint: text::suggest(&request.model, models.keys().map(|name| &**name)),
         })?;
-        if let Some(delta) = request.delta.filter(|&delta| delta > loaded.prior.0 && delta > loaded.model().delta) {
-            return Err(EngineError::Invalid(format!(
-                "delta is the share of verdicts that may be wrong; at {delta}, the prior alone would decide"
-            )));
-        }
-        // An alert is worth diagnosing even if it names something that the map lacks.
-        if let Some(name) = request.component.as_deref().filter(|_| request.alert.is_none()) {
-            loaded.model().component(name).map_err(EngineError::Invalid)?;
-        }
+        request.check_against(loaded).map_err(EngineError::Invalid)?;
         self.readiness()?;
-        if !self.open_rate.lock().take() {
-            return Err(self.refuse(Limit::OpenRate));
-        }
-        let record = Arc::new(request.into_record(&loaded, &self.settings, Uuid::now_v7(), Timestamp::now()));
-        let Ok(slot) = self.slots.clone().try_acquire_owned() else {
-            return self.holder_of_key(&record).await?.ok_or_else(|| self.refuse(Limit::OpenIncidents));
+        self.admission.opening()?;
+        let record = Arc::new(request.into_record(loaded, &self.settings, self.host.new_id(), self.host.now()));
+        let Some(slot) = self.admission.slot(loaded) else {
+            let holder = self.holder_of_key(&record).await?;
+            return Ok((holder.ok_or_else(|| self.admission.refuse(Limit::OpenIncidents))?, false));
         };
-        // Once the record may be in the store, it must be run even if the caller has gone.
-        let engine = self.clone();
-        let opening = self.opening.spawn(async move {
-            if engine.journal.write(Write::Open(record.clone(), Vec::new())).await? == Outcome::Refused {
-                let vanished =
-                    || StoreError::Unavailable("the key's incident was just removed; try again".into()).into();
-                return engine.holder_of_key(&record).await?.ok_or_else(vanished);
-            }
-            engine.announce(&loaded, record.clone());
-            engine.start(loaded, record.clone(), Some(slot)).await;
-            Ok((record, true))
-        });
-        opening.await.unwrap_or(Err(EngineError::Stopping))
+        // The journal starts it once it is stored, even if the caller has gone by then.
+        let start = self.prepare(record.clone(), slot).await?;
+        if self.journal.write(Change::Open(start)).await? == Outcome::Applied {
+            return Ok((record.into(), true));
+        }
+        let vanished = || StoreError::Unavailable("the key's incident was just removed; try again".into());
+        Ok((self.holder_of_key(&record).await?.ok_or_else(vanished)?, false))
+    }
+
+    /// Makes a record ready for the core.
+    pub(super) async fn prepare(&self, record: Arc<Record>, slot: Arc<Slot>) -> Result<Start, EngineError> {
+        let planner = slot.loaded.planner.clone();
+        let is_quick = planner.is_quick() && record.readings.is_empty();
+        let resume = move || Box::new(Diagnosis::resume(record, planner));
+        let diagnosis = if is_quick { resume() } else { self.host.compute(resume).await? };
+        Ok(Start { diagnosis, slot })
     }
 
     /// The incident that has `wanted`'s key. One about something else is an error, since its verdict
     /// would be taken for the caller's.
-    async fn holder_of_key(&self, wanted: &Record) -> Result<Option<(Arc<Record>, bool)>, EngineError> {
+    async fn holder_of_key(&self, wanted: &Record) -> Result<Option<Summary>, EngineError> {
         let Some(key) = wanted.key.as_deref() else { return Ok(None) };
         match self.list(&Filter { key: Some(key.to_owned()), ..Filter::default() }, None, 1).await?.pop() {
             Some(holder) if holder.model != wanted.model || holder.subject.target != wanted.subject.target => {
                 Err(EngineError::KeyTaken(holder.id))
             }
-            holder => Ok(holder.map(|holder| (holder, false))),
+            holder => Ok(holder),
         }
-    }
-}
-
-impl OpenRequest {
-    pub fn check(&self) -> Result<(), String> {
-        let Subject { target, labels } = &self.subject;
-        for (name, text) in [("target", target.as_str()), ("key", self.key.as_deref().unwrap_or(""))] {
-            if text.len() > MAX_TEXT || text.contains(char::is_control) {
-                return Err(format!("the {name} must be at most {MAX_TEXT} bytes, without control characters"));
-            }
-        }
-        let label_bytes: usize = labels.iter().map(|(name, value)| name.len() + value.len()).sum();
-        if labels.len() > MAX_LABELS || label_bytes > MAX_LABEL_BYTES {
-            let count = labels.len();
-            return Err(format!(
-                "{count} labels of {label_bytes} bytes exceed the limit of {MAX_LABELS} labels and {MAX_LABEL_BYTES} bytes"
-            ));
-        }
-        self.delta.map(check_delta).transpose()?;
-        if let Some(budget) = self.budget.filter(|budget| !(budget.is_finite() && *budget > 0.0)) {
-            return Err(format!("the budget must be a number above 0, not {budget}"));
-        }
-        if self.timeout.is_some_and(|timeout| timeout.is_zero() || timeout > MAX_TIMEOUT) {
-            return Err("the timeout must be above zero and at most a day".to_owned());
-        }
-        Ok(())
-    }
-
-    pub(super) fn into_record(self, loaded: &Loaded, settings: &Settings, id: Uuid, now: Timestamp) -> Record {
-        let model = loaded.model();
-
-        let terms = Terms {
-            delta: self.delta.unwrap_or(model.delta),
-            policy: self.policy.unwrap_or(model.policy),
-            max_parallel: model.max_parallel,
-            budget: self.budget,
-            deadline: self.timeout.unwrap_or(settings.dispatch.incident_timeout).as_secs_f64(),
-            patience: settings.dispatch.agent_wait.as_secs_f64(),
-            max_probes: settings.limits.max_probes_per_incident.get(),
-            // 53 bits, so that a JSON reader keeps it whole.
-            seed: self.seed.unwrap_or_else(|| rand::random::<u64>() >> 11),
-            symptom: self.component.as_deref().and_then(|name| model.component(name).ok()),
-        };
-        Record {
-            id,
-            model: model.name.clone(),
-            fingerprint: loaded.fingerprint.clone(),
-            cost_unit: model.cost_unit.clone(),
-            subject: Arc::new(self.subject),
-            key: self.key.map(Arc::from),
-            promise: terms.promise(model),
-            terms,
-            opened_at: now,
-            ended_at: None,
-            state: State::Running,
-            verdict: None,
-            reason: None,
-            detail: String::new(),
-            confirmed: None,
-            doubt: loaded.prior.0,
-            ranking: loaded.prior.1.clone(),
-            paid_cost: 0.0,
-            probes_sent: 0,
-            readings: Vec::new(),
-            failures: Vec::new(),
-            unlisted: model.unlisted(),
-            alert: self.alert.map(Arc::new),
-            further: Vec::new(),
-            also_confirmed: Vec::new(),
-            unreadable: Vec::new(),
-            unexplained: Vec::new(),
-            not_read: Vec::new(),
-            epoch: 0,
-        }
-    }
-}
-
-/// A token bucket that holds one second's worth.
-pub(super) struct Rate {
-    per_second: f64,
-    tokens: f64,
-    filled_at: Instant,
-}
-
-impl Rate {
-    pub fn new(per_second: u32) -> Self {
-        Self { per_second: per_second.into(), tokens: per_second.into(), filled_at: Instant::now() }
-    }
-
-    fn take(&mut self) -> bool {
-        let now = Instant::now();
-        self.tokens = (self.tokens + (now - self.filled_at).as_secs_f64() * self.per_second).min(self.per_second);
-        self.filled_at = now;
-        let granted = self.tokens >= 1.0;
-        self.tokens -= f64::from(granted);
-        granted
     }
 }

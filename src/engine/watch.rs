@@ -1,176 +1,154 @@
-//! Watchers. Publishing never waits for one: a watcher that falls behind catches up from the store.
+//! Watchers of one incident, and of a filter. One that falls behind catches up from the store.
 
-use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use tokio::sync::broadcast::error::{RecvError, TryRecvError};
 use tokio::sync::{OwnedSemaphorePermit, broadcast, watch};
 use uuid::Uuid;
 
-use super::{Engine, EngineError, Limit};
-use crate::store::{Filter, Record, State, Timestamp};
+use super::hub::BACKLOG;
+use super::{Engine, EngineError};
+use crate::store::{Filter, State, Summary, Timestamp};
 
-/// Updates kept for filter watchers, all together. Falling further behind costs a query.
-const BACKLOG: usize = 8_192;
 const PAGE: usize = 200;
 /// An ending is stamped before it is stored, and by another machine's clock if it is a replica's.
 /// A watcher that catches up goes back this many seconds further than it strictly has to.
 const SLACK: f64 = 60.0;
-
-/// A shared store can take a write whose acknowledgement is lost, and which nobody then publishes.
+/// A failover of the database can hide a change from those who follow it.
 const RECHECK: Duration = Duration::from_secs(10);
-
-type Latest = Option<Arc<Record>>;
-
-pub struct Hub {
-    by_id: Mutex<HashMap<Uuid, watch::Sender<Latest>>>,
-    all: broadcast::Sender<Arc<Record>>,
-    /// The most seconds by which an ending was ever published late, as after an outage of the store.
-    latest_by: AtomicU64,
-}
-
-impl Hub {
-    pub fn new() -> Self {
-        Self { by_id: Mutex::default(), all: broadcast::Sender::new(BACKLOG), latest_by: AtomicU64::new(0) }
-    }
-
-    pub fn publish(&self, record: Arc<Record>) {
-        if let Some(ended_at) = record.ended_at.filter(|_| record.confirmed.is_none()) {
-            self.latest_by.fetch_max(Timestamp::now().since(ended_at) as u64, Relaxed);
-        }
-        if let Some(latest) = self.by_id.lock().get(&record.id) {
-            latest.send_if_modified(|latest| {
-                let is_news = latest.as_ref().is_none_or(|old| old.progress() <= record.progress());
-                is_news.then(|| *latest = Some(record.clone())).is_some()
-            });
-        }
-        let _ = self.all.send(record);
-    }
-}
 
 /// Yields the versions of one incident, up to its ending.
 pub struct IncidentWatch {
     engine: Arc<Engine>,
     id: Uuid,
-    updates: watch::Receiver<Latest>,
-    first: Latest,
-    last: Latest,
+    updates: watch::Receiver<Option<Summary>>,
+    next: Option<Summary>,
+    last: Option<Summary>,
     _place: OwnedSemaphorePermit,
-}
-
-impl Engine {
-    pub async fn watch_incident(self: &Arc<Self>, id: Uuid) -> Result<IncidentWatch, EngineError> {
-        let _place = self.watchers.clone().try_acquire_owned().map_err(|_| self.refuse(Limit::Watchers))?;
-        // Subscribing comes before reading, so that nothing falls between the two.
-        let updates = self.hub.by_id.lock().entry(id).or_default().subscribe();
-        let mut watch = IncidentWatch { engine: self.clone(), id, updates, first: None, last: None, _place };
-        watch.first = Some(self.get(id).await?);
-        Ok(watch)
-    }
-
-    pub fn watch_filter(self: &Arc<Self>, filter: Filter) -> Result<FilterWatch, EngineError> {
-        let _place = self.watchers.clone().try_acquire_owned().map_err(|_| self.refuse(Limit::Watchers))?;
-        Ok(FilterWatch {
-            engine: self.clone(),
-            updates: self.hub.all.subscribe(),
-            catch_up: Some((filter.clone(), None)),
-            page: VecDeque::new(),
-            complete_to: Timestamp::now(),
-            already_sent: HashMap::new(),
-            filter: Filter { state: filter.state.filter(|&state| state != State::Running), ..filter },
-            _place,
-        })
-    }
-}
-
-impl IncidentWatch {
-    pub async fn next(&mut self) -> Option<Arc<Record>> {
-        while self.first.is_none() {
-            let last = self.last.as_ref().filter(|last| last.is_running())?;
-            let latest = tokio::select! {
-             changed = self.updates.changed() => changed.ok().map(|()| self.updates.borrow_and_update().clone())?,
-             () = tokio::time::sleep(RECHECK), if self.engine.store.is_shared() => self.engine.store.get(self.id).await.ok().flatten(),
-            };
-            self.first = latest.filter(|new| new.progress() > last.progress());
-        }
-        self.last = self.first.take();
-        self.last.clone()
-    }
-}
-
-impl Drop for IncidentWatch {
-    fn drop(&mut self) {
-        let mut by_id = self.engine.hub.by_id.lock();
-        // Our receiver goes while the lock is held, or two watchers could each leave it to the other.
-        self.updates = watch::channel(None).1;
-        if let Entry::Occupied(entry) = by_id.entry(self.id)
-            && entry.get().receiver_count() == 0
-        {
-            entry.remove();
-        }
-    }
 }
 
 /// Yields what the store has that matches a filter, newest first, and then every change.
 pub struct FilterWatch {
     engine: Arc<Engine>,
     filter: Filter,
-    updates: broadcast::Receiver<Arc<Record>>,
+    updates: broadcast::Receiver<Summary>,
     /// A query that is being paged through.
     catch_up: Option<(Filter, Option<Uuid>)>,
-    page: VecDeque<Arc<Record>>,
+    page: VecDeque<Summary>,
+    /// Updates that came during the query, less those that it has overtaken.
+    held: VecDeque<Summary>,
+    has_missed: bool,
     /// Everything published before this time has been seen.
     complete_to: Timestamp,
-    /// Recent endings that the query returned, whose earlier versions may still be in `updates`.
-    already_sent: HashMap<Uuid, Option<Arc<str>>>,
     _place: OwnedSemaphorePermit,
 }
 
+impl Engine {
+    pub async fn watch_incident(self: &Arc<Self>, id: Uuid) -> Result<IncidentWatch, EngineError> {
+        let _place = self.admission.watcher()?;
+        // Subscribing comes before reading, so that nothing falls between the two.
+        let updates = self.hub.subscribe(id);
+        let mut watch = IncidentWatch { engine: self.clone(), id, updates, next: None, last: None, _place };
+        watch.next = Some(self.get(id).await?.into());
+        Ok(watch)
+    }
+
+    pub fn watch_filter(self: &Arc<Self>, filter: Filter) -> Result<FilterWatch, EngineError> {
+        Ok(FilterWatch {
+            _place: self.admission.watcher()?,
+            engine: self.clone(),
+            updates: self.hub.subscribe_to_all(),
+            catch_up: Some((filter.clone(), None)),
+            page: VecDeque::new(),
+            held: VecDeque::new(),
+            has_missed: false,
+            complete_to: self.host.now(),
+            filter: Filter { state: filter.state.filter(|&state| state != State::Running), ..filter },
+        })
+    }
+}
+
+impl IncidentWatch {
+    pub async fn next(&mut self) -> Option<Summary> {
+        while self.next.is_none() {
+            let (last, store) = (self.last.as_ref().filter(|last| last.is_running())?, &self.engine.store);
+            let latest = tokio::select! {
+                biased;
+                changed = self.updates.changed() => changed.ok().map(|()| self.updates.borrow_and_update().clone())?,
+                () = tokio::time::sleep(RECHECK), if store.is_shared() => self.engine.stored(self.id).await.ok().map(Summary::from),
+            };
+            self.next = latest.filter(|new| new.progress() > last.progress());
+        }
+        self.last = self.next.take();
+        self.last.clone()
+    }
+}
+
+impl Drop for IncidentWatch {
+    fn drop(&mut self) {
+        self.engine.hub.unsubscribe(self.id, std::mem::replace(&mut self.updates, watch::channel(None).1));
+    }
+}
+
 impl FilterWatch {
-    pub async fn next(&mut self) -> Result<Arc<Record>, EngineError> {
+    pub async fn next(&mut self) -> Result<Summary, EngineError> {
         loop {
-            if let Some(record) = self.page.pop_front() {
-                return Ok(record);
-            }
-            if let Some((filter, before)) = self.catch_up.take() {
+            if let Some(summary) = self.page.pop_front() {
+                return Ok(summary);
+            } else if let Some((filter, before)) = self.catch_up.clone() {
                 self.fetch_page(filter, before).await?;
-                continue;
-            }
-            let now = Timestamp::now();
-            let in_step = self.updates.is_empty();
-            match self.updates.recv().await {
-                Ok(record) => {
-                    if in_step {
-                        self.complete_to = now;
-                    }
-                    let sent = self.already_sent.get(&record.id);
-                    let is_old =
-                        sent.is_some_and(|confirmed| record.confirmed.is_none() || *confirmed == record.confirmed);
-                    if self.filter.matches(&record) && !is_old {
-                        return Ok(record);
-                    }
-                }
-                Err(broadcast::error::RecvError::Lagged(_)) => {
-                    let slack = SLACK + self.engine.hub.latest_by.load(Relaxed) as f64;
-                    let since = self.filter.active_since.max(Some(self.complete_to.plus(-slack)));
-                    self.catch_up = Some((Filter { active_since: since, ..self.filter.clone() }, None));
-                    (self.updates, self.complete_to) = (self.updates.resubscribe(), now);
-                    self.already_sent.clear();
-                }
-                Err(broadcast::error::RecvError::Closed) => return Err(EngineError::Stopping),
+            } else if self.has_missed {
+                self.start_again();
+            } else if let Some(summary) = self.held.pop_front() {
+                return Ok(summary);
+            } else if let Some(summary) = self.receive().await? {
+                return Ok(summary);
             }
         }
     }
 
+    /// The next update, if it matches.
+    async fn receive(&mut self) -> Result<Option<Summary>, EngineError> {
+        if self.updates.is_empty() {
+            self.complete_to = self.engine.host.now();
+        }
+        match self.updates.recv().await {
+            Ok(summary) => return Ok(self.filter.matches(&summary).then_some(summary)),
+            Err(RecvError::Lagged(_)) => self.has_missed = true,
+            Err(RecvError::Closed) => return Err(EngineError::Stopping),
+        }
+        Ok(None)
+    }
+
+    /// Goes back to the store for all that may have been missed.
+    fn start_again(&mut self) {
+        let since = self.complete_to.plus(-SLACK - self.engine.hub.lateness());
+        let active_since = self.filter.active_since.max(Some(since));
+        self.catch_up = Some((Filter { active_since, ..self.filter.clone() }, None));
+        (self.updates, self.complete_to) = (self.updates.resubscribe(), self.engine.host.now());
+        (self.held, self.has_missed) = (VecDeque::new(), false);
+    }
+
     async fn fetch_page(&mut self, filter: Filter, before: Option<Uuid>) -> Result<(), EngineError> {
         self.page = self.engine.list(&filter, before, PAGE).await?.into();
-        let recent = self.page.iter().filter(|record| record.ended_at >= Some(self.complete_to.plus(-SLACK)));
-        let room = BACKLOG.saturating_sub(self.already_sent.len());
-        self.already_sent.extend(recent.take(room).map(|record| (record.id, record.confirmed.clone())));
         self.catch_up = self.page.get(PAGE - 1).map(|last| (filter, Some(last.id)));
+        while !self.has_missed {
+            match self.updates.try_recv() {
+                Ok(summary) => self.held.extend(self.filter.matches(&summary).then_some(summary)),
+                Err(TryRecvError::Lagged(_)) => self.has_missed = true,
+                Err(TryRecvError::Empty | TryRecvError::Closed) => break,
+            }
+            self.has_missed |= self.held.len() > BACKLOG;
+        }
+        let listed: HashMap<Uuid, &Summary> = self.page.iter().map(|summary| (summary.id, summary)).collect();
+        self.held.retain(|update| {
+            listed.get(&update.id).is_none_or(|listed| {
+                update.progress() > listed.progress()
+                    || update.confirmed.is_some() && update.confirmed != listed.confirmed
+            })
+        });
         Ok(())
     }
 }

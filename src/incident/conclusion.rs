@@ -2,9 +2,9 @@
 
 use super::next_probe::Next;
 use super::unreadable::ATTEMPTS;
-use super::{Ending, Incident, Reason, Seconds};
+use super::{Ending, Incident, Offer, Reason, Seconds};
 use crate::belief::Belief;
-use crate::model::{Model, OpenWorld, ProbeSet};
+use crate::model::{Model, OpenWorld};
 
 /// How far a verdict looks beyond what δ asks.
 struct Diligence {
@@ -50,11 +50,10 @@ impl Incident {
 
     /// Ends for want of a probe that would help.
     pub(super) fn give_up(&mut self, reason: Reason) {
-        let is_open = self.model().is_open();
         let is_misfit = self.belief.unlisted() > 0.5 || self.is_sure() && !self.belief.unexplained().is_empty();
         self.ending = match reason {
-            // The probes that never came back may now be left out of the claim, which could settle it.
-            Reason::NoAgent if is_open && !std::mem::replace(&mut self.is_out_of_patience, true) => None,
+            // Weaker probes may now stand in for those that never came back, or a claim leave them out.
+            Reason::NoAgent | Reason::ProbesFailing if self.patience.run_out() => None,
             Reason::ProbesUsedUp | Reason::Ambiguous if is_misfit => Some(Ending::Inconclusive(Reason::NoFit)),
             _ => Some(Ending::Inconclusive(reason)),
         };
@@ -101,7 +100,7 @@ impl Incident {
     /// more often. A verdict therefore aims at δ for those too, as long as that is a bargain: while a
     /// probe removes a larger share of that aim than it adds to the bill. A misfit reads every probe
     /// once, for whoever must now find the cause.
-    pub(super) fn further_look(&self, ending: Ending, now: Seconds, offered: &ProbeSet) -> Next {
+    pub(super) fn further_look(&self, ending: Ending, now: Seconds, offer: &Offer) -> Next {
         let (Belief::Open(belief), Ok(usable)) = (&self.belief, self.usable(&self.left, |_| true)) else {
             return Next::Hold;
         };
@@ -123,8 +122,9 @@ impl Incident {
             usage.failures < ATTEMPTS && usage.ready_at <= now && self.pending.iter().all(|out| out.probe != probe)
         };
         let mut wanted = usable.iter().filter(is_free).filter_map(|probe| Some((probe, worth(probe)?)));
-        let best = wanted.clone().filter(|&(probe, _)| offered.contains(probe)).min_by(|a, b| b.1.total_cmp(&a.1));
-        let may_return = |(probe, _): (usize, f64)| !self.read.contains(probe) && self.may_return(probe, now);
+        let best =
+            wanted.clone().filter(|&(probe, _)| self.is_available(probe, offer)).min_by(|a, b| b.1.total_cmp(&a.1));
+        let may_return = |(probe, _): (usize, f64)| !self.read.contains(probe) && self.may_return(probe, now, offer);
         match best {
             Some((probe, _)) => Next::Ask(probe),
             None if wanted.any(may_return) => Next::Blocked(Reason::NoAgent),

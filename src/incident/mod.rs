@@ -8,9 +8,12 @@
 //! would favour the causes that answer quickly and break the error promise.
 
 mod conclusion;
+mod failing;
 mod next_probe;
+mod offer;
 #[cfg(test)]
 mod open_tests;
+mod patience;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -22,14 +25,16 @@ use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 use smallvec::SmallVec;
 
+pub use offer::{Offer, Trouble};
 pub use terms::{Ending, Reason, Seconds, Terms};
 
 use crate::belief::Belief;
 use crate::model::{Model, ProbeSet, Reading};
 use crate::policy::{GuideKey, Planner};
 use next_probe::Next;
+use patience::Patience;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Incident {
     planner: Arc<Planner>,
     terms: Terms,
@@ -53,13 +58,9 @@ pub struct Incident {
     read: ProbeSet,
     /// A probe that was picked and must first sit out its `min_interval`.
     cooling: Option<usize>,
-    /// Since when no helpful probe has been on offer, and for how long before, since the last reading.
-    starved_since: Option<Seconds>,
-    starved_before: Seconds,
+    patience: Patience,
     /// When the evidence first called for an ending.
     due_since: Option<Seconds>,
-    /// Whether it has waited in vain for probes to come back on offer.
-    is_out_of_patience: bool,
     /// Until when agents that are missing may only be reconnecting.
     agents_expected_until: Seconds,
     /// Whether a probe was ever picked from fewer than the model allows.
@@ -79,7 +80,6 @@ pub enum Event {
     Failed(Ticket),
     /// There will be no reading from this probe, now or later.
     RanDry(Ticket),
-    Cancelled,
 }
 
 #[derive(Debug, PartialEq)]
@@ -110,7 +110,7 @@ pub struct Step {
     pub paid: f64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Pending {
     ticket: Ticket,
     probe: usize,
@@ -151,10 +151,8 @@ impl Incident {
             left: planner.informative().clone(),
             read: ProbeSet::none(probes),
             cooling: None,
-            starved_since: None,
-            starved_before: 0.0,
+            patience: Patience::default(),
             due_since: None,
-            is_out_of_patience: false,
             agents_expected_until: 0.0,
             was_constrained: false,
             planner,
@@ -167,12 +165,12 @@ impl Incident {
     }
 
     pub fn handle(&mut self, event: Event) {
-        if self.ending.is_some() {
+        // A probe that goes out while the ending is being worked out is still paid for.
+        if self.ending.is_some() && !matches!(event, Event::Sent(_)) {
             return;
         }
         let find = |ticket| self.pending.iter().position(|p| p.ticket == ticket && p.reading.is_none());
         match event {
-            Event::Cancelled => self.ending = Some(Ending::Cancelled),
             Event::Sent(ticket) => {
                 if let Some(index) = find(ticket).filter(|&index| !self.pending[index].sent) {
                     self.pending[index].sent = true;
@@ -201,12 +199,12 @@ impl Incident {
     }
 
     /// The next thing to do, given the probes that could be sent now.
-    pub fn poll(&mut self, now: Seconds, offered: &ProbeSet) -> Command {
+    pub fn poll(&mut self, now: Seconds, offer: &Offer) -> Command {
         loop {
             if let Some(ending) = self.ending {
                 return Command::End(ending);
             }
-            self.note_unreadable(now, offered);
+            self.note_unreadable(now, offer);
             let due = self.conclusion();
             self.due_since = self.due_since.or(due.map(|_| now));
             if due.is_some() && !self.may_look_further(now) {
@@ -217,12 +215,17 @@ impl Incident {
             // already. So no choice depends on how soon a reading came.
             let next = match due {
                 _ if self.pending.len() >= self.terms.max_parallel => Next::Hold,
-                Some(ending) => self.further_look(ending, now, offered),
-                None => self.next_probe(now, offered),
+                Some(ending) => self.further_look(ending, now, offer),
+                None => self.next_probe(now, offer),
             };
             match next {
-                Next::Ask(probe) if now < self.terms.deadline => return self.ask(probe, now),
-                Next::Solve(key) if now < self.terms.deadline => return Command::Solve(key),
+                Next::Ask(probe) => {
+                    if offer.trouble(probe).is_none() {
+                        self.patience.pause(now);
+                    }
+                    return self.ask(probe);
+                }
+                Next::Solve(key) => return Command::Solve(key),
                 _ => {}
             }
             if let Some(&Pending { ticket, probe, due, reading: Some(reading), .. }) = self.pending.first() {
@@ -232,31 +235,37 @@ impl Incident {
                 self.count(Step { ticket, probe, reading, at: now, paid: self.paid });
                 continue;
             }
-            let idle = self.pending.is_empty();
-            if idle && due.is_some() && matches!(next, Next::Hold) {
+            if self.pending.is_empty() && due.is_some() && matches!(next, Next::Hold) {
                 self.ending = due;
-                continue;
+            } else if let Some(wait) = self.wait(&next, now, offer) {
+                return wait;
             }
-            let (until, reason) = match next {
-                Next::Blocked(Reason::NoAgent) if idle => (
-                    *self.starved_since.get_or_insert(now) + self.terms.patience - self.starved_before,
-                    Reason::NoAgent,
-                ),
-                Next::Blocked(reason) if idle => (now, reason),
-                Next::Cool(until) => (until, Reason::Deadline),
-                _ => (self.terms.deadline, Reason::Deadline),
-            };
-            let until = until.min(self.terms.deadline);
-            if now < until {
-                let starved = matches!(next, Next::Blocked(Reason::NoAgent));
-                let is_hoping = starved && now < self.agents_expected_until && self.model().is_open();
-                return Command::Wait {
-                    until: if is_hoping { until.min(self.agents_expected_until) } else { until },
-                    starved,
-                };
-            }
-            self.give_up(reason);
         }
+    }
+
+    /// Waits for what stands in the way of `next`, or gives up on it.
+    fn wait(&mut self, next: &Next, now: Seconds, offer: &Offer) -> Option<Command> {
+        let (is_idle, deadline) = (self.pending.is_empty(), self.terms.deadline);
+        let starved = matches!(next, Next::Blocked(Reason::NoAgent | Reason::ProbesFailing));
+        let (limit, reason) = match *next {
+            Next::Blocked(reason) if is_idle && starved => (self.patience.ends_at(now, self.terms.patience), reason),
+            Next::Blocked(reason) if is_idle => (now, reason),
+            Next::Blocked(Reason::ProbesFailing) => (deadline, Reason::ProbesFailing),
+            Next::Cool(until) => (until, Reason::Deadline),
+            _ => (deadline, Reason::Deadline),
+        };
+        let mut until = limit.min(deadline);
+        if now >= until {
+            self.give_up(reason);
+            return None;
+        }
+        if starved {
+            until = until.min(now + offer.next_retry());
+            if self.model().is_open() && now < self.agents_expected_until {
+                until = until.min(self.agents_expected_until);
+            }
+        }
+        Some(Command::Wait { until, starved })
     }
 
     /// Says that a probe that nobody serves may be back by `time`. No claim leaves it out before then.
@@ -265,9 +274,10 @@ impl Incident {
     }
 
     /// Plans with other costs from now on. `planner` must be for the same model.
-    pub fn replan(&mut self, planner: Arc<Planner>) {
-        debug_assert!(Arc::ptr_eq(planner.model(), self.planner.model()));
-        self.planner = planner;
+    pub fn replan(&mut self, planner: &Arc<Planner>) {
+        if !Arc::ptr_eq(planner, &self.planner) {
+            self.planner = planner.clone();
+        }
     }
 
     pub fn planner(&self) -> &Arc<Planner> {
@@ -309,8 +319,7 @@ impl Incident {
         self.was_constrained
     }
 
-    fn ask(&mut self, probe: usize, now: Seconds) -> Command {
-        self.starved_before += self.starved_since.take().map_or(0.0, |since| now - since);
+    fn ask(&mut self, probe: usize) -> Command {
         let ticket = self.next_ticket;
         self.next_ticket = ticket.wrapping_add(1);
         self.take(probe);
@@ -337,6 +346,7 @@ impl Incident {
         self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
         self.read.insert(step.probe);
         self.steps.push(step);
-        (self.cooling, self.starved_since, self.starved_before) = (None, None, 0.0);
+        self.cooling = None;
+        self.patience.renew();
     }
 }

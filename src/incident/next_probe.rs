@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Incident, Reason, Seconds};
+use super::{Incident, Offer, Reason, Seconds};
 use crate::model::ProbeSet;
 use crate::policy::{Choice, GuideKey, Situation};
 
@@ -20,19 +20,10 @@ pub(super) enum Next {
 }
 
 impl Incident {
-    pub(super) fn next_probe(&mut self, now: Seconds, offered: &ProbeSet) -> Next {
-        let usable = match self.usable(offered, |probes| self.would_help(probes)) {
-            Ok(usable) => usable,
-            Err(reason) => return Next::Blocked(reason),
-        };
-        self.was_constrained |= usable != self.left;
-        let probe = match self.cooling.take().filter(|&probe| usable.contains(probe)) {
-            Some(probe) => probe,
-            None => match self.pick(now, &usable) {
-                Choice::Probe(probe) => probe,
-                Choice::Hold => return Next::Hold,
-                Choice::Unsolved(key) => return Next::Solve(key),
-            },
+    pub(super) fn next_probe(&mut self, now: Seconds, offer: &Offer) -> Next {
+        let probe = match self.choose(now, offer) {
+            Ok(probe) => probe,
+            Err(instead) => return instead,
         };
         match self.usage[probe].ready_at {
             ready_at if ready_at <= now => Next::Ask(probe),
@@ -43,9 +34,23 @@ impl Incident {
         }
     }
 
+    fn choose(&mut self, now: Seconds, offer: &Offer) -> Result<usize, Next> {
+        let usable = self.usable(&offer.served, |probes| self.would_help(probes)).map_err(Next::Blocked)?;
+        if now >= self.terms.deadline {
+            let is_failing = !offer.troubles.is_empty() && !self.would_help(&offer.sound(&usable));
+            return Err(if is_failing { Next::Blocked(Reason::ProbesFailing) } else { Next::Hold });
+        }
+        self.was_constrained |= usable != self.left;
+        let probe = match self.cooling.take().filter(|&probe| usable.contains(probe)) {
+            Some(probe) => probe,
+            None => self.pick(now, &usable)?,
+        };
+        if offer.trouble(probe).is_some() { self.despite_trouble(now, &usable, offer) } else { Ok(probe) }
+    }
+
     /// Narrows the probes by one limit after another. The first limit that leaves nothing helpful
     /// is the reason, so the lasting ones come first.
-    pub(super) fn usable(&self, offered: &ProbeSet, helps: impl Fn(&ProbeSet) -> bool) -> Result<ProbeSet, Reason> {
+    pub(super) fn usable(&self, served: &ProbeSet, helps: impl Fn(&ProbeSet) -> bool) -> Result<ProbeSet, Reason> {
         let probes = &self.model().probes;
         let unsent = || self.pending.iter().filter(|pending| !pending.sent);
         if self.sent as usize + unsent().count() >= self.terms.max_probes as usize {
@@ -71,14 +76,14 @@ impl Incident {
             usable.retain(|probe| !(self.terms.deadline..f64::INFINITY).contains(&self.usage[probe].ready_at));
             check(&usable, Reason::Deadline)?;
         }
-        usable.keep_only(offered);
+        usable.keep_only(served);
         check(&usable, Reason::NoAgent)?;
         Ok(usable)
     }
 
     /// Whether `probes` can bring the verdict nearer. They cannot once the doubt that is left lies
     /// with rivals that none of them separates from the leader.
-    fn would_help(&self, probes: &ProbeSet) -> bool {
+    pub(super) fn would_help(&self, probes: &ProbeSet) -> bool {
         if self.is_sure() {
             return probes.iter().any(|probe| self.is_owed(probe));
         }
@@ -93,16 +98,16 @@ impl Incident {
         checks.filter(|&check| usable.contains(check)).min_by_key(|&check| !map.checks[check].is_deep)
     }
 
-    fn pick(&mut self, now: Seconds, usable: &ProbeSet) -> Choice {
+    pub(super) fn pick(&mut self, now: Seconds, usable: &ProbeSet) -> Result<usize, Next> {
         let pending: SmallVec<[usize; 8]> = self.pending.iter().map(|pending| pending.probe).collect();
         if self.is_sure() {
             // Only readings that are owed are missing, and any will do for that.
             let costs = self.planner.costs();
             let owed = usable.iter().filter(|probe| self.is_owed(*probe) && !pending.contains(probe));
-            return owed.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map_or(Choice::Hold, Choice::Probe);
+            return owed.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).ok_or(Next::Hold);
         }
         if let Some(check) = self.check_of_symptom(usable) {
-            return Choice::Probe(check);
+            return Ok(check);
         }
         let probes = &self.model().probes;
         let situation = Situation {
@@ -123,6 +128,10 @@ impl Incident {
         let mut rng = self.rng.clone();
         let choice = self.planner.choose(self.terms.policy, &situation, &mut rng);
         self.rng = rng;
-        choice
+        match choice {
+            Choice::Probe(probe) => Ok(probe),
+            Choice::Hold => Err(Next::Hold),
+            Choice::Unsolved(key) => Err(Next::Solve(key)),
+        }
     }
 }

@@ -35,14 +35,18 @@ struct End {
 }
 
 /// Each probe gives its answers in turn and then keeps to the last. `-` is a probe that nobody serves,
-/// and `!` an error, after which the probe is off the offer for a second.
+/// and `!` an error, after which the probe rests for a second.
 fn diagnose(text: &str, answers: &[&str]) -> End {
     let model = testing::parse(text);
     let terms = Terms { deadline: 1_000.0, patience: 10.0, ..Terms::offline(&model) };
     let mut incident = Incident::new(Arc::new(Planner::new(model.clone())), terms);
     let (mut now, mut back_at, mut asked) = (0.0, vec![0.0; answers.len()], vec![0; answers.len()]);
     loop {
-        let offered = ProbeSet::matching(answers.len(), |probe| answers[probe] != "-" && back_at[probe] <= now);
+        let trouble = |probe: usize| Trouble { probe, rounds: 1, waste: 0.0, wait: back_at[probe] - now };
+        let offered = Offer {
+            served: ProbeSet::matching(answers.len(), |probe| answers[probe] != "-"),
+            troubles: (0..answers.len()).filter(|&probe| back_at[probe] > 0.0).map(trouble).collect(),
+        };
         match incident.poll(now, &offered) {
             Command::Ask { ticket, probe } => {
                 incident.handle(Event::Sent(ticket));
@@ -56,9 +60,10 @@ fn diagnose(text: &str, answers: &[&str]) -> End {
                     "timeout" => Value::TimedOut,
                     word => word.parse().map_or_else(|_| Value::Category(word.into()), Value::Number),
                 };
+                back_at[probe] = 0.0;
                 incident.handle(Event::Answered(ticket, model.accept(probe, &value).unwrap()));
             }
-            Command::Wait { until, .. } => now = back_at.iter().copied().filter(|&at| at > now).fold(until, f64::min),
+            Command::Wait { until, .. } => now = until,
             Command::Solve(_) => unreachable!(),
             Command::End(ending) => {
                 let words = match ending {

@@ -32,7 +32,7 @@ fn open(text: &str, change: impl FnOnce(&mut Terms)) -> Incident {
 
 /// Answers each probe at once with its entry of `numbers`, and returns the ending and its time.
 fn finish(incident: &mut Incident, offered: &[usize], numbers: [f64; 2]) -> (Ending, Seconds) {
-    let (offered, mut now) = (ProbeSet::matching(2, |probe| offered.contains(&probe)), 0.0);
+    let (offered, mut now) = (ProbeSet::matching(2, |probe| offered.contains(&probe)).into(), 0.0);
     loop {
         match incident.poll(now, &offered) {
             Command::Ask { ticket, probe } => {
@@ -104,7 +104,7 @@ fn a_tie_goes_to_the_hypothesis_listed_first() {
 
 #[test]
 fn failures_are_paid_for_and_stray_answers_ignored() {
-    let (mut incident, all) = (open(MODEL, |_| {}), ProbeSet::all(2));
+    let (mut incident, all) = (open(MODEL, |_| {}), ProbeSet::all(2).into());
     let Command::Ask { ticket, .. } = incident.poll(0.0, &all) else { panic!() };
     let answer = |ticket| Event::Answered(ticket, Reading::Number(2.0));
     for event in
@@ -114,8 +114,6 @@ fn failures_are_paid_for_and_stray_answers_ignored() {
     }
     assert!(matches!(incident.poll(0.0, &all), Command::Ask { .. }));
     assert_eq!((incident.paid(), incident.sent(), incident.steps().len()), (0.1, 1, 0));
-    incident.handle(Event::Cancelled);
-    assert_eq!(incident.poll(0.0, &all), Command::End(Ending::Cancelled));
 }
 
 #[test]
@@ -126,7 +124,7 @@ fn a_resumed_incident_has_the_same_posterior_and_uses() {
     let mut second =
         Incident::resume(first.planner().clone(), *first.terms(), first.steps(), first.paid(), first.sent());
     assert_eq!(second.belief().ranking(first.model(), 3), first.belief().ranking(first.model(), 3));
-    assert_eq!(second.poll(0.0, &ProbeSet::all(2)), Command::End(Ending::Inconclusive(Reason::ProbesUsedUp)));
+    assert_eq!(second.poll(0.0, &ProbeSet::all(2).into()), Command::End(Ending::Inconclusive(Reason::ProbesUsedUp)));
 }
 
 #[test]
@@ -145,13 +143,13 @@ fn an_outlier_allowance_keeps_one_wild_reading_from_deciding() {
 
 #[test]
 fn time_spent_waiting_for_a_busy_agent_does_not_use_up_the_patience() {
-    let (mut incident, none) = (open(MODEL, |_| {}), ProbeSet::none(2));
+    let (mut incident, none) = (open(MODEL, |_| {}), ProbeSet::none(2).into());
     assert_eq!(incident.poll(0.0, &none), Command::Wait { until: 10.0, starved: true });
-    let Command::Ask { ticket, .. } = incident.poll(1.0, &ProbeSet::all(2)) else { panic!() };
+    let Command::Ask { ticket, .. } = incident.poll(1.0, &ProbeSet::all(2).into()) else { panic!() };
     assert!(!incident.was_constrained());
     incident.handle(Event::Failed(ticket));
     assert_eq!(incident.poll(60.0, &none), Command::Wait { until: 69.0, starved: true });
-    assert!(matches!(incident.poll(61.0, &ProbeSet::matching(2, |probe| probe == 0)), Command::Ask { .. }));
+    assert!(matches!(incident.poll(61.0, &ProbeSet::matching(2, |probe| probe == 0).into()), Command::Ask { .. }));
     assert!(incident.was_constrained());
 }
 

@@ -167,6 +167,11 @@ impl Likelihoods {
         self.class_of[hypothesis]
     }
 
+    /// Whether a divergence takes numerical integration.
+    pub fn has_outliers(&self) -> bool {
+        self.outlier_rate > 0.0
+    }
+
     pub fn separates(&self, i: usize, j: usize) -> bool {
         self.class_of[i] != self.class_of[j]
     }

@@ -1,9 +1,10 @@
 //! One outage, one message: endings of alerts wait a moment for others like them.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use indexmap::IndexMap;
+use tokio::time::Instant;
 
 use crate::store::{Notice, Record};
 
@@ -17,6 +18,8 @@ pub struct Waiting {
     pub notice: Notice,
     pub alert: String,
     pub target: String,
+    /// After this, its claim could end while it is being sent.
+    pub send_by: Instant,
 }
 
 /// The model, the causes or else the reason, and what was unexplained.
@@ -44,9 +47,15 @@ impl Gathering {
         LONGEST * self.wait
     }
 
-    /// Keeps `notice`, or gives it back if its incident did not come from an alert.
-    pub fn add(&mut self, notice: Notice, record: &Record, now: Instant) -> Option<Notice> {
-        let Some(alert) = &record.alert else { return Some(notice) };
+    pub fn is_off(&self) -> bool {
+        self.wait.is_zero()
+    }
+
+    /// Keeps `notice`, or gives it back unless its incident is known to come from an alert.
+    pub fn add(&mut self, notice: Notice, record: Option<&Record>, send_by: Instant, now: Instant) -> Option<Waiting> {
+        let Some((record, alert)) = record.and_then(|record| Some((record, record.alert.as_ref()?))) else {
+            return Some(Waiting { notice, alert: String::new(), target: String::new(), send_by });
+        };
         let words = record.causes().chain(record.reason.map(|reason| reason.name())).map(str::to_owned);
         let (mut words, mut unexplained) = (Vec::from_iter(words), record.unexplained.clone());
         words.sort_unstable();
@@ -55,7 +64,12 @@ impl Gathering {
         let group = group.or_insert(Group { members: Vec::new(), first: now, last: now });
         // It was claimed again, after a delivery that outlasted its hold.
         group.members.retain(|member| member.notice.incident != notice.incident);
-        group.members.push(Waiting { notice, alert: alert.name.clone(), target: record.subject.target.clone() });
+        group.members.push(Waiting {
+            notice,
+            alert: alert.name.clone(),
+            target: record.subject.target.clone(),
+            send_by,
+        });
         group.last = now;
         None
     }

@@ -20,12 +20,15 @@ pub use bounds::Bounds;
 pub use guide::{Guide, GuideKey};
 
 use crate::belief::{Belief, OpenBelief, Posterior};
-use crate::model::{Model, Policy, ProbeSet};
+use crate::model::{Model, Policy, Probe, ProbeSet};
 use pairs::Pairs;
 
 /// Guides kept for subsets of the probes. Each is a few hundred bytes and can be solved again.
 const MAX_PARTIAL_GUIDES: usize = 16_384;
 const MAX_OPENINGS: usize = 16;
+/// The most pairs of hypotheses × probes in a quick model. Its first choice, which fills the tables of
+/// pairs, then takes about a millisecond.
+const QUICK: usize = 50_000;
 
 /// Picks probes for one model at one set of costs. Shared by all of that model's incidents.
 #[derive(Debug)]
@@ -34,6 +37,7 @@ pub struct Planner {
     costs: Vec<f64>,
     informative: ProbeSet,
     has_intervals: bool,
+    is_quick: bool,
     pairs: Arc<Pairs>,
     /// Guides over all informative probes, by policy and then by leader.
     whole: [Vec<OnceLock<Guide>>; Policy::ALL.len()],
@@ -78,7 +82,12 @@ impl Planner {
 
     /// A planner for the same model at other costs, which must be positive.
     pub fn with_costs(&self, costs: Vec<f64>) -> Self {
-        Self::build(self.pairs.clone(), self.model.clone(), costs)
+        Self { is_quick: self.is_quick, ..Self::build(self.pairs.clone(), self.model.clone(), costs) }
+    }
+
+    #[cfg(test)]
+    pub fn slowed(self) -> Self {
+        Self { is_quick: false, ..self }
     }
 
     fn build(pairs: Arc<Pairs>, model: Arc<Model>, costs: Vec<f64>) -> Self {
@@ -87,6 +96,7 @@ impl Planner {
         let whole = Policy::ALL.map(|_| model.hypotheses.iter().map(|_| OnceLock::new()).collect());
         let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
         Self {
+            is_quick: effort(&model) <= QUICK,
             model,
             costs,
             informative,
@@ -116,7 +126,12 @@ impl Planner {
         self.has_intervals
     }
 
-    /// Picks the next probe. Never calls the LP solver, so it is safe on an async runtime.
+    /// Whether counting a reading and choosing a probe are too short to be worth another thread.
+    pub fn is_quick(&self) -> bool {
+        self.is_quick
+    }
+
+    /// Picks the next probe. Never calls the LP solver.
     pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
         let chosen = match situation.belief {
             Belief::Closed(posterior) if policy == Policy::Adaptive => self.choose_adaptively(posterior, situation),
@@ -170,6 +185,9 @@ impl Planner {
             self.guide(key.policy, key.leader);
             return;
         }
+        if self.partial.lock().contains_key(key) {
+            return;
+        }
         let guide = Guide::solve(&self.model, &self.costs, key);
         let mut partial = self.partial.lock();
         if partial.len() >= MAX_PARTIAL_GUIDES {
@@ -186,4 +204,13 @@ impl Planner {
             Guide::solve(&self.model, &self.costs, &GuideKey { policy, leader, probes: self.informative.clone() })
         })
     }
+}
+
+/// What one choice can take at worst, in comparisons of two plain likelihoods.
+fn effort(model: &Model) -> usize {
+    const INTEGRAL: usize = 200;
+    let causes = model.hypotheses.len();
+    let per_pair = |probe: &Probe| if probe.likelihoods.has_outliers() { INTEGRAL } else { 1 };
+    let sets_of_causes = if model.is_open() { causes } else { 1 };
+    causes * causes * sets_of_causes * model.probes.iter().map(per_pair).sum::<usize>()
 }

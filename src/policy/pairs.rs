@@ -31,7 +31,12 @@ impl Pairs {
         let kept = if causes * causes * model.probes.len() <= MAX_KEPT { causes } else { 0 };
         let tables = |measure| Tables { measure, blocks: [(); 2].map(|()| vec![OnceLock::new(); kept]) };
         let is_correlated = model.probes.iter().any(|probe| probe.likelihoods.is_correlated());
-        Self { divergences: tables(Likelihoods::divergence), contrasts: tables(Likelihoods::contrast), is_correlated, model }
+        Self {
+            divergences: tables(Likelihoods::divergence),
+            contrasts: tables(Likelihoods::contrast),
+            is_correlated,
+            model,
+        }
     }
 
     /// [`Likelihoods::divergence`] for each probe's next reading, given those `taken` before.

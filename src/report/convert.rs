@@ -7,7 +7,7 @@ use crate::explain::Explained;
 use crate::incident::Reason;
 use crate::model::{Promise, Value};
 use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
-use crate::store::{Alert, Record, State, Timestamp, Verdict};
+use crate::store::{Alert, State, Summary, Timestamp, Verdict};
 
 impl From<Timestamp> for prost_types::Timestamp {
     fn from(Timestamp(micros): Timestamp) -> Self {
@@ -58,7 +58,7 @@ impl From<Promise> for Calibration {
     }
 }
 
-pub fn incident(record: &Record) -> protocol::Incident {
+pub fn incident(record: &Summary) -> protocol::Incident {
     let verdict = record.verdict.as_ref();
     let failure = |failure: &crate::store::Failure| protocol::ProbeFailure {
         probe: failure.probe.to_string(),
@@ -79,7 +79,7 @@ pub fn incident(record: &Record) -> protocol::Incident {
         paid_cost: record.paid_cost,
         cost_unit: record.cost_unit.to_string(),
         probes_sent: record.probes_sent,
-        readings_counted: record.readings.len() as u32,
+        readings_counted: record.readings_counted() as u32,
         opened_at: Some(record.opened_at.into()),
         ended_at: record.ended_at.map(Into::into),
         deadline: Some(record.opened_at.plus(record.terms.deadline).into()),
@@ -141,7 +141,7 @@ pub fn in_full(explained: &Explained) -> protocol::GetIncidentResponse {
         incident: Some(protocol::Incident {
             unexplained: names(&explained.unexplained()),
             not_read: names(&explained.not_read),
-            ..incident(&explained.record)
+            ..incident(&explained.record.clone().into())
         }),
         findings: findings::list(explained),
         components: components::list(explained),

@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::{Cutoff, Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Timestamp, Write};
+use super::{
+    Cutoff, Episode, Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Summary, Timestamp, Write,
+};
 
 #[derive(Default)]
 pub struct Memory(Mutex<Tables>);
@@ -19,9 +22,10 @@ struct Tables {
     running: usize,
     keys: HashMap<Arc<str>, Uuid>,
     /// Each text with the time at which it was last wanted.
-    models: HashMap<String, (Arc<str>, Timestamp)>,
+    models: HashMap<String, (Arc<str>, Instant)>,
     /// Attempts and due times.
-    notices: BTreeMap<(Uuid, Arc<str>), (u32, Timestamp)>,
+    notices: BTreeMap<(Uuid, Arc<str>), (u32, Instant)>,
+    episodes: HashMap<String, Episode>,
 }
 
 impl Tables {
@@ -44,9 +48,20 @@ impl Tables {
             None => self.keys.extend(record.key.clone().map(|key| (key, record.id))),
         }
         for sink in write.sinks() {
-            self.notices.entry((record.id, sink.clone())).or_default();
+            self.notices.entry((record.id, sink.clone())).or_insert((0, Instant::now()));
         }
         Outcome::Applied
+    }
+}
+
+#[cfg(test)]
+impl Memory {
+    /// What adoption does to a record in a shared store.
+    pub fn raise_epoch(&self, id: Uuid) -> Arc<Record> {
+        let incidents = &mut self.0.lock().incidents;
+        let record = incidents.get_mut(&id).unwrap();
+        Arc::make_mut(record).epoch += 1;
+        record.clone()
     }
 }
 
@@ -61,7 +76,7 @@ impl Store for Memory {
         Ok(self.0.lock().incidents.get(&id).cloned())
     }
 
-    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
+    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Summary>, StoreError> {
         let tables = self.0.lock();
         let before = before.unwrap_or(Uuid::max());
         let candidates = match filter.key.as_deref().map(|key| tables.keys.get(key)) {
@@ -69,15 +84,23 @@ impl Store for Memory {
             Some(Some(&id)) if id < before => tables.incidents.range(id..=id),
             Some(_) => return Ok(Vec::new()),
         };
-        Ok(candidates.rev().map(|(_, record)| record).filter(|r| filter.matches(r)).take(limit).cloned().collect())
+        Ok(candidates
+            .rev()
+            .map(|(_, record)| record)
+            .filter(|r| filter.matches(r))
+            .take(limit)
+            .cloned()
+            .map(Summary::from)
+            .collect())
     }
 
     async fn keep_model(&self, fingerprint: &str, source: Arc<str>) -> Result<(), StoreError> {
         let Tables { models, incidents, .. } = &mut *self.0.lock();
-        let now = Timestamp::now();
+        let now = Instant::now();
         models.insert(fingerprint.to_owned(), (source, now));
         models.retain(|fingerprint, (_, wanted_at)| {
-            now.since(*wanted_at) < 86_400.0 || incidents.values().any(|record| *record.fingerprint == **fingerprint)
+            (now - *wanted_at).as_secs() < 86_400
+                || incidents.values().any(|record| *record.fingerprint == **fingerprint)
         });
         Ok(())
     }
@@ -91,11 +114,11 @@ impl Store for Memory {
     }
 
     async fn claim_notices(&self, sink: &str, limit: usize, hold: Duration) -> Result<Vec<Notice>, StoreError> {
-        let now = Timestamp::now();
+        let now = Instant::now();
         let notices = &mut self.0.lock().notices;
         let due = notices.iter_mut().filter(|((_, name), (_, due))| **name == *sink && *due <= now);
-        let claim = |((incident, sink), state): (&(Uuid, Arc<str>), &mut (u32, Timestamp))| {
-            *state = (state.0 + 1, now.plus(hold.as_secs_f64()));
+        let claim = |((incident, sink), state): (&(Uuid, Arc<str>), &mut (u32, Instant))| {
+            *state = (state.0 + 1, now + hold);
             Notice { incident: *incident, sink: sink.clone(), attempts: state.0 }
         };
         Ok(due.take(limit).map(claim).collect())
@@ -105,7 +128,7 @@ impl Store for Memory {
         let notices = &mut self.0.lock().notices;
         let key = (notice.incident, notice.sink.clone());
         if let Some(((attempts, _), wait)) = notices.remove(&key).zip(retry_in) {
-            notices.insert(key, (attempts, Timestamp::now().plus(wait.as_secs_f64())));
+            notices.insert(key, (attempts, Instant::now() + wait));
         }
         Ok(())
     }
@@ -116,12 +139,35 @@ impl Store for Memory {
         Ok(waiting.map(|((id, sink), state)| Notice { incident: *id, sink: sink.clone(), attempts: state.0 }).collect())
     }
 
-    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError> {
+    async fn waiting_sinks(&self) -> Result<Vec<(Arc<str>, u64)>, StoreError> {
+        let mut counts = BTreeMap::new();
+        self.0.lock().notices.keys().for_each(|(_, sink)| *counts.entry(sink.clone()).or_default() += 1);
+        Ok(counts.into_iter().collect())
+    }
+
+    async fn episodes(&self, fingerprints: Vec<String>) -> Result<Vec<Episode>, StoreError> {
+        let episodes = &self.0.lock().episodes;
+        Ok(fingerprints.iter().filter_map(|fingerprint| episodes.get(fingerprint)).cloned().collect())
+    }
+
+    async fn advance_episodes(&self, mut episodes: Vec<Episode>) -> Result<Vec<String>, StoreError> {
+        let stored = &mut self.0.lock().episodes;
+        episodes.retain(|new| stored.get(&new.fingerprint).is_none_or(|old| old.version + 1 == new.version));
+        stored.extend(episodes.iter().map(|episode| (episode.fingerprint.clone(), episode.clone())));
+        Ok(episodes.into_iter().map(|episode| episode.fingerprint).collect())
+    }
+
+    async fn forget_episodes(&self, noted_before: Timestamp) -> Result<(), StoreError> {
+        let Tables { episodes, keys, .. } = &mut *self.0.lock();
+        episodes.retain(|_, episode| episode.noted_at >= noted_before || keys.contains_key(&*episode.key));
+        Ok(())
+    }
+
+    async fn prune(&self, cutoff: &Cutoff) -> Result<usize, StoreError> {
         let mut tables = self.0.lock();
         let beyond = |keep: usize| (tables.incidents.len() - tables.running).saturating_sub(keep);
         let (surplus, excess) = (beyond(cutoff.keep), beyond(cutoff.keep.saturating_mul(2)));
-        let has_notice =
-            |id: Uuid| tables.notices.range((id, Arc::from(""))..).next().is_some_and(|((other, _), _)| *other == id);
+        let has_notice = |id: Uuid| cutoff.sinks.iter().any(|sink| tables.notices.contains_key(&(id, sink.clone())));
         let ended = tables.incidents.values().filter(|record| !record.is_running()).enumerate();
         let doomed = ended.take_while(|(place, record)| *place < surplus || record.opened_at < cutoff.expired).filter(
             |(place, record)| {

@@ -2,28 +2,30 @@
 //!
 //! A write always carries an incident's whole [`Record`], so repeating one changes nothing.
 
+mod location;
 mod memory;
 mod postgres;
 mod record;
 mod sql;
 mod sqlite;
+mod summary;
 #[cfg(test)]
 mod tests;
+mod timestamp;
 mod transfer;
 
-use std::convert::Infallible;
-use std::fmt;
-use std::path::PathBuf;
-use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use serde::Deserialize;
 use uuid::Uuid;
 
+pub use location::Location;
 pub use memory::Memory;
-pub use record::{Alert, Failure, Filter, Record, State, StoredReading, Timestamp, Verdict};
+pub use postgres::PostgresSettings;
+pub use record::{Alert, Failure, Filter, Record, State, StoredReading, Verdict};
+pub use summary::Summary;
+pub use timestamp::Timestamp;
 pub use transfer::copy;
 
 #[async_trait]
@@ -35,7 +37,7 @@ pub trait Store: Send + Sync {
     async fn get(&self, id: Uuid) -> Result<Option<Arc<Record>>, StoreError>;
 
     /// Up to `limit` matches with ids below `before`, newest first.
-    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Arc<Record>>, StoreError>;
+    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Summary>, StoreError>;
 
     /// Keeps a model's text for at least a day, and for as long as an incident refers to it.
     async fn keep_model(&self, fingerprint: &str, source: Arc<str>) -> Result<(), StoreError>;
@@ -54,8 +56,21 @@ pub trait Store: Send + Sync {
     /// Every notice that is waiting for `incidents`.
     async fn notices(&self, incidents: &[Uuid]) -> Result<Vec<Notice>, StoreError>;
 
+    /// The sinks that notices are waiting for, with how many each has.
+    async fn waiting_sinks(&self) -> Result<Vec<(Arc<str>, u64)>, StoreError>;
+
+    /// What is known of the alerts with these fingerprints.
+    async fn episodes(&self, fingerprints: Vec<String>) -> Result<Vec<Episode>, StoreError>;
+
+    /// Stores each of `episodes` that is new, or one version on from the stored one. Returns the
+    /// fingerprints of those. No two have the same.
+    async fn advance_episodes(&self, episodes: Vec<Episode>) -> Result<Vec<String>, StoreError>;
+
+    /// Removes the episodes that were noted before `noted_before`, and whose incident has gone.
+    async fn forget_episodes(&self, noted_before: Timestamp) -> Result<(), StoreError>;
+
     /// Removes up to [`PRUNE_BATCH`] of the incidents that `cutoff` gives up. Returns how many went.
-    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError>;
+    async fn prune(&self, cutoff: &Cutoff) -> Result<usize, StoreError>;
 
     /// Whether other daemons may be using this store. The methods below matter only then.
     fn is_shared(&self) -> bool {
@@ -73,7 +88,7 @@ pub trait Store: Send + Sync {
     }
 
     /// Waits a moment, then passes on what other daemons have written since the last call.
-    async fn follow(&self, _changed: &(dyn Fn(Arc<Record>) + Sync)) -> Result<(), StoreError> {
+    async fn follow(&self, _changed: &(dyn Fn(Summary) + Sync)) -> Result<(), StoreError> {
         std::future::pending().await
     }
 }
@@ -81,14 +96,16 @@ pub trait Store: Send + Sync {
 /// Small enough that pruning never holds up a commit for long.
 pub const PRUNE_BATCH: usize = 2_000;
 
-/// Which ended incidents to remove. One with a waiting notice stays until twice `keep` is passed.
-#[derive(Debug, Clone, Copy)]
+/// Which ended incidents to remove.
+#[derive(Debug, Clone)]
 pub struct Cutoff {
     /// Those that ended before this go.
     pub expired: Timestamp,
     /// The oldest beyond this many go too, if they ended before `settled`.
     pub keep: usize,
     pub settled: Timestamp,
+    /// One with a notice for any of these stays until twice `keep` is passed.
+    pub sinks: Vec<Arc<str>>,
 }
 
 #[derive(Debug, Clone)]
@@ -131,10 +148,31 @@ pub struct Notice {
     pub attempts: u32,
 }
 
+/// An alert's latest spell of firing.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Episode {
+    pub fingerprint: String,
+    /// Rises by one with each change, so that of two replicas' changes only one is taken.
+    pub version: i64,
+    /// Of the incident that diagnoses it.
+    pub key: String,
+    /// As the alert spelt it.
+    pub starts_at: String,
+    pub is_resolved: bool,
+    pub noted_at: Timestamp,
+}
+
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum StoreError {
+    /// Nothing was changed.
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
+    /// The answer was lost, so a write may have been made, or may yet be.
+    #[error("the store is unavailable: {0}")]
+    Unsure(String),
+    /// The store works, and will never take something that it was given.
+    #[error("the store refuses this: {0}")]
+    Rejected(String),
     #[error("the store's disk is full")]
     Full,
     #[error("the store is damaged ({0}); restore it from a backup, or move it away to start empty")]
@@ -147,85 +185,9 @@ pub enum StoreError {
     Newer { found: i64, known: usize },
 }
 
-/// `memory`, a SQLite file's path, or a `postgres://` URL.
-#[derive(Clone, PartialEq, Deserialize)]
-#[serde(from = "String")]
-pub enum Location {
-    Memory,
-    Sqlite(PathBuf),
-    Postgres(String),
-}
-
-/// What a `postgres://` URL leaves unsaid.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct PostgresSettings {
-    pub password_file: Option<PathBuf>,
-    /// The authority that signed the server's certificate. Without it, the system's are trusted.
-    pub ca_file: Option<PathBuf>,
-    /// How long a silent replica keeps its incidents.
-    #[serde(with = "humantime_serde")]
-    pub lease: Duration,
-}
-
-impl Default for PostgresSettings {
-    fn default() -> Self {
-        Self { password_file: None, ca_file: None, lease: Duration::from_secs(5) }
-    }
-}
-
-impl Location {
-    /// Catches other programs' ways of naming a store.
-    pub fn check(&self) -> Result<(), &'static str> {
-        match self {
-            Self::Postgres(url) if !url.starts_with("postgres") => {
-                Err("must be `memory`, a file's path, or a postgres:// URL")
-            }
-            Self::Sqlite(path) if path.ends_with(":memory:") => Err("is spelt `memory`, without colons"),
-            _ => Ok(()),
-        }
-    }
-    /// Opens the store, creating or migrating its schema.
-    pub async fn open(&self, postgres: &PostgresSettings) -> Result<Arc<dyn Store>, StoreError> {
-        Ok(match self {
-            Self::Memory => Arc::new(Memory::default()),
-            Self::Sqlite(path) => Arc::new(sqlite::Sqlite::open(path.clone()).await?),
-            Self::Postgres(url) => Arc::new(postgres::Postgres::open(url, postgres).await?),
-        })
-    }
-}
-
-impl From<String> for Location {
-    fn from(text: String) -> Self {
-        match text.as_str() {
-            "memory" => Self::Memory,
-            url if url.contains("://") => Self::Postgres(text),
-            _ => Self::Sqlite(text.into()),
-        }
-    }
-}
-
-impl FromStr for Location {
-    type Err = Infallible;
-
-    fn from_str(text: &str) -> Result<Self, Infallible> {
-        Ok(text.to_owned().into())
-    }
-}
-
-/// Leaves out the parts of a URL that can hold a password.
-impl fmt::Display for Location {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Memory => f.write_str("memory"),
-            Self::Sqlite(path) => path.display().fmt(f),
-            Self::Postgres(url) => write!(f, "PostgreSQL at {}", postgres::describe(url)),
-        }
-    }
-}
-
-impl fmt::Debug for Location {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
+impl StoreError {
+    /// Whether the same call may work later.
+    pub fn is_passing(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::Unsure(_) | Self::Full)
     }
 }

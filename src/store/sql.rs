@@ -5,10 +5,17 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Cutoff, Filter, Notice, PRUNE_BATCH, Record, StoreError, Timestamp};
+use super::{Cutoff, Filter, Notice, PRUNE_BATCH, Record, StoreError, Summary, Timestamp};
 
 pub const GET: &str = "SELECT body, epoch FROM incidents WHERE id = $1";
 pub const MODEL: &str = "SELECT source FROM models WHERE fingerprint = $1";
+pub const WAITING_SINKS: &str = "SELECT sink, count(*) FROM notices GROUP BY sink";
+pub const EPISODES: &str = "SELECT fingerprint, version, key, starts_at, is_resolved, noted_at FROM episodes";
+/// Ends an insert into `episodes`.
+pub const ADVANCE_EPISODE: &str = "
+    ON CONFLICT (fingerprint) DO UPDATE SET version = excluded.version, key = excluded.key,
+        starts_at = excluded.starts_at, is_resolved = excluded.is_resolved, noted_at = excluded.noted_at
+    WHERE episodes.version + 1 = excluded.version";
 
 /// A record as the columns that queries need, and the whole of it as JSON.
 pub struct Row<'a> {
@@ -28,8 +35,27 @@ impl<'a> Row<'a> {
 }
 
 pub fn decode(body: &str, epoch: i64) -> Result<Arc<Record>, StoreError> {
+    parse(body, epoch).map(Arc::new)
+}
+
+/// Cuts a long list of readings out of the text, and counts them without decoding any. The marks that
+/// it goes by hold quotes, which in a JSON string would be escaped.
+pub fn decode_summary(body: &str, epoch: i64) -> Result<Summary, StoreError> {
+    const LONG: usize = 8_192;
+    let cut = || {
+        let (before, rest) = body.split_once(r#","readings":["#)?;
+        let (readings, after) = rest.split_once(r#"],"failures":["#).filter(|(readings, _)| readings.len() > LONG)?;
+        Some((format!(r#"{before},"readings":[],"failures":[{after}"#), readings.matches(r#"{"probe":"#).count()))
+    };
+    match (body.len() > LONG).then(cut).flatten() {
+        Some((rest, readings)) => Ok(Summary::without_readings(parse(&rest, epoch)?, readings)),
+        None => decode(body, epoch).map(Summary::from),
+    }
+}
+
+fn parse(body: &str, epoch: i64) -> Result<Record, StoreError> {
     let record = serde_json::from_str(body).map_err(|error| StoreError::Damaged(format!("an incident: {error}")))?;
-    Ok(Arc::new(Record { epoch, ..record }))
+    Ok(Record { epoch, ..record })
 }
 
 pub fn notice(incident: &str, sink: &str, attempts: i64) -> Result<Notice, StoreError> {
@@ -67,8 +93,9 @@ pub fn notices(incidents: &[Uuid]) -> String {
 }
 
 /// Finds its boundaries on the index of ids alone. That takes the running incidents to be among the
-/// newest; where they are not, as many more ended ones stay for now.
-pub fn prune(Cutoff { expired, keep, settled }: Cutoff) -> String {
+/// newest; where they are not, as many more ended ones stay for now. The sinks are its parameters.
+pub fn prune(&Cutoff { expired, keep, settled, ref sinks }: &Cutoff) -> String {
+    let sinks: String = (1..=sinks.len()).map(|number| format!(", ${number}")).collect();
     let newest_beyond = |count: usize| {
         let running = "(SELECT count(*) FROM incidents WHERE state = 'running')";
         format!("coalesce((SELECT id FROM incidents ORDER BY id DESC LIMIT 1 OFFSET {count} + {running}), '')")
@@ -81,7 +108,7 @@ pub fn prune(Cutoff { expired, keep, settled }: Cutoff) -> String {
             SELECT id FROM incidents
             WHERE id <= (SELECT CASE WHEN id > '{old}' THEN id ELSE '{old}' END FROM boundary)
               AND (ended_at < {expired} OR ended_at < {settled} AND id <= (SELECT id FROM boundary))
-              AND (NOT EXISTS (SELECT 1 FROM notices WHERE incident = incidents.id) OR id <= {excess})
+              AND (NOT EXISTS (SELECT 1 FROM notices WHERE incident = incidents.id AND sink IN (''{sinks})) OR id <= {excess})
             ORDER BY id LIMIT {PRUNE_BATCH}
         )",
         old = expired.first_id(),
@@ -96,6 +123,14 @@ pub fn forget_models(now: Timestamp) -> String {
         "DELETE FROM models WHERE wanted_at < {}
          AND NOT EXISTS (SELECT 1 FROM incidents WHERE incidents.fingerprint = models.fingerprint)",
         now.plus(-86_400.0).0
+    )
+}
+
+pub fn forget_episodes(noted_before: Timestamp) -> String {
+    format!(
+        "DELETE FROM episodes WHERE noted_at < {}
+         AND NOT EXISTS (SELECT 1 FROM incidents WHERE incidents.key = episodes.key)",
+        noted_before.0
     )
 }
 

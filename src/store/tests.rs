@@ -136,12 +136,52 @@ async fn behaves(store: &dyn Store) {
         (all_time, 1, all_time, vec![c.id, b.id]),
         (all_time, 0, never, vec![c.id]),
     ] {
-        store.prune(Cutoff { expired, keep, settled }).await.unwrap();
+        store.prune(&Cutoff { expired, keep, settled, sinks: vec!["other".into(), "sink".into()] }).await.unwrap();
         assert_eq!(ids(store, all(), None, 9).await, left);
     }
     assert_eq!(store.notices(&[b.id]).await.unwrap(), []);
     assert_eq!(commit(store, [open(&twin)]).await, [Applied]);
     assert_eq!(store.adopt(9).await.unwrap(), []);
+    keeps_episodes(store).await;
+    lists_without_readings_and_spares_nothing_for_an_unknown_sink(store).await;
+}
+
+/// The store has an incident with the key `k`.
+async fn keeps_episodes(store: &dyn Store) {
+    let episode = |fingerprint: &str, version, key: &str| Episode {
+        fingerprint: fingerprint.into(),
+        version,
+        key: key.into(),
+        starts_at: "then".into(),
+        is_resolved: version > 1,
+        noted_at: Timestamp(5),
+    };
+    let advance = async |episodes: &[Episode]| store.advance_episodes(episodes.to_vec()).await.unwrap();
+    assert_eq!(advance(&[episode("a", 1, "x"), episode("b", 1, "gone")]).await, ["a", "b"]);
+    assert_eq!(advance(&[episode("a", 2, "k"), episode("b", 1, "k")]).await, ["a"]);
+    for (noted_before, left) in [(5, 2), (6, 1)] {
+        store.forget_episodes(Timestamp(noted_before)).await.unwrap();
+        let found = store.episodes(["a", "b", "c"].map(String::from).into()).await.unwrap();
+        assert!(found.len() == left && found.contains(&episode("a", 2, "k")), "{found:?}");
+    }
+}
+
+async fn lists_without_readings_and_spares_nothing_for_an_unknown_sink(store: &dyn Store) {
+    let mut long = record(None);
+    let tricky = r#"{"probe":,"readings":[],"failures":["#;
+    long.subject = Arc::new(Subject { target: tricky.into(), labels: [("readings".into(), tricky.into())].into() });
+    long.readings = vec![StoredReading { note: Some(tricky.into()), ..long.readings[0].clone() }; 500];
+    long.failures.push(Failure { probe: "p".into(), count: 1, last_error: tricky.into() });
+    commit(store, [open(&long)]).await;
+    let listed = store.list(&Filter::default(), None, 1).await.unwrap().remove(0);
+    assert_eq!((listed.readings_counted(), listed.whole()), (500, None));
+    assert_eq!(*listed, Record { readings: Vec::new(), ..long.clone() });
+
+    commit(store, [advance(&decided(&long, "x"))]).await;
+    assert_eq!(store.waiting_sinks().await.unwrap(), [("sink".into(), 1)]);
+    let all_time = Timestamp::now().plus(9.0);
+    store.prune(&Cutoff { expired: all_time, keep: 9, settled: all_time, sinks: Vec::new() }).await.unwrap();
+    assert_eq!((store.get(long.id).await.unwrap(), store.waiting_sinks().await.unwrap()), (None, Vec::new()));
 }
 
 /// `next` opens the same store after its first user has gone.

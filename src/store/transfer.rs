@@ -1,7 +1,6 @@
 //! Copies one store into another.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use super::{Filter, Outcome, Store, StoreError, Write};
 
@@ -31,8 +30,15 @@ pub async fn copy(from: &dyn Store, to: &dyn Store) -> Result<Copied, StoreError
         }
         let notices = from.notices(&page.iter().map(|record| record.id).collect::<Vec<_>>()).await?;
         let sinks = |id| notices.iter().filter(|notice| notice.incident == id).map(|n| n.sink.clone()).collect();
-        let writes: Arc<[Write]> = page.iter().map(|record| Write::Open(record.clone(), sinks(record.id))).collect();
-        for outcome in to.commit(writes).await? {
+        let mut writes = Vec::new();
+        for summary in &page {
+            let record = match summary.whole() {
+                None => from.get(summary.id).await?,
+                whole => whole,
+            };
+            writes.extend(record.map(|record| Write::Open(record, sinks(summary.id))));
+        }
+        for outcome in to.commit(writes.into()).await? {
             *if outcome == Outcome::Applied { &mut tally.copied } else { &mut tally.skipped } += 1;
         }
     }

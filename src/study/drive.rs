@@ -11,14 +11,14 @@ pub fn drive(
     incident: &mut Incident,
     mut answer: impl FnMut(usize) -> Option<(Reading, Seconds)>,
 ) -> (Ending, Seconds) {
-    let offered = ProbeSet::all(incident.model().probes.len());
+    let offer = ProbeSet::all(incident.model().probes.len()).into();
     let mut now = 0.0;
     let mut out: SmallVec<[(Seconds, Ticket, Reading); 8]> = SmallVec::new();
     // As in the daemon, probes go out once the incident has nothing more to say. One that is asked
     // just before the verdict is never sent, and not paid for.
     let mut unsent = 0;
     loop {
-        match incident.poll(now, &offered) {
+        match incident.poll(now, &offer) {
             Command::End(ending) => return (ending, now),
             Command::Solve(key) => incident.planner().solve(&key),
             Command::Ask { ticket, probe } => match answer(probe) {

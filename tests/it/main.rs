@@ -8,6 +8,7 @@ mod dashboard;
 mod durability;
 mod history;
 mod incidents;
+mod layers;
 mod limits;
 mod maps;
 mod packaging;

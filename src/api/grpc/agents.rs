@@ -12,7 +12,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::gate::Caller;
-use crate::engine::{AgentInfo, EngineError, Order, Session};
+use crate::engine::{AgentInfo, EngineError, Order, RequestId, Session};
 use crate::model::{Value, check_name};
 use crate::protocol::agent_service_server::AgentService;
 use crate::protocol::probe_result::Outcome;
@@ -62,7 +62,7 @@ async fn read(
         let max_in_flight = info.max_in_flight as u32;
         let (connected, orders) = api.engine.connect(info).await?;
         let welcome = Welcome {
-            connection_id: connected.id,
+            connection_id: connected.id.0,
             server_version: env!("CARGO_PKG_VERSION").to_owned(),
             max_in_flight,
         };
@@ -138,16 +138,16 @@ async fn results(messages: &mut Streaming<WorkRequest>, session: &Session) -> Re
             Some(Outcome::Error(error)) => Err(error),
             Some(Outcome::TimedOut(false)) | None => Err("the agent's result had no outcome".to_owned()),
         };
-        session.report(result.request_id, outcome, result.note).await;
+        session.report(RequestId(result.request_id), outcome, result.note).await;
     }
     Ok(())
 }
 
 fn message(order: Order) -> work_response::Message {
     match order {
-        Order::Cancel(request_id) => work_response::Message::Cancel(Cancel { request_id }),
+        Order::Cancel(RequestId(request_id)) => work_response::Message::Cancel(Cancel { request_id }),
         Order::Probe(order) => work_response::Message::Probe(ProbeRequest {
-            request_id: order.request,
+            request_id: order.request.0,
             incident_id: order.incident.to_string(),
             model: order.model.to_string(),
             probe: order.probe.to_string(),

@@ -16,7 +16,7 @@ use crate::protocol::incident_service_server::IncidentService;
 use crate::protocol::watch_incidents_request::Selector;
 use crate::protocol::*;
 use crate::report;
-use crate::store::Record;
+use crate::store::Summary;
 use crate::subject::Subject;
 use crate::text::clip;
 
@@ -55,7 +55,7 @@ impl IncidentService for Service {
         let before = before.map_err(|_| Status::invalid_argument("the page token is not one that was given out"))?;
         let records =
             self.0.engine.list(&convert::filter(request.filter.unwrap_or_default())?, before, size + 1).await?;
-        let (incidents, more) = page(records.iter().map(|record| report::incident(record)), size);
+        let (incidents, more) = page(records.iter().map(report::incident), size);
         let next_page_token = incidents.last().filter(|_| more).map(|last| last.id.clone()).unwrap_or_default();
         Ok(Response::new(ListIncidentsResponse { incidents, next_page_token }))
     }
@@ -80,14 +80,14 @@ impl IncidentService for Service {
 
     async fn cancel_incident(&self, request: Request<CancelIncidentRequest>) -> Reply<CancelIncidentResponse> {
         let record = self.0.engine.cancel(id(&request.get_ref().id)?, "cancelled on request").await?;
-        Ok(Response::new(CancelIncidentResponse { incident: Some(report::incident(&record)) }))
+        Ok(Response::new(CancelIncidentResponse { incident: Some(report::incident(&record.into())) }))
     }
 
     async fn confirm_incident(&self, request: Request<ConfirmIncidentRequest>) -> Reply<ConfirmIncidentResponse> {
         let request = request.into_inner();
         let causes: Vec<String> = filled(request.cause).into_iter().chain(request.causes).collect();
         let record = self.0.engine.confirm(id(&request.id)?, &causes, request.new_cause).await?;
-        Ok(Response::new(ConfirmIncidentResponse { incident: Some(report::incident(&record)) }))
+        Ok(Response::new(ConfirmIncidentResponse { incident: Some(report::incident(&record.into())) }))
     }
 }
 
@@ -98,7 +98,7 @@ fn id(text: &str) -> Result<Uuid, Status> {
 
 /// Ends `records` at once if the caller's rights are revoked, and at shutdown when none is ready.
 fn until_dismissed(
-    records: impl Stream<Item = Result<Arc<Record>, EngineError>> + Send + 'static,
+    records: impl Stream<Item = Result<Summary, EngineError>> + Send + 'static,
     api: Arc<Api>,
     caller: Caller,
 ) -> Replies<WatchIncidentsResponse> {
@@ -116,6 +116,6 @@ fn until_dismissed(
     replies.boxed()
 }
 
-fn reply(record: Result<Arc<Record>, EngineError>) -> Result<WatchIncidentsResponse, Status> {
-    Ok(WatchIncidentsResponse { incident: Some(report::incident(&*record?)) })
+fn reply(record: Result<Summary, EngineError>) -> Result<WatchIncidentsResponse, Status> {
+    Ok(WatchIncidentsResponse { incident: Some(report::incident(&record?)) })
 }

@@ -4,6 +4,7 @@ use tonic::{Request, Response, Status};
 
 use super::{Service, page};
 use crate::api::convert::{self, filled};
+use crate::engine::AgentId;
 use crate::protocol::inventory_service_server::InventoryService;
 use crate::protocol::{ListAgentsRequest, ListAgentsResponse, ListModelsRequest, ListModelsResponse};
 
@@ -19,7 +20,8 @@ impl InventoryService for Service {
         let size = if request.page_size == 0 { 1_000 } else { request.page_size.min(1_000) as usize };
         let after = filled(request.page_token).map_or(Ok(0), |token| token.parse());
         let after = after.map_err(|_| Status::invalid_argument("the page token is not one that was given out"))?;
-        let (agents, more) = page(self.0.engine.agents(after, size + 1).await?.iter().map(convert::agent), size);
+        let (agents, more) =
+            page(self.0.engine.agents(AgentId(after), size + 1).await?.iter().map(convert::agent), size);
         let next_page_token =
             agents.last().filter(|_| more).map(|last| last.connection_id.to_string()).unwrap_or_default();
         Ok(Response::new(ListAgentsResponse { agents, next_page_token }))

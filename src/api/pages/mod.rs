@@ -97,7 +97,7 @@ async fn list(State(api): State<Arc<Api>>, Query(form): Query<Form>) -> Response
             root: "./",
             form,
             models: api.engine.models().keys().map(|name| name.to_string()).collect(),
-            incidents: records.iter().take(PAGE).map(|record| report::incident(record)).collect(),
+            incidents: records.iter().take(PAGE).map(report::incident).collect(),
             older: (records.len() > PAGE).then(|| records[PAGE - 1].id.to_string()),
         })
     };

@@ -1,6 +1,6 @@
 //! Learns what probes really cost: the time spent on them, per usable reading.
 
-use super::Micros;
+use super::time::Micros;
 
 /// Each attempt leaves this much weight to the earlier ones, so about the last ten count.
 const MEMORY: f64 = 0.9;

@@ -1,256 +1,383 @@
 //! The engine without I/O: many incidents, the agents that serve them, and their timers.
 //!
-//! Inputs are method calls, time is a parameter, and what should happen next comes out as
-//! [`Output`]s. The actor runs this on tokio; the simulation runs it on virtual time.
+//! Everything goes in through [`Core::handle`], with the time, and comes out of [`Core::next_output`].
+//! An incident decides which probe it wants, the [`Dispatcher`] finds an agent for it, and this file
+//! carries word between the two.
 
-mod case;
+mod agenda;
 mod costs;
+mod diagnosis;
 mod dispatch;
-mod fleet;
-mod lane;
-mod output;
-mod results;
-mod run;
-#[cfg(test)]
-mod simulation;
-mod site;
-mod step;
+mod job;
+mod keys;
+mod messages;
+mod models;
+mod reasons;
+mod running;
 #[cfg(test)]
 mod tests;
+mod time;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use slab::Slab;
-use tokio::sync::OwnedSemaphorePermit;
+use slotmap::SlotMap;
 use uuid::Uuid;
 
-pub use fleet::{AgentId, AgentInfo, AgentStatus};
-pub use output::{Output, ProbeOrder, Problem, Save};
+pub use diagnosis::Diagnosis;
+pub use dispatch::{AgentInfo, AgentStatus, Answer, Hello, Tuning};
+pub use job::Done;
+pub use keys::{AgentId, ModelId, RequestId};
+pub use messages::{Input, Load, Measure, Order, Output};
+pub use time::Micros;
 
-use super::catalog::Loaded;
-use crate::incident::{Ending, Event};
-use crate::policy::GuideKey;
+use crate::incident::{Command, Ending, Event, Offer, Seconds};
+use crate::model::Reading;
 use crate::store::Record;
-use case::Case;
-use fleet::Fleet;
-use lane::Lane;
-use run::Runs;
-use site::Sites;
+use agenda::Agenda;
+use dispatch::{Dispatcher, Fate, News, Sharers};
+use job::{Decision, Job};
+use keys::IncidentKey;
+use messages::ProbeOrder;
+use models::{Models, Review};
+use running::{Running, Timer};
+use time::Timers;
 
-/// Microseconds on a clock that never steps.
-pub type Micros = i64;
-pub type RequestId = u64;
-/// A place among the daemon's open incidents. It is given back once the ending is stored.
-pub type Slot = Option<OwnedSemaphorePermit>;
+/// What one model's incidents may do before the next model's have their turn, in likelihoods weighed.
+const WORK_PER_MODEL: usize = 100_000;
+/// What even the smallest model's decision counts as.
+const LEAST_WORK: usize = 200;
 
-/// Hypotheses × probes that one model's incidents may weigh before the next model has its turn.
-const TURN: usize = 100_000;
-
-/// How long agents take to come back after a start or a lost connection. Ours retry every 4 s at most.
-const RECONNECTION: Micros = 5_000_000;
-
-#[derive(Debug, Clone)]
-pub struct Tuning {
-    /// For probes that have no `timeout` in their model.
-    pub probe_timeout: Duration,
-    /// How much longer than a probe's timeout an agent has to answer.
-    pub grace: Duration,
-    pub max_probes_per_target: usize,
-    pub share_probes: bool,
-}
-
-type CaseKey = usize;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Case(CaseKey),
-    Checkpoint(CaseKey),
-    /// A request has lingered long enough, or its agent has been silent too long.
-    Run(RequestId),
-    /// A backoff at this site ends.
-    Site(usize),
-    /// An agent's last failure is forgiven.
-    Agent(AgentId),
-}
-
-pub struct Core {
-    tuning: Tuning,
+pub struct Core<T> {
     now: Micros,
-    /// When the core started or an agent last left.
-    disturbed_at: Micros,
-    cases: Slab<Case>,
-    by_id: FxHashMap<Uuid, CaseKey>,
-    lanes: Slab<Lane>,
-    sites: Sites,
-    fleet: Fleet,
-    runs: Runs,
-    timers: BTreeSet<(Micros, Timer)>,
-    /// The incidents waiting for each LP that is being solved, by the planner's address.
-    solving: HashMap<(usize, Option<GuideKey>), Vec<Uuid>>,
-    outputs: VecDeque<Output>,
+    incidents: SlotMap<IncidentKey, Running<T>>,
+    by_id: FxHashMap<Uuid, IncidentKey>,
+    models: Models,
+    agenda: Agenda,
+    timers: Timers<Timer>,
+    dispatcher: Dispatcher,
+    outputs: VecDeque<Output<T>>,
+    has_stopped: bool,
 }
 
-impl Core {
+impl<T: Clone> Core<T> {
+    /// Its clock starts at 0.
     pub fn new(tuning: Tuning) -> Self {
         Self {
-            tuning,
             now: 0,
-            disturbed_at: 0,
-            cases: Slab::new(),
+            incidents: SlotMap::with_key(),
             by_id: FxHashMap::default(),
-            lanes: Slab::new(),
-            sites: Sites::default(),
-            fleet: Fleet::default(),
-            runs: Runs::default(),
-            timers: BTreeSet::new(),
-            solving: HashMap::new(),
+            models: Models::default(),
+            agenda: Agenda::default(),
+            timers: Timers::new(),
+            dispatcher: Dispatcher::new(tuning),
             outputs: VecDeque::new(),
+            has_stopped: false,
         }
     }
 
-    /// Sets the time for the calls that follow.
-    pub fn set_time(&mut self, now: Micros) {
+    /// Call [`advance`](Self::advance) after one of these, or after a batch.
+    pub fn handle(&mut self, now: Micros, input: Input<T>) {
         self.now = now;
-    }
-
-    /// Runs a stored incident that opened `age` seconds ago, new or adopted.
-    pub fn start(&mut self, loaded: Arc<Loaded>, record: Arc<Record>, age: f64, slot: Slot) {
-        self.abandon(record.id, record.epoch);
-        if self.by_id.contains_key(&record.id) {
-            return;
-        }
-        let lane = self.lane_for(loaded);
-        self.lanes[lane].enter();
-        self.outputs.extend(self.lanes[lane].review(self.now).map(Output::Solve));
-        let site = self.sites.enter(&record.subject.target, &self.fleet);
-        let case = Case::new(record, self.lanes[lane].planner.clone(), self.now, age, lane, site, slot);
-        let id = case.id();
-        let key = self.cases.insert(case);
-        self.by_id.insert(id, key);
-        self.wake(key);
-    }
-
-    /// Returns whether the incident was running here.
-    pub fn cancel(&mut self, id: Uuid, detail: &str) -> bool {
-        let Some(&key) = self.by_id.get(&id) else { return false };
-        self.cases[key].incident.handle(Event::Cancelled);
-        self.finish(key, Ending::Cancelled, detail.to_owned());
-        true
-    }
-
-    /// Drops an incident of at most this epoch without a word: it has ended or moved elsewhere.
-    pub fn abandon(&mut self, id: Uuid, up_to_epoch: i64) {
-        if let Some(&key) = self.by_id.get(&id).filter(|&&key| self.cases[key].epoch() <= up_to_epoch) {
-            self.remove(key);
-        }
-    }
-
-    /// Saves and drops every incident, for another daemon or a restart to resume.
-    pub fn suspend(&mut self) {
-        for key in self.cases.iter().map(|(key, _)| key).collect::<Vec<_>>() {
-            if self.cases[key].checkpoint_at.is_some() {
-                self.checkpoint(key);
+        match input {
+            Input::Start { diagnosis, model, age, tag } => self.start(diagnosis, model, age, tag),
+            Input::Cancel { id, detail } => {
+                if let Some(&key) = self.by_id.get(&id) {
+                    self.end(key, Ending::Cancelled, detail.to_owned());
+                }
             }
-            self.remove(key);
-        }
-    }
-
-    /// Whether a problem is still worth solving. If not, it is forgotten.
-    pub fn still_wants(&mut self, problem: &Problem) -> bool {
-        let waiting = self.solving.get(&problem.name());
-        let is_wanted = problem.key.is_none() || waiting.into_iter().flatten().any(|id| self.by_id.contains_key(id));
-        if !is_wanted {
-            self.solving.remove(&problem.name());
-        }
-        is_wanted
-    }
-
-    pub fn solved(&mut self, problem: &Problem) {
-        self.lanes.iter_mut().for_each(|(_, lane)| lane.adopt(&problem.planner));
-        let waiting = self.solving.remove(&problem.name());
-        for id in waiting.into_iter().flatten() {
-            if let Some(&key) = self.by_id.get(&id) {
-                self.wake(key);
+            Input::Abandon { id, up_to_epoch } => self.abandon(id, up_to_epoch),
+            Input::Stop { detail } => self.stop(detail),
+            Input::AgentJoined(id, hello) => self.dispatcher.agent_joined(id, *hello),
+            Input::AgentLeft(id) => self.dispatcher.agent_left(id, now),
+            Input::Answer(answer) => self.dispatcher.answer(answer, now),
+            Input::Done(Done::Prepared { model, planner }) => self.models.succeed(model, planner),
+            Input::Done(Done::Decided { model, key, copy, decision }) => {
+                if let Some(was_woken) = self.incidents.get_mut(key).and_then(|running| running.take_back(*copy)) {
+                    self.note_progress(key);
+                    self.follow(key, decision);
+                    if was_woken {
+                        self.wake(key);
+                    }
+                }
+                self.agenda.free_thread(model);
+                self.fill_threads(model);
             }
         }
+        self.hear_dispatcher();
     }
 
-    /// Fires the timers that are due, and gives each model's incidents a turn.
-    pub fn advance(&mut self) {
-        while let Some(&(_, timer)) = self.timers.first().filter(|(due, _)| *due <= self.now) {
-            self.timers.pop_first();
+    /// Fires the timers that are due, lets each model's incidents decide for a while, and sends their probes.
+    pub fn advance(&mut self, now: Micros) {
+        self.now = now;
+        self.dispatcher.catch_up(now);
+        self.hear_dispatcher();
+        while let Some(timer) = self.timers.pop(now) {
             match timer {
-                Timer::Case(key) => {
-                    self.cases[key].wake_at = None;
-                    self.wake(key);
-                }
-                Timer::Checkpoint(key) => self.checkpoint(key),
-                Timer::Run(request) => self.run_is_due(request),
-                Timer::Site(site) => self.backoff_ended(site),
-                Timer::Agent(agent) => self.fleet.forgive(agent),
+                Timer::Wake(key) => self.wake(key),
+                Timer::Save(key) => self.save_progress(key),
             }
         }
-        for lane in 0..self.lanes.capacity() {
-            let Some(model) = self.lanes.get(lane).map(|lane| lane.loaded.model()) else { continue };
-            for _ in 0..TURN.div_ceil(model.hypotheses.len() * model.probes.len()).min(512) {
-                let Some(key) = self.lanes[lane].ready.pop_front() else { break };
-                // The key may be left from an incident that has gone.
-                if self.cases.get_mut(key).is_some_and(|case| std::mem::take(&mut case.ready)) {
-                    self.step(key);
-                }
+        let mut previous = None;
+        while let Some(model) = self.agenda.model_after(previous) {
+            let mut work = 0;
+            while work < WORK_PER_MODEL
+                && let Some(key) = self.agenda.pop(model)
+            {
+                work += LEAST_WORK.max(self.decide(key));
             }
+            self.fill_threads(model);
+            previous = Some(model);
         }
-        self.dispatch();
+        self.dispatcher.send(now);
+        self.hear_dispatcher();
     }
 
     /// When [`advance`](Self::advance) is next needed, if no input comes first.
     pub fn next_due(&self) -> Option<Micros> {
-        let busy = self.runs.has_loose() || self.lanes.iter().any(|(_, lane)| !lane.ready.is_empty());
-        if busy { Some(self.now) } else { self.timers.first().map(|&(due, _)| due) }
+        if self.agenda.has_ready() {
+            return Some(self.now);
+        }
+        self.timers.next_due().into_iter().chain(self.dispatcher.next_due(self.now)).min()
     }
 
-    pub fn next_output(&mut self) -> Option<Output> {
+    pub fn next_output(&mut self) -> Option<Output<T>> {
         self.outputs.pop_front()
     }
 
-    /// An incident as it is now, which may be ahead of the store.
+    /// An incident as it is here, which may be ahead of the store, or behind it.
     pub fn snapshot(&self, id: Uuid) -> Option<Record> {
-        self.by_id.get(&id).map(|&key| self.cases[key].record())
+        self.by_id.get(&id).map(|&key| self.incidents[key].diagnosis.record())
     }
 
-    pub fn running(&self) -> Vec<Uuid> {
-        self.cases.iter().map(|(_, case)| case.id()).collect()
-    }
-
-    /// Requests that wait to be sent, and requests at agents.
-    pub fn requests(&self) -> (usize, usize) {
-        (self.runs.len() - self.runs.flying, self.runs.flying)
-    }
-
-    pub fn agent_count(&self) -> usize {
-        self.fleet.len()
+    pub fn load(&self) -> Load {
+        let (agents, (queued, in_flight)) = (self.dispatcher.agent_count(), self.dispatcher.request_counts());
+        Load { agents, queued, in_flight, deciding: self.agenda.threads_in_use() }
     }
 
     pub fn agents(&self, after: AgentId, limit: usize) -> Vec<AgentStatus> {
-        self.fleet.statuses(after, limit)
+        self.dispatcher.agents(after, limit)
     }
 
-    fn lane_for(&mut self, loaded: Arc<Loaded>) -> usize {
-        if let Some((key, _)) = self.lanes.iter().find(|(_, lane)| lane.loaded.fingerprint == loaded.fingerprint) {
-            return key;
+    /// Whether nothing is left of any incident.
+    #[cfg(test)]
+    pub fn is_clear(&self) -> bool {
+        self.incidents.is_empty()
+            && self.by_id.is_empty()
+            && self.timers.next_due().is_none()
+            && self.dispatcher.is_clear()
+    }
+
+    fn start(&mut self, diagnosis: Box<Diagnosis>, model: ModelId, age: Seconds, tag: T) {
+        let (record, planner) = (diagnosis.base().clone(), diagnosis.incident.planner().clone());
+        self.abandon(record.id, record.epoch);
+        if self.has_stopped || self.by_id.contains_key(&record.id) {
+            return;
         }
-        // Another version of the model has come, so the idle earlier ones can go.
-        let fleet = &mut self.fleet;
-        self.lanes.retain(|key, lane| {
-            let stays = !lane.is_idle() || lane.loaded.model().name != loaded.model().name;
-            if !stays {
-                fleet.forget_lane(key);
+        for replaced in self.models.enter(model, &planner, self.now) {
+            self.dispatcher.forget_model(replaced);
+        }
+        let key = self.incidents.insert_with_key(|key| Running::new(key, diagnosis, model, tag, age, self.now));
+        self.by_id.insert(record.id, key);
+        self.dispatcher.enter(key, &record.subject, model, planner.model().clone());
+        self.review_costs(key);
+        self.wake(key);
+    }
+
+    fn wake(&mut self, key: IncidentKey) {
+        if let Some(running) = self.incidents.get_mut(key)
+            && running.wake()
+        {
+            self.agenda.push(running.model, key);
+        }
+    }
+
+    /// Lets an incident decide, here if that is quick. Returns about how much work that was.
+    fn decide(&mut self, key: IncidentKey) -> usize {
+        if !self.incidents.get_mut(key).is_some_and(|running| running.take_up(self.now)) {
+            return 0;
+        }
+        let work = self.dispatcher.find_agents(key);
+        let running = &mut self.incidents[key];
+        if !running.diagnosis.incident.planner().is_quick() && !running.is_out_of_time(self.now) {
+            self.await_thread(key);
+            return work;
+        }
+        let offer = self.brief(key);
+        let running = &mut self.incidents[key];
+        let (age, incident) = (running.age(self.now), &mut running.diagnosis.incident);
+        let (readings, size) =
+            (incident.steps().len(), incident.model().hypotheses.len() * incident.model().probes.len());
+        let decision = Decision::of(incident, age, &offer);
+        if incident.steps().len() > readings {
+            self.note_progress(key);
+        }
+        self.follow(key, decision);
+        work + size
+    }
+
+    /// Brings an incident up to date before it decides, and returns what it may choose from.
+    fn brief(&mut self, key: IncidentKey) -> Offer {
+        let running = &mut self.incidents[key];
+        let agents_expected_until = running.age(self.dispatcher.agents_expected_until());
+        running.diagnosis.incident.expect_agents_until(agents_expected_until);
+        running.diagnosis.incident.replan(self.models.in_use(running.model).planner());
+        self.dispatcher.offer(key, self.now)
+    }
+
+    fn await_thread(&mut self, key: IncidentKey) {
+        let running = &mut self.incidents[key];
+        running.await_thread(&mut self.timers);
+        self.agenda.await_thread(running.model, key);
+    }
+
+    fn fill_threads(&mut self, model: ModelId) {
+        while let Some(key) =
+            self.agenda.take_thread(model, |key| self.incidents.get(key).is_some_and(Running::awaits_thread))
+        {
+            // The offer may grow while the copy decides.
+            self.dispatcher.set_starved(key, true);
+            let (offer, running) = (self.brief(key), &mut self.incidents[key]);
+            let (copy, age) = (running.send_copy(), running.age(self.now));
+            self.outputs.push_back(Output::Job(Job::Decide { model, key, copy, age, offer }));
+        }
+    }
+
+    fn follow(&mut self, key: IncidentKey, Decision { asks, then }: Decision) {
+        for (ticket, probe) in asks {
+            self.dispatcher.ask(key, ticket, probe, self.now);
+        }
+        match then {
+            Command::Wait { until, starved } => {
+                self.dispatcher.set_starved(key, starved);
+                self.incidents[key].sleep_until(until, &mut self.timers);
             }
-            stays
-        });
-        self.lanes.insert(Lane::new(loaded, self.now))
+            Command::End(ending @ Ending::Inconclusive(reason)) => {
+                let (offer, diagnosis) = (self.dispatcher.offer(key, self.now), &self.incidents[key].diagnosis);
+                let detail = reasons::detail(&diagnosis.incident, reason, &offer, &diagnosis.base().subject.target);
+                self.end(key, ending, detail);
+            }
+            Command::End(ending) => self.end(key, ending, String::new()),
+            Command::Solve(_) | Command::Ask { .. } => self.await_thread(key),
+        }
+    }
+
+    fn hear_dispatcher(&mut self) {
+        while let Some(news) = self.dispatcher.next_news() {
+            match news {
+                News::Sent { agent, request, probe, timeout, start_within, sharers } => {
+                    let first = &self.incidents[sharers[0].0];
+                    let (record, name) = (first.diagnosis.base(), &first.diagnosis.incident.model().probes[probe].name);
+                    let (incident, model, subject) = (record.id, record.model.clone(), record.subject.clone());
+                    let order =
+                        ProbeOrder { request, incident, model, probe: name.clone(), subject, timeout, start_within };
+                    self.outputs.push_back(Output::Order(agent, Order::Probe(order)));
+                    self.measure(sharers[0].0, Measure::Sent { probe, sharers: sharers.len() });
+                    for (key, ticket) in sharers {
+                        self.incidents[key].handle(Event::Sent(ticket));
+                        self.note_progress(key);
+                    }
+                }
+                News::Settled { probe, took, fate, sharers } => {
+                    if let Some(seconds) = took {
+                        self.learn_cost(sharers[0].0, probe, seconds, matches!(fate, Fate::Read { .. }));
+                    }
+                    self.settle(probe, &fate, &sharers);
+                }
+                News::Cancelled(agent, request) => self.outputs.push_back(Output::Order(agent, Order::Cancel(request))),
+                News::OfferGrew(key) => self.wake(key),
+                News::Discarded => self.outputs.push_back(Output::Discarded),
+            }
+        }
+    }
+
+    /// Tells incidents what became of a probe. This is the only way into a belief.
+    fn settle(&mut self, probe: usize, fate: &Fate, sharers: &Sharers) {
+        if let Fate::Failed { kind, .. } = *fate {
+            self.measure(sharers[0].0, Measure::Failed { probe, kind });
+        }
+        for &(key, ticket) in sharers {
+            let running = &mut self.incidents[key];
+            match fate {
+                Fate::Read { reading, value, note } => {
+                    if *reading == Reading::Foreign || note.is_some() {
+                        running.diagnosis.remark(ticket, value.clone(), note.clone());
+                    }
+                    running.handle(Event::Answered(ticket, *reading));
+                }
+                Fate::Failed { error, .. } => {
+                    running.diagnosis.note_failure(probe, error);
+                    running.handle(Event::Failed(ticket));
+                    self.note_progress(key);
+                }
+                Fate::Unsent => running.handle(Event::Failed(ticket)),
+            }
+            self.wake(key);
+        }
+    }
+
+    fn learn_cost(&mut self, key: IncidentKey, probe: usize, seconds: Seconds, is_usable: bool) {
+        self.measure(key, Measure::Took { probe, seconds });
+        self.models.in_use(self.incidents[key].model).observe(probe, seconds, is_usable, self.now);
+        self.review_costs(key);
+    }
+
+    fn review_costs(&mut self, key: IncidentKey) {
+        let model = self.incidents[key].model;
+        if let Some(Review { costs, successor }) = self.models.in_use(model).review(self.now) {
+            self.measure(key, Measure::LearnedCosts(costs));
+            self.outputs.extend(successor.map(|planner| Output::Job(Job::Prepare { model, planner })));
+        }
+    }
+
+    fn measure(&mut self, key: IncidentKey, measure: Measure) {
+        self.outputs.push_back(Output::Measured(measure, self.incidents[key].tag.clone()));
+    }
+
+    fn note_progress(&mut self, key: IncidentKey) {
+        let incidents = self.incidents.len();
+        self.incidents[key].note_progress(incidents, self.now, &mut self.timers);
+    }
+
+    fn save_progress(&mut self, key: IncidentKey) {
+        let running = &mut self.incidents[key];
+        let record = running.take_progress(&mut self.timers);
+        self.outputs.extend(record.map(|record| Output::Save(record, running.tag.clone())));
+    }
+
+    fn end(&mut self, key: IncidentKey, ending: Ending, detail: String) {
+        let running = self.remove(key);
+        let record = running.diagnosis.final_record(running.age(self.now), ending, detail);
+        self.outputs.push_back(Output::Save(Arc::new(record), running.tag));
+    }
+
+    fn abandon(&mut self, id: Uuid, up_to_epoch: i64) {
+        if let Some(&key) = self.by_id.get(&id)
+            && self.incidents[key].diagnosis.base().epoch <= up_to_epoch
+        {
+            self.remove(key);
+        }
+    }
+
+    fn stop(&mut self, detail: Option<&str>) {
+        self.has_stopped = true;
+        for key in Vec::from_iter(self.incidents.keys()) {
+            if let Some(detail) = detail {
+                self.end(key, Ending::Cancelled, detail.to_owned());
+            } else {
+                self.save_progress(key);
+                self.remove(key);
+            }
+        }
+    }
+
+    fn remove(&mut self, key: IncidentKey) -> Running<T> {
+        let mut running = self.incidents.remove(key).expect("only running incidents are removed");
+        running.clear_timers(&mut self.timers);
+        self.by_id.remove(&running.diagnosis.base().id);
+        self.models.leave(running.model);
+        self.dispatcher.leave(key);
+        running
     }
 }

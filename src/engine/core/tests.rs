@@ -1,13 +1,15 @@
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
-use crate::engine::OpenRequest;
 use crate::engine::settings::Settings;
+use crate::engine::{Loaded, OpenRequest};
 use crate::incident::Reason;
 use crate::model::{Value, testing};
+use crate::policy::Planner;
 use crate::store::{State, Timestamp};
 use crate::subject::Subject;
 
@@ -24,71 +26,95 @@ const A: Result<Value, String> = Ok(Value::Number(0.0));
 
 /// A core with its outputs sorted into lists.
 struct Rig {
-    core: Core,
+    core: Core<()>,
+    now: Micros,
     loaded: Arc<Loaded>,
-    sent: VecDeque<(AgentId, ProbeOrder)>,
+    sent: VecDeque<(u64, ProbeOrder)>,
     cancelled: Vec<RequestId>,
     ended: Vec<Arc<Record>>,
+    /// Jobs that are kept waiting, if any are to be.
+    jobs: Option<Vec<Job>>,
 }
 
 impl Rig {
     fn new(model: &str) -> Self {
         let core = Core::new(Tuning { max_probes_per_target: 2, ..Settings::default().dispatch.tuning() });
-        Self {
-            core,
-            loaded: Loaded::parse("", model).unwrap().0,
-            sent: VecDeque::new(),
-            cancelled: Vec::new(),
-            ended: Vec::new(),
-        }
+        let loaded = Loaded::parse("", model).unwrap().0;
+        Self { core, now: 0, loaded, sent: VecDeque::new(), cancelled: Vec::new(), ended: Vec::new(), jobs: None }
     }
 
-    fn join(&mut self, id: AgentId, probes: &[&str], targets: &[&str], max_in_flight: usize) {
-        let set = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
-        self.core.agent_joined(
-            id,
-            AgentInfo { probes: set(probes), targets: set(targets), max_in_flight, ..AgentInfo::default() },
-        );
+    fn handle(&mut self, input: Input<()>) {
+        self.core.handle(self.now, input);
         self.pass(0);
+    }
+
+    fn join(&mut self, id: u64, probes: &[&str], targets: &[&str], max_in_flight: usize) {
+        let set = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
+        let info = AgentInfo { probes: set(probes), targets: set(targets), max_in_flight, ..AgentInfo::default() };
+        self.handle(Input::AgentJoined(AgentId(id), Box::new(Hello::new(info))));
     }
 
     fn open(&mut self, target: &str, label: usize) -> Uuid {
         let subject = Subject { target: target.into(), labels: [("n".into(), label.to_string())].into() };
-        let request = OpenRequest { subject, seed: Some(label as u64), ..OpenRequest::default() };
+        self.open_with(OpenRequest { subject, seed: Some(label as u64), ..OpenRequest::default() })
+    }
+
+    fn open_with(&mut self, request: OpenRequest) -> Uuid {
         let record = Arc::new(request.into_record(&self.loaded, &Settings::default(), Uuid::now_v7(), Timestamp(0)));
-        self.core.start(self.loaded.clone(), record.clone(), 0.0, None);
-        self.pass(0);
+        let diagnosis = Box::new(Diagnosis::resume(record.clone(), self.loaded.planner.clone()));
+        self.handle(Input::Start { diagnosis, model: self.loaded.id, age: 0.0, tag: () });
         record.id
     }
 
+    fn report(&mut self, agent: u64, request: RequestId, result: Result<Value, String>) {
+        self.handle(Input::Answer(Answer { agent: AgentId(agent), request, result, note: String::new() }));
+    }
+
     /// Answers the oldest request, and returns who was asked for what.
-    fn answer(&mut self, result: Result<Value, String>) -> (AgentId, String) {
+    fn answer(&mut self, result: Result<Value, String>) -> (u64, String) {
         let (agent, order) = self.sent.pop_front().expect("a request is out");
-        self.core.result(agent, order.request, result, "");
-        self.pass(0);
+        self.report(agent, order.request, result);
         (agent, order.probe.to_string())
     }
 
+    /// Answers each probe as `answer` says and after as long, until the one incident has ended.
+    fn finish(&mut self, mut answer: impl FnMut(&str) -> (Micros, Result<Value, String>)) -> Arc<Record> {
+        while self.ended.is_empty() {
+            let Some((_, order)) = self.sent.front() else {
+                self.pass(self.core.next_due().unwrap() - self.now);
+                continue;
+            };
+            let (takes, result) = answer(&order.probe);
+            self.pass(takes);
+            self.answer(result);
+        }
+        assert!(self.core.is_clear());
+        self.ended.remove(0)
+    }
+
     fn pass(&mut self, micros: Micros) {
-        let until = self.core.now + micros;
+        let until = self.now + micros;
         loop {
-            self.core.advance();
+            self.core.advance(self.now);
             while let Some(output) = self.core.next_output() {
-                match output {
-                    Output::Probe(agent, order) => self.sent.push_back((agent, order)),
-                    Output::Cancel(_, request) => self.cancelled.push(request),
-                    Output::Save(save) => self.ended.extend((!save.record.is_running()).then_some(save.record)),
-                    Output::Solve(problem) => {
-                        problem.solve();
-                        self.core.solved(&problem);
-                    }
+                match (output, &mut self.jobs) {
+                    (Output::Order(agent, Order::Probe(order)), _) => self.sent.push_back((agent.0, order)),
+                    (Output::Order(_, Order::Cancel(request)), _) => self.cancelled.push(request),
+                    (Output::Save(record, ()), _) => self.ended.extend((!record.is_running()).then_some(record)),
+                    (Output::Job(job), Some(jobs)) => jobs.push(job),
+                    (Output::Job(job), None) => self.core.handle(self.now, Input::Done(job.run())),
+                    (Output::Measured(..) | Output::Discarded, _) => {}
                 }
             }
             let Some(due) = self.core.next_due().filter(|&due| due <= until) else { break };
-            self.core.set_time(due);
+            self.now = due;
         }
-        self.core.set_time(until);
+        self.now = until;
     }
+}
+
+fn broken() -> Result<Value, String> {
+    Err("broken".into())
 }
 
 #[test]
@@ -134,11 +160,13 @@ fn nothing_but_the_wanted_answer_touches_a_posterior() {
         Err("no".into()),
     ] {
         let request = rig.sent[0].1.request;
-        rig.core.result(2, request, A, "");
-        rig.core.result(1, request + 99, A, "");
+        rig.report(2, request, A);
+        rig.report(1, RequestId(request.0 + 99), A);
         rig.answer(bad);
-        rig.core.result(1, request, A, "");
-        rig.pass(if rig.sent.is_empty() { 1_000_000 } else { 0 });
+        rig.report(1, request, A);
+        while rig.sent.is_empty() {
+            rig.pass(250_000);
+        }
     }
     let record = rig.core.snapshot(id).unwrap();
     assert_eq!((record.readings.len(), record.doubt, record.probes_sent), (0, 0.5, 6));
@@ -151,7 +179,7 @@ fn a_lost_or_silent_agents_work_goes_to_another() {
     let mut rig = Rig::new(MODEL);
     (1..=3).for_each(|id| rig.join(id, &["fast"], &[], 9));
     rig.open("x", 0);
-    rig.core.agent_left(1);
+    rig.handle(Input::AgentLeft(AgentId(1)));
     rig.pass(3_000_001);
     assert_eq!(rig.sent.iter().map(|(agent, _)| *agent).collect::<Vec<_>>(), [1, 2, 3]);
     assert_eq!(rig.cancelled, [rig.sent[1].1.request]);
@@ -169,6 +197,107 @@ fn a_failing_probe_is_planned_around_and_used_again_when_it_returns() {
     assert_eq!(rig.answer(Err("broken".into())).1, "slow");
     assert_eq!(rig.answer(A).1, "fast");
     assert_eq!(rig.ended[0].failures.len(), 2);
+}
+
+#[test]
+fn probes_that_fail_slowly_are_planned_around_however_many_agents_serve_them() {
+    let second = MODEL.lines().find(|line| line.contains("'fast'")).unwrap().replace("fast", "second");
+    let model = MODEL.replace("probes = [", &format!("probes = [{second}")).replace("'1s'", "'9s'");
+    for (settings, agents) in
+        ["", "policy = 'cost-aware'", "cost_unit = 'euros'"].into_iter().flat_map(|s| [1, 2, 3, 9].map(|n| (s, n)))
+    {
+        let mut rig = Rig::new(&format!("{settings}{}", model.replace("mean = 9", "mean = 2")));
+        (0..agents).for_each(|id| rig.join(id, &["fast", "second", "slow"], &[], 9));
+        rig.open("x", 0);
+        let record = rig.finish(|probe| if probe == "slow" { (300_000, A) } else { (4_500_000, broken()) });
+        let failures: u32 = record.failures.iter().map(|failure| failure.count).sum();
+        assert!(
+            record.cause() == Some("a") && u64::from(failures) <= 4 * agents.min(3),
+            "{settings}, {agents}: {record:?}"
+        );
+    }
+}
+
+#[test]
+fn a_passing_error_is_waited_out_rather_than_paid_for_in_weak_probes() {
+    let (strong, weak) = MODEL.rsplit_once("mean = 9").unwrap();
+    for (settings, errors) in
+        ["", "policy = 'cost-aware'", "cost_unit = 'euros'"].into_iter().flat_map(|s| [1, 5].map(|n| (s, n)))
+    {
+        let (mut rig, mut left) = (Rig::new(&format!("{settings}{strong}mean = 0.02{weak}")), errors);
+        rig.join(1, &["fast", "slow"], &[], 9);
+        rig.open_with(OpenRequest { budget: Some(1.0), ..OpenRequest::default() });
+        let record = rig.finish(|_| {
+            left -= 1;
+            (1_000, if left >= 0 { broken() } else { A })
+        });
+        assert_eq!((record.cause(), record.probes_sent), (Some("a"), errors as u32 + 1), "{settings}");
+    }
+}
+
+#[test]
+fn a_probe_that_never_returns_is_waited_for_once() {
+    let (strong, weak) = MODEL.rsplit_once("mean = 9").unwrap();
+    let mut rig = Rig::new(&format!("cost_unit = 'euros'{strong}mean = 0.2{weak}"));
+    rig.join(1, &["fast", "slow"], &[], 9);
+    rig.open("x", 0);
+    let record = rig.finish(|probe| (1_000, if probe == "fast" { broken() } else { A }));
+    assert!(record.cause() == Some("a") && record.latency() < Some(16.0), "{record:?}");
+}
+
+#[test]
+fn the_reason_is_what_stood_in_the_way() {
+    let ending = |served: &[&str], takes: Micros, timeout: u64| {
+        let mut rig = Rig::new(&MODEL.replace("'1s'", "'99s'"));
+        rig.join(1, served, &[], 9);
+        rig.open_with(OpenRequest { timeout: Some(Duration::from_secs(timeout)), ..OpenRequest::default() });
+        let record = rig.finish(|_| (takes, broken()));
+        (record.reason.unwrap(), record.latency().unwrap() < 60.0)
+    };
+    assert_eq!(ending(&["other"], 0, 300), (Reason::NoAgent, true));
+    // That `slow` is unserved does not matter: `fast` would have done.
+    assert_eq!(ending(&["fast"], 0, 300), (Reason::ProbesFailing, true));
+    assert_eq!(ending(&["fast", "slow"], 12_000_000, 300), (Reason::ProbesFailing, true));
+    assert_eq!(ending(&["fast"], 6_000_000, 10), (Reason::ProbesFailing, true));
+    assert_eq!(ending(&["fast"], 20_000_000, 10), (Reason::Deadline, true));
+}
+
+#[test]
+fn a_slow_model_decides_elsewhere_and_holds_up_no_other() {
+    let mut rig = Rig::new(MODEL);
+    let quick = rig.loaded.clone();
+    rig.loaded = Loaded::new(Planner::new(testing::parse(MODEL)).slowed(), "another text");
+    rig.jobs = Some(Vec::new());
+    rig.join(1, &["fast"], &[], 99);
+    let slow: Vec<Uuid> = (0..5).map(|label| rig.open("", label)).collect();
+    assert_eq!((rig.jobs.as_ref().unwrap().len(), rig.sent.len()), (2, 0));
+
+    rig.loaded = quick;
+    rig.open("x", 0);
+    rig.answer(A);
+    rig.handle(Input::Cancel { id: slow[0], detail: "" });
+    assert!(rig.ended.len() == 2 && rig.core.snapshot(slow[1]).is_some());
+
+    rig.jobs.take().unwrap().into_iter().for_each(|job| rig.handle(Input::Done(job.run())));
+    (0..4).for_each(|_| _ = rig.answer(A));
+    assert!(rig.ended.len() == 6 && rig.core.is_clear());
+}
+
+#[test]
+fn a_new_pool_is_matched_against_many_targets_a_few_at_a_time() {
+    let mut rig = Rig::new(MODEL);
+    (0..6_000).for_each(|number| _ = rig.open(&format!("host-{number}"), 0));
+    let info = AgentInfo {
+        probes: ["fast".into()].into(),
+        targets: ["*-5999".into()].into(),
+        max_in_flight: 9,
+        ..AgentInfo::default()
+    };
+    rig.core.handle(0, Input::AgentJoined(AgentId(1), Box::new(Hello::new(info))));
+    rig.core.advance(0);
+    assert!(rig.core.next_output().is_none());
+    rig.pass(0);
+    assert_eq!(rig.sent[0].1.subject.target, "host-5999");
 }
 
 #[test]
@@ -190,7 +319,7 @@ fn a_storm_shares_executions_that_have_not_been_sent() {
     let mut rig = Rig::new(MODEL);
     rig.join(1, &["fast"], &[], 99);
     let opened: Vec<Uuid> = (0..50).map(|_| rig.open("x", 0)).collect();
-    rig.core.cancel(opened[2], "");
+    rig.handle(Input::Cancel { id: opened[2], detail: "" });
     let mut executions = 0;
     while !rig.sent.is_empty() {
         rig.answer(A);

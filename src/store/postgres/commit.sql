@@ -8,7 +8,7 @@ WITH batch AS (
 ),
 opened AS (
     INSERT INTO incidents (id, key, model, fingerprint, target, state, cause, confirmed, ended_at, epoch, body, owner, writer)
-    SELECT id, key, model, fingerprint, target, state, cause, confirmed, ended_at, epoch, body, $13, $14
+    SELECT id, key, model, fingerprint, target, state, cause, confirmed, ended_at, epoch, body, $13, $13
     FROM batch WHERE kind = 'open'
     -- Replicas that insert the same keys do so in the same order, and cannot deadlock.
     ORDER BY key, id
@@ -18,7 +18,7 @@ opened AS (
 updated AS (
     UPDATE incidents AS old
     SET state = new.state, cause = new.cause, confirmed = new.confirmed, ended_at = new.ended_at,
-        body = new.body, writer = $14, written_in = pg_current_xact_id()
+        body = new.body, writer = $13, written_in = pg_current_xact_id()
     FROM batch AS new
     WHERE old.id = new.id AND old.id = ANY ($2) AND CASE new.kind
         -- An equal body is our own ending, whose acknowledgement was lost.
@@ -33,7 +33,7 @@ applied AS (
 ),
 noticed AS (
     INSERT INTO notices (incident, sink)
-    SELECT id, sink FROM unnest($15::text[], $16::text[]) AS wanted (id, sink) JOIN applied USING (id)
+    SELECT id, sink FROM unnest($14::text[], $15::text[]) AS wanted (id, sink) JOIN applied USING (id)
     ON CONFLICT DO NOTHING
 )
-SELECT coalesce(array_agg(id), '{}'), pg_notify('probewise', $14::text) FROM applied
+SELECT coalesce(array_agg(id), '{}'), pg_notify('probewise', $13::text) FROM applied

@@ -2,75 +2,30 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::{Mutex, Notify};
-use tokio::task::AbortHandle;
-use tokio_postgres::config::{Host, SslMode};
-use tokio_postgres::error::SqlState;
+use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{AsyncMessage, Client, Config, Row};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{AsyncMessage, Client, Row};
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::store::{PostgresSettings, StoreError};
-use crate::{secret, tls};
+use super::target::{PATIENCE, Target};
+use crate::store::StoreError;
+use crate::{text, tls};
 
-/// A database that is silent for this long counts as gone.
-const PATIENCE: Duration = Duration::from_secs(10);
+type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// Where and how to connect.
-#[derive(Clone)]
-pub struct Target {
-    config: Config,
-    tls: MakeRustlsConnect,
-}
-
-impl Target {
-    pub fn new(url: &str, settings: &PostgresSettings) -> Result<Self, StoreError> {
-        let unusable = |error: &dyn std::error::Error| StoreError::Unavailable(crate::text::causes(error));
-        let mut config = parse(url).map_err(|error| unusable(&error))?;
-        if let Some(path) = &settings.password_file {
-            config.password(secret::read(path).map_err(|error| unusable(&error))?.expose());
-        }
-        // Certificates are always verified, so libpq's default of trying TLS unverified has no
-        // counterpart. Unless the URL says otherwise, TLS is required beyond this machine.
-        if config.get_ssl_mode() == SslMode::Prefer {
-            let is_near = config.get_hosts().iter().all(is_local)
-                && config.get_hostaddrs().iter().all(|address| address.is_loopback());
-            let plain = settings.ca_file.is_none() && is_near;
-            config.ssl_mode(if plain { SslMode::Disable } else { SslMode::Require });
-        }
-        config.application_name("probewise").connect_timeout(Duration::from_secs(3));
-        config.keepalives_idle(PATIENCE).tcp_user_timeout(PATIENCE);
-        let files = tls::ClientFiles { ca_file: settings.ca_file.clone(), ..Default::default() };
-        Ok(Self { config, tls: MakeRustlsConnect::new(files.rustls().map_err(|error| unusable(&error))?) })
-    }
-}
-
-fn parse(url: &str) -> Result<Config, tokio_postgres::Error> {
-    url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require").parse()
-}
-
-fn is_local(host: &Host) -> bool {
-    match host {
-        Host::Tcp(name) => tls::is_loopback(name),
-        Host::Unix(_) => true,
-    }
-}
-
-/// A URL's host and database, for logs.
-pub fn describe(url: &str) -> String {
-    let Ok(config) = parse(url) else { return "an invalid URL".to_owned() };
-    let host = match config.get_hosts().first() {
-        Some(Host::Tcp(name)) => name.clone(),
-        Some(Host::Unix(path)) => path.display().to_string(),
-        None => String::new(),
-    };
-    format!("{host}:{}/{}", config.get_ports().first().unwrap_or(&5432), config.get_dbname().unwrap_or(""))
+/// What the links of one store have in common.
+pub struct Server {
+    target: Target,
+    /// Rises when a host turns out to be no primary any more. Every link then looks for the new one.
+    switchovers: AtomicU64,
 }
 
 pub struct Link {
-    target: Target,
+    server: Arc<Server>,
     session: Mutex<Option<Arc<Session>>>,
     /// Woken by notifications, except those that carry this payload.
     listener: Option<(Arc<Notify>, String)>,
@@ -78,47 +33,65 @@ pub struct Link {
 
 struct Session {
     client: Client,
-    driver: AbortHandle,
+    driver: AbortOnDropHandle<()>,
+    switchovers: u64,
 }
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.driver.abort();
+impl Server {
+    pub fn new(target: Target) -> Arc<Self> {
+        Arc::new(Self { target, switchovers: AtomicU64::new(0) })
     }
 }
 
 impl Link {
-    pub fn new(target: Target, listener: Option<(Arc<Notify>, String)>) -> Self {
-        Self { target, session: Mutex::default(), listener }
+    pub fn new(server: &Arc<Server>, listener: Option<(Arc<Notify>, String)>) -> Self {
+        Self { server: server.clone(), session: Mutex::default(), listener }
     }
 
-    /// Runs one statement. After an error it may or may not have been committed.
-    pub async fn query(&self, statement: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>, StoreError> {
+    /// Runs one statement.
+    pub async fn query(&self, statement: &str, parameters: Parameters<'_>) -> Result<Vec<Row>, StoreError> {
+        self.decode(statement, parameters, Ok).await
+    }
+
+    /// Runs one statement, and decodes each row as it comes, so that large ones are not all held at once.
+    pub async fn decode<T>(
+        &self,
+        statement: &str,
+        parameters: Parameters<'_>,
+        decode: impl Fn(Row) -> Result<T, StoreError>,
+    ) -> Result<Vec<T>, StoreError> {
         let session = self.session().await?;
-        session.finish(session.client.query(statement, parameters)).await
+        let rows = async {
+            let rows = session.client.query_raw(statement, parameters.iter().copied()).await?;
+            rows.map(|row| row.map(&decode)).try_collect::<Vec<_>>().await
+        };
+        self.finish(&session, rows).await?.into_iter().collect()
     }
 
     /// Runs several statements as one transaction, in one message.
     pub async fn script(&self, statements: &str) -> Result<(), StoreError> {
         let session = self.session().await?;
-        session.finish(session.client.batch_execute(statements)).await
+        self.finish(&session, session.client.batch_execute(statements)).await
     }
 
     async fn session(&self) -> Result<Arc<Session>, StoreError> {
         let connect = async {
-            let mut slot = self.session.lock().await;
+            let (mut slot, switchovers) = (self.session.lock().await, self.server.switchovers.load(SeqCst));
             match &*slot {
-                Some(session) if !session.client.is_closed() => Ok(session.clone()),
-                _ => Ok(slot.insert(Arc::new(self.connect().await?)).clone()),
+                Some(session) if !session.client.is_closed() && session.switchovers == switchovers => {
+                    Ok(session.clone())
+                }
+                _ => Ok(slot.insert(Arc::new(self.connect(switchovers).await.map_err(why_no_session)?)).clone()),
             }
         };
-        tokio::time::timeout(PATIENCE, connect).await.unwrap_or_else(|_| Err(silent()))
+        tokio::time::timeout(PATIENCE, connect).await.unwrap_or_else(|_| Err(silent())).map_err(StoreError::Unavailable)
     }
 
-    async fn connect(&self) -> Result<Session, StoreError> {
-        let (client, mut connection) = self.target.config.connect(self.target.tls.clone()).await?;
+    async fn connect(&self, switchovers: u64) -> Result<Session, tokio_postgres::Error> {
+        let Target { config, tls } = &self.server.target;
+        let (client, mut connection) = config.connect(tls.clone()).await?;
         let listener = self.listener.clone();
-        let driver = tokio::spawn(async move {
+        let driver = AbortOnDropHandle::new(tokio::spawn(async move {
             while let Some(Ok(message)) = poll_fn(|context| connection.poll_message(context)).await {
                 if let (AsyncMessage::Notification(note), Some((wake, own))) = (message, &listener)
                     && note.payload() != own
@@ -126,40 +99,56 @@ impl Link {
                     wake.notify_one();
                 }
             }
-        });
-        let session = Session { client, driver: driver.abort_handle() };
+        }));
         let listen = if self.listener.is_some() { "LISTEN probewise" } else { "" };
         let setup = format!("SET search_path = probewise; SET statement_timeout = '8s'; SET jit = off; {listen}");
-        session.client.batch_execute(&setup).await?;
-        Ok(session)
+        client.batch_execute(&setup).await?;
+        Ok(Session { client, driver, switchovers })
     }
-}
 
-impl Session {
-    async fn finish<T>(&self, work: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, StoreError> {
+    async fn finish<T>(
+        &self,
+        session: &Session,
+        work: impl Future<Output = Result<T, tokio_postgres::Error>>,
+    ) -> Result<T, StoreError> {
         let Ok(result) = tokio::time::timeout(PATIENCE, work).await else {
-            self.driver.abort();
-            return Err(silent());
+            session.driver.abort();
+            return Err(StoreError::Unsure(silent()));
         };
-        // After a failover, the old primary may still answer, as a standby.
         if result.as_ref().is_err_and(|error| error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)) {
-            self.driver.abort();
+            self.server.switchovers.fetch_max(session.switchovers + 1, SeqCst);
         }
         Ok(result?)
     }
 }
 
-fn silent() -> StoreError {
-    StoreError::Unavailable(format!("no answer from the database in {PATIENCE:?}"))
+fn silent() -> String {
+    format!("no answer from the database in {PATIENCE:?}")
+}
+
+fn why_no_session(error: tokio_postgres::Error) -> String {
+    let words = error.as_db_error().map_or_else(|| text::causes(&error), |error| error.message().to_owned());
+    let hint = match &words {
+        words if words.contains("does not support TLS") => "; to do without, put `sslmode=disable` in the URL",
+        words if words.contains("not valid for name") => "; to trust the authority alone, use `sslmode=verify-ca`",
+        words if words.contains("peer certificate") => "; name its authority in `postgres.ca_file` or `sslrootcert`",
+        _ => "",
+    };
+    tls::explain(&words) + hint
 }
 
 impl From<tokio_postgres::Error> for StoreError {
     fn from(error: tokio_postgres::Error) -> Self {
-        match error.as_db_error() {
-            Some(error) if *error.code() == SqlState::DISK_FULL => Self::Full,
-            // The detail is left out, because it can quote whole rows.
-            Some(error) => Self::Unavailable(error.message().to_owned()),
-            None => Self::Unavailable(crate::text::causes(&error)),
+        let Some(error) = error.as_db_error() else { return Self::Unsure(text::causes(&error)) };
+        // The detail is left out, because it can quote whole rows.
+        let message = error.message().to_owned();
+        match error.code().code().get(..2) {
+            _ if *error.code() == SqlState::DISK_FULL => Self::Full,
+            // Bad data, a constraint, a limit on size, and a trigger's objection.
+            Some("22" | "23" | "54" | "P0") => Self::Rejected(message),
+            // Anything worse ends the session, perhaps just after a commit.
+            _ if error.parsed_severity() == Some(Severity::Error) => Self::Unavailable(message),
+            _ => Self::Unsure(message),
         }
     }
 }

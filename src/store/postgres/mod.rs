@@ -5,26 +5,27 @@
 //! *when* an incident moves; that it has one verdict rests on the epoch alone.
 
 mod link;
+mod target;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OnceCell};
 use tokio_postgres::types::ToSql;
 use uuid::Uuid;
 
-pub use link::describe;
+pub use target::{PostgresSettings, check, describe};
 
 use super::sql::{self, Row};
-use super::{Cutoff, Filter, Notice, Outcome, PostgresSettings, Record, Store, StoreError, Timestamp, Write};
-use link::{Link, Target};
+use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
+use link::{Link, Server};
+use target::Target;
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
-const MIGRATIONS: &[&str] = &[include_str!("1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];
 /// How often changes are looked for when no notification comes, and at most when many do.
 const POLL: Duration = Duration::from_secs(1);
 const DEBOUNCE: Duration = Duration::from_millis(10);
@@ -38,11 +39,13 @@ pub struct Postgres {
     feed: Link,
 
     lease: Duration,
-    /// Names this process in what it writes.
-    writer: i64,
-    /// Names its lease. See [`Postgres::disown_if_unsure`].
-    owner: AtomicI64,
-    leased: AtomicBool,
+    /// Names this process in its lease and in what it writes.
+    name: i64,
+    first_lease: OnceCell<()>,
+    /// Whether the database's encoding has every character.
+    is_unicode: bool,
+    /// Incidents that are being adopted. They stay here until it is known which of them are ours.
+    adopting: Mutex<Vec<String>>,
     notified: Arc<Notify>,
     /// The snapshot up to which [`Store::follow`] has passed changes on.
     followed: Mutex<String>,
@@ -50,24 +53,32 @@ pub struct Postgres {
 
 impl Postgres {
     pub async fn open(url: &str, settings: &PostgresSettings) -> Result<Self, StoreError> {
-        let target = Target::new(url, settings)?;
-        let (writer, notified) = (rand::random::<i64>(), Arc::new(Notify::new()));
-        let store = Self {
-            writes: Link::new(target.clone(), None),
-            reads: Link::new(target.clone(), None),
-            leases: Link::new(target.clone(), None),
-            adoptions: Link::new(target.clone(), None),
-            feed: Link::new(target, Some((notified.clone(), writer.to_string()))),
+        let server = Server::new(Target::new(url, settings).map_err(StoreError::Unavailable)?);
+        let (name, notified) = (rand::random::<i64>(), Arc::new(Notify::new()));
+        let mut store = Self {
+            writes: Link::new(&server, None),
+            reads: Link::new(&server, None),
+            leases: Link::new(&server, None),
+            adoptions: Link::new(&server, None),
+            feed: Link::new(&server, Some((notified.clone(), name.to_string()))),
             lease: settings.lease,
-            writer,
-            owner: AtomicI64::new(rand::random()),
-            leased: AtomicBool::new(false),
+            name,
+            first_lease: OnceCell::new(),
+            is_unicode: true,
+            adopting: Mutex::default(),
             notified,
             followed: Mutex::default(),
         };
         store.migrate().await?;
-        let snapshot = store.snapshot().await?;
-        *store.followed.lock() = snapshot;
+        let encoding: String = store.reads.query("SHOW server_encoding", &[]).await?[0].try_get(0)?;
+        store.is_unicode = matches!(&*encoding, "UTF8" | "SQL_ASCII");
+        if !store.is_unicode {
+            tracing::warn!(
+                encoding,
+                "the database is not in UTF8, and will refuse targets and keys that it cannot spell"
+            );
+        }
+        *store.followed.get_mut() = store.snapshot().await?;
         Ok(store)
     }
 
@@ -97,30 +108,18 @@ impl Postgres {
         Ok(self.feed.query("SELECT pg_current_snapshot()::text", &[]).await?[0].try_get(0)?)
     }
 
-    /// The lease to put incidents under, taken out first if it is new.
-    async fn owner(&self) -> Result<i64, StoreError> {
-        if !self.leased.load(SeqCst) {
-            self.renew_lease().await?;
-        }
-        Ok(self.owner.load(SeqCst))
-    }
-
-    /// A statement that failed on the way back may still have given us incidents that we know
-    /// nothing of. So the lease is left to expire, and all that it holds is adopted afresh.
-    fn disown_if_unsure<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
-        result.inspect_err(|_| {
-            self.owner.store(rand::random(), SeqCst);
-            self.leased.store(false, SeqCst);
-        })
+    /// Nothing may be put under a lease that has not been taken out.
+    async fn take_out_lease(&self) -> Result<(), StoreError> {
+        self.first_lease.get_or_try_init(|| self.renew_lease()).await.copied()
     }
 }
 
 #[async_trait]
 impl Store for Postgres {
     async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
-        let rows: Vec<Row> = writes.iter().map(|write| Row::new(write.record())).collect();
-        fn column<'a, T>(rows: &'a [Row], cell: impl Fn(&'a Row) -> T) -> Vec<T> {
-            rows.iter().map(cell).collect()
+        let mut rows: Vec<Row> = writes.iter().map(|write| Row::new(write.record())).collect();
+        if !self.is_unicode {
+            rows.iter_mut().for_each(|row| row.body = in_ascii(&row.body));
         }
         let kind = |write: &Write| match write {
             Write::Open(..) => "open",
@@ -130,8 +129,8 @@ impl Store for Postgres {
         let kinds: Vec<&str> = writes.iter().map(kind).collect();
         let notices = writes.iter().zip(&rows).flat_map(|(write, row)| write.sinks().iter().map(|s| (&*row.id, &**s)));
         let (noticed, sinks): (Vec<&str>, Vec<&str>) = notices.unzip();
-        let owner = self.owner().await?;
-        let parameters: [&(dyn ToSql + Sync); 16] = [
+        self.take_out_lease().await?;
+        let parameters: [&(dyn ToSql + Sync); 15] = [
             &kinds,
             &column(&rows, |row| &*row.id),
             &column(&rows, |row| row.record.key.as_deref()),
@@ -144,25 +143,23 @@ impl Store for Postgres {
             &column(&rows, |row| row.record.ended_at.map(|time| time.0)),
             &column(&rows, |row| row.record.epoch),
             &column(&rows, |row| &*row.body),
-            &owner,
-            &self.writer,
+            &self.name,
             &noticed,
             &sinks,
         ];
-        let result = self.writes.query(include_str!("commit.sql"), &parameters).await;
-        let result = if kinds.contains(&"open") { self.disown_if_unsure(result) } else { result }?;
+        let result = self.writes.query(include_str!("commit.sql"), &parameters).await?;
         let applied: HashSet<&str> = result[0].try_get::<_, Vec<&str>>(0)?.into_iter().collect();
         Ok(column(&rows, |row| if applied.contains(&*row.id) { Outcome::Applied } else { Outcome::Refused }))
     }
 
     async fn get(&self, id: Uuid) -> Result<Option<Arc<Record>>, StoreError> {
-        Ok(records(self.reads.query(sql::GET, &[&id.to_string()]).await?)?.pop())
+        Ok(self.reads.decode(sql::GET, &[&id.to_string()], record).await?.pop())
     }
 
-    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
+    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Summary>, StoreError> {
         let (query, parameters) = sql::list(filter, before, limit);
         let parameters: Vec<&(dyn ToSql + Sync)> = parameters.iter().map(|text| text as _).collect();
-        records(self.reads.query(&query, &parameters).await?)
+        self.reads.decode(&query, &parameters, summary).await
     }
 
     async fn keep_model(&self, fingerprint: &str, source: Arc<str>) -> Result<(), StoreError> {
@@ -177,38 +174,33 @@ impl Store for Postgres {
         Ok(self.reads.query(sql::MODEL, &[&fingerprint]).await?.first().map(|row| row.try_get(0)).transpose()?)
     }
 
+    /// In three steps that can each be repeated, so that an answer that is lost loses no incident.
     async fn adopt(&self, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
-        // `owners` hops along the index from one owner to the next, so finding nothing to adopt is
-        // cheap. Only ids come back, since the locks are held until the reply has been written.
-        const ADOPT: &str = "
-            WITH RECURSIVE owners (owner) AS (
-                SELECT min(owner) FROM incidents WHERE state = 'running'
-                UNION ALL
-                SELECT (SELECT min(owner) FROM incidents WHERE state = 'running' AND owner > owners.owner)
-                FROM owners WHERE owner IS NOT NULL
-            ),
-            orphans AS MATERIALIZED (
-                SELECT id FROM incidents WHERE state = 'running' AND owner = ANY (ARRAY(
-                    SELECT owner FROM owners WHERE EXISTS (SELECT 1 FROM leases WHERE owner = $1 AND expires_at > now())
-                    -- After a restart of the database, everyone gets one more lease to come back in.
-                    EXCEPT SELECT owner FROM leases
-                    WHERE greatest(expires_at, pg_postmaster_start_time() + make_interval(secs => $4)) > now()
-                )) LIMIT $3 FOR UPDATE SKIP LOCKED
-            )
-            UPDATE incidents SET owner = $1, epoch = epoch + 1, writer = $2, written_in = pg_current_xact_id()
-            WHERE id IN (SELECT id FROM orphans) RETURNING id";
+        const ORPHANS: &str = include_str!("orphans.sql");
         const FETCH: &str =
             "SELECT body, epoch FROM incidents WHERE id = ANY ($1) AND owner = $2 AND state = 'running'";
-        let owner = self.owner().await?;
-        let adopt = async {
-            let rows = self
-                .adoptions
-                .query(ADOPT, &[&owner, &self.writer, &(limit as i64), &self.lease.as_secs_f64()])
-                .await?;
-            let ids: Vec<&str> = rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?;
-            if ids.is_empty() { Ok(Vec::new()) } else { records(self.adoptions.query(FETCH, &[&ids, &owner]).await?) }
-        };
-        self.disown_if_unsure(adopt.await)
+        self.take_out_lease().await?;
+        let (lease, mut ids) = (self.lease.as_secs_f64(), self.adopting.lock().clone());
+        if ids.is_empty() {
+            let find = format!("{ORPHANS} LIMIT {limit}");
+            ids = self.adoptions.decode(&find, &[&self.name, &lease], |row| Ok(row.try_get(0)?)).await?;
+            self.adopting.lock().clone_from(&ids);
+        }
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        // No row comes back, since the locks are held until the reply has been written.
+        let take = format!(
+            "WITH taken AS MATERIALIZED ({ORPHANS} AND id = ANY ($3) FOR UPDATE SKIP LOCKED)
+            UPDATE incidents SET owner = $1, epoch = epoch + 1, writer = $1, written_in = pg_current_xact_id()
+            WHERE id IN (SELECT id FROM taken)"
+        );
+        self.adoptions.query(&take, &[&self.name, &lease, &ids]).await?;
+        let adopted = self.adoptions.decode(FETCH, &[&ids, &self.name], record).await;
+        if !adopted.as_ref().is_err_and(StoreError::is_passing) {
+            self.adopting.lock().clear();
+        }
+        adopted
     }
 
     async fn claim_notices(&self, sink: &str, limit: usize, hold: Duration) -> Result<Vec<Notice>, StoreError> {
@@ -237,9 +229,52 @@ impl Store for Postgres {
         notices(self.reads.query(&sql::notices(incidents), &[]).await?)
     }
 
-    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError> {
+    async fn waiting_sinks(&self) -> Result<Vec<(Arc<str>, u64)>, StoreError> {
+        let decode =
+            |row: tokio_postgres::Row| Ok((row.try_get::<_, &str>(0)?.into(), row.try_get::<_, i64>(1)? as u64));
+        self.reads.decode(sql::WAITING_SINKS, &[], decode).await
+    }
+
+    async fn episodes(&self, fingerprints: Vec<String>) -> Result<Vec<Episode>, StoreError> {
+        let decode = |row: tokio_postgres::Row| {
+            Ok(Episode {
+                fingerprint: row.try_get(0)?,
+                version: row.try_get(1)?,
+                key: row.try_get(2)?,
+                starts_at: row.try_get(3)?,
+                is_resolved: row.try_get(4)?,
+                noted_at: Timestamp(row.try_get(5)?),
+            })
+        };
+        self.reads.decode(&format!("{} WHERE fingerprint = ANY ($1)", sql::EPISODES), &[&fingerprints], decode).await
+    }
+
+    async fn advance_episodes(&self, episodes: Vec<Episode>) -> Result<Vec<String>, StoreError> {
+        // In one order on every replica, so that they cannot deadlock.
+        const INSERT: &str = "
+            INSERT INTO episodes SELECT * FROM
+            unnest($1::text[], $2::bigint[], $3::text[], $4::text[], $5::boolean[], $6::bigint[]) ORDER BY 1";
+        let parameters: [&(dyn ToSql + Sync); 6] = [
+            &column(&episodes, |episode| &episode.fingerprint),
+            &column(&episodes, |episode| episode.version),
+            &column(&episodes, |episode| &episode.key),
+            &column(&episodes, |episode| &episode.starts_at),
+            &column(&episodes, |episode| episode.is_resolved),
+            &column(&episodes, |episode| episode.noted_at.0),
+        ];
+        let statement = format!("{INSERT} {} RETURNING fingerprint", sql::ADVANCE_EPISODE);
+        self.writes.decode(&statement, &parameters, |row| Ok(row.try_get(0)?)).await
+    }
+
+    async fn forget_episodes(&self, noted_before: Timestamp) -> Result<(), StoreError> {
+        self.reads.script(&sql::forget_episodes(noted_before)).await
+    }
+
+    async fn prune(&self, cutoff: &Cutoff) -> Result<usize, StoreError> {
+        let sinks = column(&cutoff.sinks, |sink| &**sink);
+        let sinks = column(&sinks, |sink| sink as &(dyn ToSql + Sync));
         self.reads.script("DELETE FROM leases WHERE expires_at < now() - interval '1 hour'").await?;
-        Ok(self.reads.query(&(sql::prune(cutoff) + " RETURNING 1"), &[]).await?.len())
+        Ok(self.reads.query(&(sql::prune(cutoff) + " RETURNING 1"), &sinks).await?.len())
     }
 
     fn is_shared(&self) -> bool {
@@ -250,19 +285,16 @@ impl Store for Postgres {
         const RENEW: &str = "
             INSERT INTO leases VALUES ($1, now() + make_interval(secs => $2))
             ON CONFLICT (owner) DO UPDATE SET expires_at = excluded.expires_at";
-        let owner = self.owner.load(SeqCst);
-        self.leases.query(RENEW, &[&owner, &self.lease.as_secs_f64()]).await?;
-        self.leased.store(owner == self.owner.load(SeqCst), SeqCst);
-        Ok(())
+        self.leases.query(RENEW, &[&self.name, &self.lease.as_secs_f64()]).await.map(drop)
     }
 
     async fn release_lease(&self) -> Result<(), StoreError> {
-        self.leases.query("DELETE FROM leases WHERE owner = $1", &[&self.owner.load(SeqCst)]).await.map(drop)
+        self.leases.query("DELETE FROM leases WHERE owner = $1", &[&self.name]).await.map(drop)
     }
 
     /// Transactions commit in any order, so a counter or a time would make a leaky cursor. The
     /// cursor is a snapshot instead: a row is news if that snapshot could not see it.
-    async fn follow(&self, changed: &(dyn Fn(Arc<Record>) + Sync)) -> Result<(), StoreError> {
+    async fn follow(&self, changed: &(dyn Fn(Summary) + Sync)) -> Result<(), StoreError> {
         const PAGE: usize = 2_000;
         const CHANGES: &str = "
             WITH news AS MATERIALIZED (
@@ -280,9 +312,10 @@ impl Store for Postgres {
         let from = self.followed.lock().clone();
         let mut after = Uuid::nil();
         loop {
-            let rows =
-                self.feed.query(CHANGES, &[&from, &to, &self.writer, &after.to_string(), &(PAGE as i64)]).await?;
-            let page = records(rows)?;
+            let page = self
+                .feed
+                .decode(CHANGES, &[&from, &to, &self.name, &after.to_string(), &(PAGE as i64)], summary)
+                .await?;
             let next = page.get(PAGE - 1).map(|last| last.id);
             page.into_iter().for_each(changed);
             match next {
@@ -295,8 +328,25 @@ impl Store for Postgres {
     }
 }
 
-fn records(rows: Vec<tokio_postgres::Row>) -> Result<Vec<Arc<Record>>, StoreError> {
-    rows.iter().map(|row| sql::decode(row.try_get(0)?, row.try_get(1)?)).collect()
+fn column<'a, R, T>(rows: &'a [R], cell: impl Fn(&'a R) -> T) -> Vec<T> {
+    rows.iter().map(cell).collect()
+}
+
+/// The same JSON, spelt so that any encoding can hold it.
+fn in_ascii(json: &str) -> String {
+    let spell = |unit: u16| match u8::try_from(unit) {
+        Ok(byte) if byte.is_ascii() => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    json.encode_utf16().map(spell).collect()
+}
+
+fn record(row: tokio_postgres::Row) -> Result<Arc<Record>, StoreError> {
+    sql::decode(row.try_get(0)?, row.try_get(1)?)
+}
+
+fn summary(row: tokio_postgres::Row) -> Result<Summary, StoreError> {
+    sql::decode_summary(row.try_get(0)?, row.try_get(1)?)
 }
 
 fn notices(rows: Vec<tokio_postgres::Row>) -> Result<Vec<Notice>, StoreError> {

@@ -8,7 +8,7 @@ use rusqlite::{Connection, ErrorCode};
 use crate::store::{StoreError, sql};
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
-const MIGRATIONS: &[&str] = &[include_str!("1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];
 /// "PrWs", which tells our files from other programs' databases.
 const APPLICATION_ID: i64 = 0x5072_5773;
 
@@ -59,6 +59,7 @@ impl From<rusqlite::Error> for StoreError {
         match error.sqlite_error_code() {
             Some(ErrorCode::DiskFull) => Self::Full,
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => Self::Damaged(error.to_string()),
+            Some(ErrorCode::TooBig | ErrorCode::ConstraintViolation) => Self::Rejected(error.to_string()),
             Some(_) => Self::Unavailable(error.to_string()),
         }
     }

@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use super::sql::{self, Row};
-use super::{Cutoff, Filter, Notice, Outcome, Record, Store, StoreError, Timestamp, Write};
+use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
 
 pub struct Sqlite {
     /// Reads have a connection of their own, so that a slow listing never delays a commit.
@@ -85,9 +85,12 @@ impl Store for Sqlite {
         self.reader.run(move |db| Ok(records(db, sql::GET, [id.to_string()])?.pop())).await
     }
 
-    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
+    async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Summary>, StoreError> {
         let (query, parameters) = sql::list(filter, before, limit);
-        self.reader.run(move |db| records(db, &query, params_from_iter(parameters))).await
+        let decode = |row: &rusqlite::Row| sql::decode_summary(&row.get::<_, String>(0)?, row.get(1)?);
+        self.reader
+            .run(move |db| db.prepare(&query)?.query_and_then(params_from_iter(parameters), decode)?.collect())
+            .await
     }
 
     async fn keep_model(&self, fingerprint: &str, source: Arc<str>) -> Result<(), StoreError> {
@@ -153,8 +156,49 @@ impl Store for Sqlite {
         self.reader.run(move |db| notices(db, &query, [])).await
     }
 
-    async fn prune(&self, cutoff: Cutoff) -> Result<usize, StoreError> {
-        self.writer.run(move |db| Ok(db.execute(&sql::prune(cutoff), [])?)).await
+    async fn waiting_sinks(&self) -> Result<Vec<(Arc<str>, u64)>, StoreError> {
+        let decode = |row: &rusqlite::Row| Ok((row.get(0)?, row.get::<_, i64>(1)? as u64));
+        self.reader.run(move |db| db.prepare_cached(sql::WAITING_SINKS)?.query_and_then([], decode)?.collect()).await
+    }
+
+    async fn episodes(&self, fingerprints: Vec<String>) -> Result<Vec<Episode>, StoreError> {
+        let decode = |row: &rusqlite::Row| {
+            let (fingerprint, version, key, starts_at, is_resolved, noted_at) = row.try_into()?;
+            Ok(Episode { fingerprint, version, key, starts_at, is_resolved, noted_at: Timestamp(noted_at) })
+        };
+        self.reader
+            .run(move |db| {
+                let mut query = db.prepare_cached(&format!("{} WHERE fingerprint = ?", sql::EPISODES))?;
+                let found = fingerprints.iter().filter_map(|one| query.query_row([one], decode).optional().transpose());
+                Ok(found.collect::<Result<_, _>>()?)
+            })
+            .await
+    }
+
+    async fn advance_episodes(&self, episodes: Vec<Episode>) -> Result<Vec<String>, StoreError> {
+        let upsert = format!("INSERT INTO episodes VALUES (?, ?, ?, ?, ?, ?) {}", sql::ADVANCE_EPISODE);
+        self.writer
+            .run(move |db| {
+                let (transaction, mut stored) = (db.transaction()?, Vec::new());
+                for Episode { fingerprint, version, key, starts_at, is_resolved, noted_at } in episodes {
+                    let values = params![fingerprint, version, key, starts_at, is_resolved, noted_at.0];
+                    if transaction.prepare_cached(&upsert)?.execute(values)? > 0 {
+                        stored.push(fingerprint);
+                    }
+                }
+                transaction.commit()?;
+                Ok(stored)
+            })
+            .await
+    }
+
+    async fn forget_episodes(&self, noted_before: Timestamp) -> Result<(), StoreError> {
+        self.writer.run(move |db| Ok(db.execute_batch(&sql::forget_episodes(noted_before))?)).await
+    }
+
+    async fn prune(&self, cutoff: &Cutoff) -> Result<usize, StoreError> {
+        let (statement, sinks) = (sql::prune(cutoff), cutoff.sinks.clone());
+        self.writer.run(move |db| Ok(db.execute(&statement, params_from_iter(sinks))?)).await
     }
 }
 

@@ -1,5 +1,7 @@
 //! TLS configurations from PEM files.
 
+mod any_name;
+
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -11,6 +13,8 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
+
+use any_name::AnyName;
 
 pub const USER_AGENT: &str = concat!("probewise/", env!("CARGO_PKG_VERSION"));
 
@@ -84,6 +88,17 @@ impl ClientFiles {
             Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))),
             None => builder.with_no_client_auth(),
         })
+    }
+
+    /// Trusts any certificate that is in the CA file or signed by one there, whatever name it bears.
+    pub fn rustls_for_any_name(&self) -> Result<ClientConfig, TlsError> {
+        let mut config = self.rustls()?;
+        // Anyone can get a certificate from the system's authorities.
+        if let Some(path) = &self.ca_file {
+            let verifier = AnyName { roots: authorities(path)?, listed: certificates(path)? };
+            config.dangerous().set_certificate_verifier(Arc::new(verifier));
+        }
+        Ok(config)
     }
 
     pub fn roots(&self) -> Result<Arc<RootCertStore>, TlsError> {

@@ -1,0 +1,128 @@
+//! An incident with all that its record needs, and the translation to and from that [`Record`].
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::reasons::LISTED;
+use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
+use crate::model::{Promise, Reading, Value};
+use crate::policy::Planner;
+use crate::store::{Failure, Record, State, StoredReading, Verdict};
+use crate::{explain, text};
+
+/// Unread probes that a stored incident names. The rest can be worked out from its model.
+const NOT_READ: usize = 100;
+
+pub struct Diagnosis {
+    pub(super) incident: Incident,
+    /// The record that it started from, for the fields that never change.
+    base: Arc<Record>,
+    failures: Vec<Failure>,
+    /// The results that say more than their readings do: those with a note, and foreign values.
+    remarks: BTreeMap<Ticket, (Value, Option<Arc<str>>)>,
+}
+
+impl Diagnosis {
+    /// Replays the record's readings, which takes a while unless the planner is quick.
+    pub fn resume(base: Arc<Record>, planner: Arc<Planner>) -> Self {
+        let steps = explain::steps(planner.model(), &base);
+        let stored = steps.iter().zip(&base.readings);
+        let remarks = stored.filter(|(step, stored)| step.reading == Reading::Foreign || stored.note.is_some());
+        Self {
+            remarks: remarks.map(|(step, stored)| (step.ticket, (stored.value.clone(), stored.note.clone()))).collect(),
+            incident: Incident::resume(planner, base.terms, &steps, base.paid_cost, base.probes_sent),
+            failures: base.failures.clone(),
+            base,
+        }
+    }
+
+    pub fn base(&self) -> &Arc<Record> {
+        &self.base
+    }
+
+    pub fn note_failure(&mut self, probe: usize, error: &Arc<str>) {
+        let probe = &self.incident.model().probes[probe].name;
+        if let Some(failure) = self.failures.iter_mut().find(|failure| failure.probe == *probe) {
+            failure.count += 1;
+            failure.last_error = error.clone();
+        } else if self.failures.len() < LISTED {
+            self.failures.push(Failure { probe: probe.clone(), count: 1, last_error: error.clone() });
+        }
+    }
+
+    pub fn remark(&mut self, ticket: Ticket, value: Value, note: Option<Arc<str>>) {
+        self.remarks.insert(ticket, (value, note));
+    }
+
+    pub fn record(&self) -> Record {
+        let (incident, model) = (&self.incident, self.incident.model());
+        let readings = incident.steps().iter().map(|step| {
+            let probe = &model.probes[step.probe];
+            let remark = self.remarks.get(&step.ticket).cloned();
+            let (value, note) = remark.unwrap_or_else(|| (probe.likelihoods.value(step.reading), None));
+            StoredReading { probe: probe.name.clone(), value, note, at: step.at, paid: step.paid }
+        });
+        Record {
+            promise: match self.base.promise {
+                Promise::Calibrated if incident.was_constrained() => Promise::Uncalibrated,
+                promise => promise,
+            },
+            doubt: incident.belief().doubt(),
+            ranking: explain::ranking(model, incident.belief(), explain::RANKED),
+            paid_cost: incident.paid(),
+            probes_sent: incident.sent(),
+            readings: readings.collect(),
+            failures: self.failures.clone(),
+            unreadable: incident.belief().unreadable().map(|probe| model.probes[probe].name.clone()).collect(),
+            ..Record::clone(&self.base)
+        }
+    }
+
+    pub fn final_record(&self, age: Seconds, ending: Ending, detail: String) -> Record {
+        let (model, belief) = (self.incident.model(), self.incident.belief());
+        let (state, named, reason) = match ending {
+            Ending::Decided => (State::Decided, belief.claim(), None),
+            Ending::Inconclusive(reason) => (State::Inconclusive, &[][..], Some(reason)),
+            Ending::Cancelled => (State::Cancelled, &[][..], None),
+        };
+        let mut verdicts = (0..named.len()).map(|place| self.verdict(place));
+        let mut record = Record {
+            state,
+            verdict: verdicts.next(),
+            further: verdicts.collect(),
+            reason,
+            detail,
+            ended_at: Some(self.base.opened_at.plus(age)),
+            ..self.record()
+        };
+        let steps = self.incident.steps();
+        record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
+        if reason == Some(Reason::NoFit) {
+            let findings = explain::findings(model, belief, steps, true);
+            record.unexplained = explain::unexplained(model, &findings);
+            record.detail += &format!(" of {}", text::some_of(&record.unexplained, LISTED));
+            let likely = Vec::from_iter(BTreeSet::from_iter(findings.into_iter().flat_map(|finding| finding.causes)));
+            if !likely.is_empty() && model.has_usual_states {
+                record.detail += &format!("; the rest looks like {}", model.join(&likely));
+            }
+        }
+        record
+    }
+
+    /// The cause at `place` in the leading claim.
+    fn verdict(&self, place: usize) -> Verdict {
+        let (model, belief) = (self.incident.model(), self.incident.belief());
+        let (index, name) = (belief.claim()[place], |cause: usize| model.hypotheses[cause].name.to_string());
+        let is_readable = |probe: usize| belief.unreadable().all(|other| other != probe);
+        let how = belief.faults().get(place).map(|fault| fault.mode().how());
+        let cause = &model.hypotheses[index];
+        Verdict {
+            cause: cause.name.clone(),
+            description: cause.description.clone(),
+            runbook: cause.runbook.clone(),
+            all_clear: cause.all_clear,
+            how,
+            remarks: model.map.as_ref().map(|map| map.remarks(index, how, name, is_readable)).unwrap_or_default(),
+        }
+    }
+}

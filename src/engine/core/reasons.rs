@@ -1,0 +1,54 @@
+//! Says why an incident has no verdict.
+
+use crate::incident::{Incident, Offer, Reason};
+use crate::text;
+
+/// Names listed in one message, and probes whose failures an incident keeps.
+pub const LISTED: usize = 16;
+
+pub fn detail(incident: &Incident, reason: Reason, offer: &Offer, target: &str) -> String {
+    let names = |probes: Vec<usize>| {
+        let names: Vec<&str> = probes.into_iter().map(|probe| &*incident.model().probes[probe].name).collect();
+        (!names.is_empty()).then(|| text::some_of(&names, LISTED))
+    };
+    let mut parts = vec![headline(incident, reason)];
+    // Whatever limit was reached, it may have been reached for want of these.
+    if !matches!(reason, Reason::NoFit | Reason::Ambiguous | Reason::OutOfReach | Reason::ProbesUsedUp) {
+        let target = match target {
+            "" => "an incident without a target".to_owned(),
+            target => format!("the target `{target}`"),
+        };
+        let failing = offer.troubles.iter().map(|trouble| trouble.probe).collect();
+        let unserved = incident.planner().informative().iter().filter(|&probe| !offer.served.contains(probe)).collect();
+        parts.extend(names(failing).map(|names| format!("these keep failing: {names}")));
+        parts.extend(names(unserved).map(|names| format!("no agent serves {names} for {target}")));
+    }
+    parts.join("; ")
+}
+
+fn headline(incident: &Incident, reason: Reason) -> String {
+    let (terms, model) = (incident.terms(), incident.model());
+    match reason {
+        Reason::Budget => {
+            let budget = text::number(terms.budget.unwrap_or(0.0));
+            format!("what is left of the budget of {budget} {} buys no probe that would help", model.cost_unit)
+        }
+        Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
+        Reason::ProbesUsedUp => {
+            let names: Vec<&str> = incident.used_up().map(|probe| &*model.probes[probe].name).collect();
+            let hint = if model.map.is_some() { "these are read only once:" } else { "see `max_uses` of" };
+            format!("the probes that would help are used up; {hint} {}", text::some_of(&names, LISTED))
+        }
+        Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
+        Reason::NoFit => "no cause in the model explains the readings".to_owned(),
+        Reason::Ambiguous if model.map.is_some() => {
+            let likely =
+                incident.belief().ranking(model, LISTED).into_iter().filter(|&(_, chance)| chance > terms.delta / 2.0);
+            let names: Vec<&str> = likely.map(|(cause, _)| &*model.hypotheses[cause].name).collect();
+            format!("it is among {}, and no check tells which", names.join(", "))
+        }
+        Reason::Ambiguous => "several sets of causes explain the readings, and no probe tells them apart".to_owned(),
+        Reason::OutOfReach => "in the model's history, incidents like this one gave no reliable verdict".to_owned(),
+        Reason::ProbeLimit => format!("the limit of {} probes per incident was reached", terms.max_probes),
+    }
+}

@@ -1,0 +1,191 @@
+//! Takes one sink's notices from the store to its receiver, at a pace that the receiver accepts.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use metrics::counter;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::gather::{Gathering, Waiting};
+use crate::engine::{Engine, Subscription};
+use crate::store::{Notice, Record};
+
+/// What one delivery may take.
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+/// A notice that was claimed by a daemon that then died is due again this much later than it could be sent.
+const SPARE: Duration = Duration::from_secs(2);
+/// Messages sent at once, and messages lined up where they go one by one.
+const BATCH: usize = 32;
+const PACED_BATCH: usize = 4;
+/// Retries start at 1 s and double up to this. With [`MAX_ATTEMPTS`] they go on for about a day.
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const MAX_ATTEMPTS: u32 = 300;
+/// The attempts that the rest of a cluster gets once one member has the notice: about half a minute.
+const PARTIAL_ATTEMPTS: u32 = 6;
+const LONGEST_SILENCE: Duration = Duration::from_secs(3_600);
+/// How often the store is asked for notices that are ours under an earlier address.
+const LOOK_AROUND: Duration = Duration::from_secs(10);
+
+pub trait Receiver: Sync {
+    /// Sends one message within [`TIMEOUT`]. `alike` are all the endings that it stands for.
+    fn deliver(&self, ending: Arc<Record>, alike: &[Waiting]) -> impl Future<Output = Result<(), Undelivered>> + Send;
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Undelivered {
+    #[error("{0}")]
+    Failed(String),
+    /// The receiver wants nothing more for a while.
+    #[error("{0}")]
+    Busy(String, Duration),
+    /// Some members of a cluster took it.
+    #[error("{0}")]
+    Partly(String),
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Pace {
+    /// How long the ending of an alert waits for others like it.
+    pub group_wait: Duration,
+    /// The least time between two messages.
+    pub gap: Duration,
+}
+
+pub struct Courier<R> {
+    engine: Arc<Engine>,
+    subscription: Subscription,
+    receiver: R,
+    gap: Duration,
+    addresses: Vec<Arc<str>>,
+    looked_around_at: Option<Instant>,
+    gathering: Gathering,
+    /// Each is one message.
+    due: VecDeque<Vec<Waiting>>,
+    silent_until: Instant,
+}
+
+impl<R: Receiver> Courier<R> {
+    pub fn new(engine: Arc<Engine>, subscription: Subscription, receiver: R, pace: Pace) -> Self {
+        Self {
+            engine,
+            addresses: vec![subscription.address()],
+            subscription,
+            receiver,
+            gap: pace.gap,
+            looked_around_at: None,
+            gathering: Gathering::new(pace.group_wait),
+            due: VecDeque::new(),
+            silent_until: Instant::now(),
+        }
+    }
+
+    /// Delivers notices, and once the engine has `stopped`, those that are due.
+    pub async fn run(mut self, stopped: CancellationToken) {
+        ["delivered", "failed", "dropped"].into_iter().for_each(|outcome| self.count(outcome, 0));
+        loop {
+            sleep_until(self.silent_until).await;
+            let is_last = stopped.is_cancelled();
+            let is_drained = self.due.len() < self.batch() && self.collect().await;
+            self.due.extend(self.gathering.take(Instant::now(), is_last && is_drained));
+            self.send_due().await;
+            if is_drained && self.due.is_empty() {
+                if is_last {
+                    return;
+                }
+                let woken = stopped.run_until_cancelled(self.subscription.wake.notified());
+                let _ = timeout(Duration::from_secs(1), woken).await;
+            }
+        }
+    }
+
+    fn batch(&self) -> usize {
+        if self.gap.is_zero() { BATCH } else { PACED_BATCH }
+    }
+
+    /// Claims notices that are due, and returns whether those were all.
+    async fn collect(&mut self) -> bool {
+        self.look_around().await;
+        let (engine, mut is_drained) = (self.engine.clone(), true);
+        let patience = SPARE + self.gathering.longest() + self.gap * 2 * PACED_BATCH as u32;
+        for address in self.addresses.clone() {
+            let hold = patience + TIMEOUT;
+            let notices = engine.store().claim_notices(&address, self.batch(), hold).await.unwrap_or_default();
+            let send_by = Instant::now() + patience;
+            is_drained &= notices.len() < self.batch();
+            for notice in notices {
+                let record = if self.gathering.is_off() { None } else { engine.stored(notice.incident).await.ok() };
+                let alone = self.gathering.add(notice, record.as_deref(), send_by, Instant::now());
+                self.due.extend(alone.map(|waiting| vec![waiting]));
+            }
+        }
+        is_drained
+    }
+
+    async fn look_around(&mut self) {
+        if self.looked_around_at.is_some_and(|then| then.elapsed() < LOOK_AROUND) {
+            return;
+        }
+        let Ok(waiting) = self.engine.store().waiting_sinks().await else { return };
+        let own = self.subscription.address();
+        let is_ours =
+            |address: &Arc<str>| self.engine.subscriptions().sink_at(address).as_ref() == Some(&self.subscription.sink);
+        self.addresses = waiting.into_iter().map(|(address, _)| address).filter(|a| *a != own && is_ours(a)).collect();
+        self.addresses.push(own);
+        self.looked_around_at = Some(Instant::now());
+    }
+
+    async fn send_due(&mut self) {
+        // Any replica may soon claim a notice that has been kept too long, so it is left for that.
+        self.due.retain_mut(|group| {
+            group.retain(|waiting| Instant::now() <= waiting.send_by);
+            !group.is_empty()
+        });
+        let count = if self.gap.is_zero() { self.due.len() } else { self.due.len().min(1) };
+        let groups: Vec<_> = self.due.drain(..count).collect();
+        let silences = join_all(groups.iter().map(|group| self.attempt(group))).await;
+        if let Some(silence) = silences.into_iter().max() {
+            self.silent_until = Instant::now() + silence.max(self.gap);
+        }
+    }
+
+    /// Sends one message for `group`, and returns for how long the receiver wants no other.
+    async fn attempt(&self, group: &[Waiting]) -> Duration {
+        let Notice { incident, attempts, .. } = group[0].notice;
+        // From the store, which has the ending whatever this replica thinks is running.
+        let delivered = match self.engine.stored(incident).await {
+            Ok(ending) => self.receiver.deliver(ending, group).await,
+            Err(error) => Err(Undelivered::Failed(error.to_string())),
+        };
+        let (silence, most) = match &delivered {
+            Err(Undelivered::Busy(_, silence)) => (LONGEST_SILENCE.min(*silence), MAX_ATTEMPTS),
+            Err(Undelivered::Partly(_)) => (Duration::ZERO, PARTIAL_ATTEMPTS),
+            _ => (Duration::ZERO, MAX_ATTEMPTS),
+        };
+        if let Err(error) = &delivered {
+            let (sink, gives_up) = (&*self.subscription.sink, attempts >= most);
+            tracing::warn!(sink, %incident, attempt = attempts, gives_up, error = error.to_string(), "a notification failed");
+        }
+        // Spreads the retries out, and keeps a group together.
+        let jitter = 0.75 + f64::from(incident.as_bytes()[15]) / 1_024.0;
+        for Waiting { notice, .. } in group {
+            let wait = Duration::from_secs(1 << notice.attempts.saturating_sub(1).min(16)).min(LONGEST_RETRY);
+            let (outcome, retry_in) = match delivered {
+                Err(_) if notice.attempts < most => ("failed", Some(wait.mul_f64(jitter).max(silence))),
+                Ok(()) | Err(Undelivered::Partly(_)) => ("delivered", None),
+                Err(_) => ("dropped", None),
+            };
+            self.count(outcome, 1);
+            // If this fails, the notice comes up again when its claim ends.
+            let _ = self.engine.store().settle_notice(notice, retry_in).await;
+        }
+        silence
+    }
+
+    fn count(&self, outcome: &'static str, notices: u64) {
+        let sink = self.subscription.sink.clone();
+        counter!("probewise_notifications_total", "sink" => sink, "outcome" => outcome).increment(notices);
+    }
+}
