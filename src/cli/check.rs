@@ -67,7 +67,9 @@ impl Report {
             return self.check_map(path, &source).map(Some);
         }
         // The kind is told from the keys. What cannot be told is taken for a model.
-        let (root, _) = DeTable::parse_recoverable(if source.contains("\n[[hypotheses]]") { "" } else { &source });
+        // A model is not parsed whole, since a large one would take much memory.
+        let lists_hypotheses = source.lines().any(|line| line.trim_start_matches([' ', '[']).starts_with("hypotheses"));
+        let (root, _) = DeTable::parse_recoverable(if lists_hypotheses { "" } else { &source });
         let has = |keys: &[&str]| keys.iter().any(|key| root.get_ref().contains_key(*key));
         let mut probes =
             root.get_ref().get("probes").and_then(|probes| probes.get_ref().as_array()).into_iter().flatten();
@@ -117,6 +119,7 @@ impl Report {
         let settings = Sources { file: Some(path.to_owned()), flags: Vec::new() }.read()?;
         let setup = Setup::load(&settings).map_err(|error| error.context(path.display().to_string()))?;
         self.add(setup.warnings);
+        self.warnings.extend(setup.remarks.iter().map(|remark| format!("{}: warning: {remark}", path.display())));
         setup.models.values().for_each(|loaded| self.advise(path, loaded.model()));
         Ok(format!(
             "daemon configuration with {}, {} and {}",

@@ -44,7 +44,16 @@ impl Calibration {
     }
 }
 
-pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findings) -> Option<Calibration> {
+/// Shows each of a file's probes to a visitor. They may have been cut out of its table.
+pub(super) type EachProbe<'a> = &'a dyn Fn(&mut dyn FnMut(Field));
+
+pub(super) fn read(
+    field: Field,
+    root: &Fields,
+    each_probe: EachProbe,
+    places: &Places,
+    out: &mut Findings,
+) -> Option<Calibration> {
     let fields = field.fields(&["delta", "policy", "max_cost", "checksum", "thresholds"], out)?;
     let (delta, policy) = (fields::delta(&fields, out), fields::policy(&fields, out));
     let max_cost = fields.get("max_cost").and_then(|f| f.number(POSITIVE, out));
@@ -65,7 +74,7 @@ pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findi
     // In a closed model, neither `unlisted = 0` nor an all-clear changes a verdict.
     let is_closed = root.get("unlisted").is_none_or(|field| field.as_number() == Some(0.0));
     let skipped: Vec<&str> = ["name", "delta", "policy"].into_iter().chain(is_closed.then_some("unlisted")).collect();
-    let checksum = digest(root.table, &skipped, is_closed);
+    let checksum = digest_with_probes(root.table, each_probe, &skipped, is_closed);
     let holds = fields.get("checksum").and_then(|f| f.text(out)) == Some(&checksum);
     if !holds {
         let hint = "its verdicts are marked uncalibrated; run `probewise fit` again";
@@ -77,11 +86,24 @@ pub(super) fn read(field: Field, root: &Fields, places: &Places, out: &mut Findi
 /// Hashes values rather than text, so that comments, spacing and the order of keys are free.
 pub(super) fn digest(table: &DeTable, skipped: &[&str], is_closed: bool) -> String {
     let mut hash = Context::new(&SHA256);
-    add_table(&mut hash, table, skipped, is_closed);
+    add_fields(&mut hash, &fields_of(table, skipped, is_closed), is_closed);
     hex(&hash.finish().as_ref()[..8])
 }
 
-fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str], is_closed: bool) {
+/// The [`digest`] that the table would have with its probes in it.
+fn digest_with_probes(table: &DeTable, each_probe: EachProbe, skipped: &[&str], is_closed: bool) -> String {
+    let (mut hash, fields) = (Context::new(&SHA256), fields_of(table, &[skipped, &["probes"]].concat(), is_closed));
+    let (before, after) = fields.split_at(fields.partition_point(|field| field.key < "probes"));
+    add_fields(&mut hash, before, is_closed);
+    hash.update(b"probes(");
+    each_probe(&mut |probe| add_value(&mut hash, probe, is_closed));
+    hash.update(b")");
+    add_fields(&mut hash, after, is_closed);
+    hex(&hash.finish().as_ref()[..8])
+}
+
+/// The fields that count, in order.
+fn fields_of<'a>(table: &'a DeTable, skipped: &[&str], is_closed: bool) -> Vec<Field<'a>> {
     let mut fields: Vec<Field> = table.iter().map(|(key, node)| Field { key: key.get_ref(), node }).collect();
     fields.retain(|f| {
         !skipped.contains(&f.key)
@@ -89,7 +111,11 @@ fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str], is_closed: b
     });
     fields.retain(|f| !(is_closed && f.key == "all_clear" && f.node.get_ref().as_bool().is_some()));
     fields.sort_by_key(|field| field.key);
-    for field in fields {
+    fields
+}
+
+fn add_fields(hash: &mut Context, fields: &[Field], is_closed: bool) {
+    for &field in fields {
         hash.update(field.key.as_bytes());
         add_value(hash, field, is_closed);
     }
@@ -98,7 +124,7 @@ fn add_table(hash: &mut Context, table: &DeTable, skipped: &[&str], is_closed: b
 fn add_value(hash: &mut Context, field: Field, is_closed: bool) {
     hash.update(b"(");
     match field.node.get_ref() {
-        DeValue::Table(table) => add_table(hash, table, &[], is_closed),
+        DeValue::Table(table) => add_fields(hash, &fields_of(table, &[], is_closed), is_closed),
         DeValue::Array(items) => items.iter().for_each(|node| add_value(hash, Field { node, ..field }, is_closed)),
         DeValue::String(text) => hash.update(text.as_bytes()),
         DeValue::Boolean(flag) => hash.update(&[u8::from(*flag)]),

@@ -5,6 +5,7 @@ use toml::de::DeTable;
 
 use super::diagnostic::{Diagnostic, Findings, Rejected};
 use super::fields::{Bounds, Field, Fields, POSITIVE, Places, delta, policy};
+use super::pieces::Pieces;
 use super::{
     Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Probe, advice, calibration, map,
     parse_probe, pieces,
@@ -25,17 +26,55 @@ const KEYS: &[&str] = &[
 ];
 
 pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
+    in_pieces(file, text, pieces::cut(text).filter(|pieces| !pieces.probes.is_empty()))
+}
+
+pub(super) fn in_pieces(file: &str, text: &str, pieces: Option<Pieces>) -> Result<(Model, Vec<Diagnostic>), Rejected> {
     let mut out = Findings::new(file, text);
     if map::is_map(text) {
         let model = toml(text, &mut out).and_then(|root| map::read(&root, &mut out));
         return out.finish(model);
     }
-    let cut = pieces::cut(text);
-    let (rest, pieces) = cut.as_ref().map_or((text, &[][..]), |(rest, pieces)| (rest, pieces));
-    let pieces: Vec<_> = pieces.iter().map(|piece| (piece.start, &text[piece.clone()])).collect();
-    let model =
-        toml(rest, &mut out).and_then(|root| read(&Fields::new(&root, 0..0, KEYS, &mut out), &pieces, &mut out));
+    let root = toml(pieces.as_ref().map_or(text, |pieces| &pieces.rest), &mut out);
+    let listing = Listing { text, pieces: pieces.as_ref() };
+    let model = root.and_then(|root| read(&Fields::new(&root, 0..0, KEYS, &mut out), listing, &mut out));
     out.finish(model)
+}
+
+/// Where a file's probes are: cut out, or else with the rest.
+#[derive(Clone, Copy)]
+struct Listing<'a> {
+    text: &'a str,
+    pieces: Option<&'a Pieces>,
+}
+
+impl Listing<'_> {
+    /// Passes each probe to `visit`, and returns whether all could be read.
+    fn each(self, root: &Fields, out: &mut Findings, mut visit: impl FnMut(Field, &mut Findings)) -> bool {
+        let mut visit_list = |table: &Fields, was_cut: bool, out: &mut Findings| {
+            let listed = table.need("probes", "[{ name = \"ping\", … }]", out)?.list(1, MAX_PROBES, out)?;
+            let left = listed.into_iter().filter(|item| !(was_cut && item.node.get_ref().is_table()));
+            left.for_each(|item| visit(item, out));
+            Some(())
+        };
+        let Some(pieces) = self.pieces else { return visit_list(root, false, out).is_some() };
+        let mut is_whole = root.get("probes").is_none() || visit_list(root, true, out).is_some();
+        if is_whole && pieces.probes.len() > MAX_PROBES {
+            out.error(&(0..0), format!("there are more than {MAX_PROBES} probes"), "split the model");
+            is_whole = false;
+        }
+        for piece in pieces.probes.iter().take(MAX_PROBES) {
+            // An inline table is put in a list of its own.
+            let (before, after) = if pieces.are_inline { ("probes=[", "]") } else { ("", "") };
+            let text = [before, &self.text[piece.clone()], after].concat();
+            out.offset = piece.start.saturating_sub(before.len());
+            is_whole &= toml(&text, out)
+                .and_then(|table| visit_list(&Fields::new(&table, 0..0, &["probes"], out), false, out))
+                .is_some();
+        }
+        out.offset = 0;
+        is_whole
+    }
 }
 
 fn toml<'a>(text: &'a str, out: &mut Findings) -> Option<DeTable<'a>> {
@@ -45,8 +84,7 @@ fn toml<'a>(text: &'a str, out: &mut Findings) -> Option<DeTable<'a>> {
     parsed.ok().map(toml::Spanned::into_inner)
 }
 
-/// `pieces` are the probes that were cut out of `root`, each with its place in the file.
-fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<Model> {
+fn read(root: &Fields, listing: Listing, out: &mut Findings) -> Option<Model> {
     let name = root.need("name", "\"checkout\"", out).and_then(|f| f.name(out));
     let delta = delta(root, out);
     let cost_unit = root.get("cost_unit").and_then(|f| f.name(out)).unwrap_or("seconds");
@@ -67,8 +105,12 @@ fn read(root: &Fields, pieces: &[(usize, &str)], out: &mut Findings) -> Option<M
     let listed = root.need("hypotheses", "[{ name = \"a\" }, { name = \"b\" }]", out);
     let listed = listed.and_then(|f| f.list(2, MAX_HYPOTHESES, out));
     let (hypotheses, places) = hypotheses(listed.unwrap_or_default(), out);
-    let probes = probes(root, pieces, &places, unlisted.is_some(), out);
-    let calibration = root.get("calibration").and_then(|field| calibration::read(field, root, &places, out));
+    let probes = probes(root, listing, &places, unlisted.is_some(), out);
+    // Whatever is wrong with the probes has just been reported.
+    let each_probe =
+        |visit: &mut dyn FnMut(Field)| _ = listing.each(root, &mut Findings::new("", ""), |item, _| visit(item));
+    let calibration =
+        root.get("calibration").and_then(|field| calibration::read(field, root, &each_probe, &places, out));
     let mut probes = probes?;
     if calibration.as_ref().is_some_and(|calibration| calibration.holds) {
         probes.iter_mut().for_each(|probe| probe.likelihoods.follow_outliers());
@@ -129,31 +171,10 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
 }
 
 /// Reads every probe, so that all errors are found, and returns them only if all are whole.
-fn probes(
-    root: &Fields,
-    pieces: &[(usize, &str)],
-    places: &Places,
-    is_open: bool,
-    out: &mut Findings,
-) -> Option<Vec<Probe>> {
+fn probes(root: &Fields, listing: Listing, places: &Places, is_open: bool, out: &mut Findings) -> Option<Vec<Probe>> {
     let (mut names, mut probes) = (FxHashSet::default(), Vec::new());
-    let mut add = |table: &Fields, out: &mut Findings| {
-        let listed = table.need("probes", "[{ name = \"ping\", … }]", out)?.list(1, MAX_PROBES, out)?;
-        probes.extend(listed.into_iter().map(|item| parse_probe::probe(item, places, is_open, &mut names, out)));
-        Some(())
-    };
-    let mut is_whole = true;
-    if pieces.is_empty() || root.get("probes").is_some() {
-        is_whole = add(root, out).is_some();
-    }
-    for &(start, text) in pieces.iter().take(MAX_PROBES + 1) {
-        out.offset = start;
-        is_whole &= toml(text, out).and_then(|table| add(&Fields::new(&table, 0..0, &["probes"], out), out)).is_some();
-    }
-    if probes.len() > MAX_PROBES {
-        out.error(&(0..0), format!("there are more than {MAX_PROBES} probes"), "split the model");
-    }
-    out.offset = 0;
+    let is_whole =
+        listing.each(root, out, |item, out| probes.push(parse_probe::probe(item, places, is_open, &mut names, out)));
     probes.into_iter().collect::<Option<_>>().filter(|_| is_whole)
 }
 

@@ -187,10 +187,13 @@ fn all_mistakes_come_at_once() {
 #[test]
 fn a_file_means_the_same_whether_or_not_it_is_parsed_in_pieces() {
     let moved = GOOD.replace("[probes.when]", "[[hypotheses]]\nname = 'c'\n[probes.when]\nc = { mean = 2, sd = 1 }");
-    for text in [GOOD.to_owned(), moved, testing::random(3), GOOD.replace("cost = 1", "cost = 0")] {
-        let whole = format!("{text}\n# '''");
-        assert!(pieces::cut(&whole).is_none());
-        assert_eq!(format!("{:?}", Model::parse("", &text)), format!("{:?}", Model::parse("", &whole)));
+    let inline = "name = 'm'\ndelta = 0.1\nhypotheses = [{ name = 'a' }, { name = 'b' }]\nprobes = [\n\
+        { name = 'p', cost = 1, family = 'bernoulli', when = { a = { p = 0.1 }, b = { p = 0.9 } } },\n]";
+    let (faulty, calibrated) =
+        (inline.replace("cost = 1", "cost = 0"), include_str!("../../tests/data/released/models/calibrated.toml"));
+    let plain = [GOOD, inline, &faulty, &inline.replace(",\n]", ",\n7]"), calibrated].map(str::to_owned);
+    for text in plain.into_iter().chain([moved, testing::random(3), GOOD.replace("cost = 1", "cost = 0")]) {
+        assert_eq!(format!("{:?}", Model::parse("", &text)), format!("{:?}", parse::in_pieces("", &text, None)));
     }
 }
 
