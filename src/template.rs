@@ -76,6 +76,11 @@ impl Template {
         self.0.iter().any(|part| matches!(part, Part::Target | Part::Host | Part::Port))
     }
 
+    /// The names of the labels that it needs.
+    pub fn labels(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|part| if let Part::Label(name) = part { Some(&**name) } else { None })
+    }
+
     pub fn has_placeholder(&self) -> bool {
         self.literal().is_none()
     }

@@ -58,6 +58,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has reached {{ $labels.limit }}."
 
+      - alert: ProbewiseAlertsLost
+        expr: |
+          increase(probewise_alert_groups_lost_total[10m]) > 0
+            or increase(probewise_alerts_total{outcome=~"invalid|truncated"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Alerts sent to {{ $labels.instance }} go undiagnosed. Its log says why."
+
       - alert: ProbewiseNotificationsFailing
         expr: rate(probewise_notifications_total{outcome!="delivered"}[10m]) > 0
         for: 15m

@@ -20,6 +20,8 @@ const MIN_TOKEN: usize = 16;
 pub enum Role {
     /// Serves probes.
     Agent,
+    /// Posts alerts, and nothing else.
+    Alerter,
     /// Opens, cancels and confirms, and does all that a viewer does.
     Operator,
     /// Reads incidents, inventory, pages and metrics.
@@ -147,7 +149,7 @@ impl Credential {
 }
 
 /// Whether `outer` surely matches all that `inner` does. A `?` must not pass for a `*`.
-fn covers(outer: &str, inner: &str) -> bool {
+pub fn covers(outer: &str, inner: &str) -> bool {
     outer == inner || !(outer.contains('?') && inner.contains('*')) && WildMatch::new(outer).matches(inner)
 }
 

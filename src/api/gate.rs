@@ -33,6 +33,7 @@ fn roles_for(method: &Method, path: &str) -> Option<&'static [Role]> {
     match (service, rpc) {
         _ if matches!(path, "/healthz" | "/readyz") => None,
         ("grpc.health.v1.Health", _) => None,
+        ("v1", "alertmanager") if method == Method::POST => Some(&[Role::Alerter, Role::Operator]),
         ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
             Some(&[Role::Agent, Role::Viewer, Role::Operator])
         }

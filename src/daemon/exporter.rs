@@ -17,6 +17,7 @@ const COUNTERS: &[(&str, &str)] = &[
     ("probe_failures_total", "Probe requests that gave no reading, by kind."),
     ("results_discarded_total", "Results that were late, repeated, unknown or from the wrong agent."),
     ("alerts_total", "Alerts from Alertmanager, by what became of them."),
+    ("alert_groups_lost_total", "Groups of alerts that could not be read, by reason."),
     ("notifications_total", "Attempts to notify a sink, by outcome."),
     ("refusals_total", "Calls and connections refused, by the limit that was reached."),
     ("access_denied_total", "Requests refused for their credential or origin."),

@@ -46,8 +46,8 @@ impl Daemon {
     /// Returns once both ports are being served. There can be one daemon in a process.
     pub async fn start(settings: Settings) -> Result<Self> {
         let recorder = exporter::install()?;
-        let Setup { models, warnings, access, tls, sinks } = load(&settings).await?;
-        log_warnings(&warnings);
+        let Setup { models, warnings, remarks, access, tls, sinks } = load(&settings).await?;
+        log_warnings(&warnings, &remarks);
         // Each agent holds a descriptor, and the usual soft limit is 1,024.
         let descriptors = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: descriptors.maximum, ..descriptors });
@@ -118,9 +118,9 @@ impl Daemon {
         let settings = spawn_blocking(move || sources.read()).await??;
         settings.check_exposure(self.addresses)?;
         ensure!(settings.tls.is_some() == self.settings.tls.is_some(), "turning TLS on or off takes a restart");
-        let Setup { models, warnings, access, tls, sinks } = load(&settings).await?;
+        let Setup { models, warnings, remarks, access, tls, sinks } = load(&settings).await?;
         bounds::export(&self.engine().set_models(models).await?);
-        log_warnings(&warnings);
+        log_warnings(&warnings, &remarks);
         self.api.access.send_replace(Arc::new(access));
         self.api.tls.store(tls);
         self.api.routes.store(Arc::new(settings.routes.clone()));
@@ -156,7 +156,8 @@ async fn load(settings: &Settings) -> Result<Setup> {
     spawn_blocking(move || Setup::load(&settings)).await?
 }
 
-fn log_warnings(warnings: &[Diagnostic]) {
+fn log_warnings(warnings: &[Diagnostic], remarks: &[String]) {
+    remarks.iter().for_each(|remark| tracing::warn!("{remark}"));
     for Diagnostic { file, line, message, hint, .. } in warnings {
         tracing::warn!(file, line, hint, "{message}");
     }

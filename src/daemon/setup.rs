@@ -18,7 +18,9 @@ const MAX_MODELS: usize = 1_000;
 
 pub struct Setup {
     pub models: Models,
+    /// About the models, and about the settings.
     pub warnings: Vec<Diagnostic>,
+    pub remarks: Vec<String>,
     pub access: Access,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub sinks: Vec<Sink>,
@@ -40,9 +42,12 @@ impl Setup {
             );
             Ok(())
         };
+        let mut remarks = Vec::new();
         for (index, route) in settings.routes.iter().enumerate() {
             known(format!("route {}", index + 1), &route.model)?;
-            route.check(models[&*route.model].model()).map_err(|why| anyhow!("route {}: {why}", index + 1))?;
+            route.check(&models[&*route.model]).map_err(|why| anyhow!("route {}: {why}", index + 1))?;
+            let unreachable = route.why_unreachable(&settings.routes[..index]);
+            remarks.extend(unreachable.map(|why| format!("route {} will never open an incident: {why}", index + 1)));
         }
         let (mut sinks, mut names) = (Vec::new(), HashSet::new());
         for sink_settings in &settings.notify {
@@ -63,7 +68,7 @@ impl Setup {
         let public_host = settings.public_url.iter().filter_map(|url| url.host_str().map(str::to_owned)).collect();
         let access = Access::load(&settings.access, verifier, (!settings.allow_insecure).then_some(public_host))?;
         let tls = settings.tls.as_ref().map(|files| files.rustls().map(Arc::new)).transpose()?;
-        Ok(Self { models, warnings, access, tls, sinks })
+        Ok(Self { models, warnings, remarks, access, tls, sinks })
     }
 }
 

@@ -88,3 +88,50 @@ async fn a_verdict_posted_to_alertmanager_does_not_loop() {
     let posted: Json = http().get(format!("{alerts}?filter=cause=down")).send().await.unwrap().json().await.unwrap();
     assert_eq!(posted[0]["annotations"]["runbook_url"], "https://wiki.example.org/down");
 }
+
+#[tokio::test]
+async fn an_alert_that_fires_again_is_diagnosed_again_even_after_a_restart() {
+    let mut daemon = Daemon::start(MODEL, "drain = '0s'\nroutes = [{ model = 'm', target = '{{host}}' }]").await;
+    let delivery = |status| json!([alert(status, "f", json!({ "instance": "web-1:9100" }))]);
+    for status in ["firing", "resolved"] {
+        daemon.post_alerts(delivery(status)).await;
+    }
+    daemon.process.stop(Signal::TERM).await;
+    daemon.restart().await;
+    assert_eq!(daemon.post_alerts(delivery("firing")).await.1["opened"], 1);
+    assert_eq!(daemon.post_alerts(delivery("firing")).await.1["repeated"], 1);
+    assert_eq!(daemon.list(IncidentState::Running).await[0].target, "web-1");
+}
+
+#[tokio::test]
+async fn a_group_that_is_lost_leaves_a_trace() {
+    let daemon = Daemon::start(MODEL, "limits.max_message_bytes = 1000").await;
+    for (alerts, status, reason) in [(json!(["x".repeat(9_000)]), 413, "too_large"), (json!(7), 400, "unreadable")] {
+        let post = http().post(format!("http://{}/v1/alertmanager", daemon.http)).json(&json!({ "alerts": alerts }));
+        assert_eq!(post.send().await.unwrap().status(), status);
+        assert_eq!(daemon.metric(&format!("alert_groups_lost_total{{reason=\"{reason}\"}}")).await, 1.0);
+    }
+    assert!(daemon.log().contains("the group is too large"));
+}
+
+#[tokio::test]
+async fn an_alerter_may_post_alerts_and_nothing_else() {
+    let (directory, token) = (tempfile::tempdir().unwrap(), "a-token-for-alerts");
+    let file = write(&directory, "token", token);
+    let config =
+        "routes = [{ model = 'm', target = 'a' }]\naccess = [{ name = 'am', role = 'alerter', token_file = 'token' }]";
+    let daemon = Daemon::start_in(directory, MODEL, config, &[]).await;
+    let post = http().post(format!("http://{}/v1/alertmanager", daemon.http)).bearer_auth(token);
+    let tally: Json =
+        post.json(&json!({ "alerts": [alert("firing", "f", json!({}))] })).send().await.unwrap().json().await.unwrap();
+    assert_eq!(tally["opened"], 1);
+    for path in ["/", "/metrics"] {
+        assert_eq!(
+            http().get(format!("http://{}{path}", daemon.http)).bearer_auth(token).send().await.unwrap().status(),
+            403
+        );
+    }
+    for command in [&["list"][..], &["open", "m"], &["agents"]] {
+        daemon.cli(&[command, &["--token-file", &file]].concat()).await.fails_with("does not allow");
+    }
+}
