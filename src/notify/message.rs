@@ -13,6 +13,8 @@ use crate::text::{clip, printable, some_of};
 
 /// Lines of one section in a message. The page has them all.
 const LINES: usize = 8;
+/// A zero-width space.
+const BREAK: char = '\u{200b}';
 /// How long a posted alert fires. Alertmanager's own default of five minutes is too short to be seen.
 const ALERT_SECONDS: f64 = 3_600.0;
 
@@ -59,7 +61,7 @@ impl News<'_> {
         let (took, paid) = (brief::took(incident).unwrap_or_default(), escape(&brief::paid(incident)));
         lines.push(format!("Took {took}. Paid {paid}. <{}|Details>", self.link));
         // A name that had to be changed to be shown would make it another command.
-        let is_intact = |command: &String| !command.contains(['`', '@']);
+        let is_intact = |command: &String| !command.contains('`') && !escape(command).contains(BREAK);
         lines.extend(brief::confirm_command(incident).filter(is_intact).map(|command| code(&command)));
         json!({ "text": lines.join("\n"), "unfurl_links": false })
     }
@@ -132,11 +134,12 @@ fn count_line(alike: &[Waiting]) -> String {
 }
 
 fn alert_line(Alert { name, summary, link }: &Alert) -> String {
-    let summary = summary.split_whitespace().collect::<Vec<_>>().join(" ");
     let link = url::Url::parse(link).ok().filter(|_| brief::is_link(link));
     let link = link.map(|url| format!("<{}|Source>", url.as_str().replace('|', "%7C").replace('&', "&amp;")));
     // Like a target, these come from outside, and get no formatting of their own.
-    let texts = [name, &summary].into_iter().filter(|text| !text.is_empty()).map(|text| code(text));
+    let code_lines =
+        |text: &String| text.lines().map(str::trim).filter(|line| !line.is_empty()).map(code).collect::<Vec<_>>();
+    let texts = [name, summary].into_iter().map(|text| code_lines(text).join("\n")).filter(|text| !text.is_empty());
     format!("Alert: {}", texts.chain(link).collect::<Vec<_>>().join(" "))
 }
 
@@ -145,7 +148,7 @@ fn advice_line(
     is_one_of_several: bool,
 ) -> Option<String> {
     let runbook = (!runbook.is_empty()).then(|| format!("Runbook: {}", escape(runbook)));
-    let texts = [description, remarks].into_iter().filter(|text| !text.is_empty()).map(|text| escape(text));
+    let texts = [description, remarks].into_iter().filter(|text| !text.is_empty()).map(|text| paragraph(text));
     let parts: Vec<String> = texts.chain(runbook).collect();
     let label = if is_one_of_several { format!("*{}*: ", escape(cause)) } else { String::new() };
     (!parts.is_empty()).then(|| label + &parts.join(" "))
@@ -160,7 +163,7 @@ fn escape(text: &str) -> String {
             '&' => escaped += "&amp;",
             '<' => escaped += "&lt;",
             '>' => escaped += "&gt;",
-            '@' if could_start_mention(&escaped) => escaped += "@\u{200b}",
+            '@' if could_start_mention(&escaped) => escaped.extend(['@', BREAK]),
             c => escaped.push(c),
         }
     }
@@ -170,10 +173,17 @@ fn escape(text: &str) -> String {
 /// Inside a name or a URL's path an `@` mentions nobody, and an invisible character would spoil what is copied.
 fn could_start_mention(before: &str) -> bool {
     let word = before.rsplit(' ').next().unwrap_or("");
-    let path = word.strip_prefix("https://").or(word.strip_prefix("http://"));
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-.:/".contains(c);
+    let url = word.trim_start_matches(['(', '"']);
+    let path = url.strip_prefix("https://").or(url.strip_prefix("http://")).map(|path| path.replace("&amp;", "&"));
+    // Any other character could end the link.
+    let is_plain = |c: char| c.is_alphanumeric() || "-.:/_~%?=&#+,@".contains(c);
     let is_in_url = path.is_some_and(|path| path.starts_with(char::is_alphanumeric) && path.chars().all(is_plain));
     !is_in_url && !word.ends_with(|c: char| c.is_ascii_alphanumeric())
+}
+
+/// The model's own text, with its lines.
+fn paragraph(text: &str) -> String {
+    text.trim().lines().map(|line| escape(&line.replace('\t', "    "))).collect::<Vec<_>>().join("\n")
 }
 
 /// A client's text, shown without any formatting of its own.
@@ -187,11 +197,33 @@ mod tests {
 
     #[test]
     fn only_an_at_sign_that_could_mention_is_broken() {
-        for text in ["see https://host/@team/page", "postgresql@15-main"] {
+        for text in ["see https://host/@team/page", "(https://host/a_b/@c?d=@e)", "postgresql@15-main"] {
             assert_eq!(escape(text), text);
         }
-        for text in ["@channel", "a @channel", "a/@channel", "(@channel", "https://host/ @channel", "http://@channel"] {
+        for text in [
+            "@channel",
+            "a @channel",
+            "a/@channel",
+            "(@channel",
+            "https://host/ @channel",
+            "http://@channel",
+            "http://a<@channel",
+        ] {
             assert!(!escape(text).contains("@channel"), "{text}");
         }
+    }
+
+    #[test]
+    fn lines_are_kept_and_so_is_the_command_for_a_name_with_an_at_sign() {
+        let incident = Incident {
+            ended_at: Some(Default::default()),
+            causes: vec!["pg@15".into()],
+            advice: vec![Advice { description: "First.\r\nThen.\n".into(), ..Advice::default() }],
+            alert: Some(Alert { name: "A".into(), summary: "one\n\n*two*".into(), link: String::new() }),
+            ..Incident::default()
+        };
+        let message = News { incident: &incident, report: &GetIncidentResponse::default(), link: "" }.slack(&[]);
+        let text = message["text"].as_str().unwrap();
+        assert!(text.contains("`A` `one`\n`*two*`\nFirst.\nThen.\n") && text.ends_with("'pg@15'`"), "{text}");
     }
 }
