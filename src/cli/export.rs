@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::remote::{Remote, Selection, reply};
+use super::remote::{Remote, Selection};
 use super::{files, list, output};
 use crate::model::{AND, Value};
-use crate::protocol::{GetIncidentRequest, Incident, IncidentFilter};
+use crate::protocol::{Incident, IncidentFilter};
 use crate::report::view;
 use crate::study::history::Writer;
 
@@ -46,7 +46,7 @@ pub async fn run(args: Args) -> Result<()> {
         let (mut client, id) = (client.clone(), incident.id.clone());
         async move {
             let mut values = BTreeMap::<String, Vec<Value>>::new();
-            for reading in reply(client.get_incident(GetIncidentRequest { id })).await?.readings {
+            for reading in super::remote::get(&mut client, &id).await?.readings {
                 values.entry(reading.probe.clone()).or_default().push(view::value(&reading));
             }
             anyhow::Ok(values)

@@ -8,6 +8,7 @@ use tonic::{Code, Response, Status};
 
 use crate::client::{Connection, Credentials, DEFAULT_SERVER};
 use crate::protocol::incident_service_client::IncidentServiceClient;
+use crate::protocol::{GetIncidentRequest, GetIncidentResponse};
 use crate::protocol::{IncidentFilter, IncidentState};
 use crate::store::{State, Timestamp};
 use crate::subject::Subject;
@@ -56,6 +57,18 @@ impl Remote {
 pub async fn reply<T>(call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T> {
     let answered = tokio::time::timeout(PATIENCE, call).await.ok().context("the daemon did not answer within 30 s")?;
     answered.map(Response::into_inner).map_err(refusal)
+}
+
+/// An incident with all its readings, over as many pages as that takes.
+pub async fn get(client: &mut Incidents, id: &str) -> Result<GetIncidentResponse> {
+    let from = |first: usize| GetIncidentRequest { id: id.to_owned(), first_reading: Some(first as u32) };
+    let mut report = reply(client.get_incident(from(0))).await?;
+    while report.more_readings {
+        let page = reply(client.get_incident(from(report.readings.len()))).await?;
+        report.readings.extend(page.readings);
+        report = GetIncidentResponse { readings: report.readings, ..page };
+    }
+    Ok(report)
 }
 
 pub fn refusal(status: Status) -> anyhow::Error {

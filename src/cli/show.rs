@@ -7,8 +7,8 @@ use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
 use super::output::{self, Format, line};
-use super::remote::{Incidents, Remote, reply};
-use crate::protocol::{Calibration, Component, Finding, GetIncidentRequest, GetIncidentResponse, Incident, Reading};
+use super::remote::{Incidents, Remote};
+use crate::protocol::{Calibration, Component, Finding, GetIncidentResponse, Incident, Reading};
 use crate::report::brief::{self, Section, Tone};
 use crate::report::outline::Outline;
 use crate::report::view;
@@ -40,7 +40,7 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 pub async fn print(client: &mut Incidents, id: &str, format: Format, extent: Extent) -> Result<()> {
-    let report = reply(client.get_incident(GetIncidentRequest { id: id.to_owned() })).await?;
+    let report = super::remote::get(client, id).await?;
     Ok(print_report(report, format, extent)?)
 }
 

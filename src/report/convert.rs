@@ -147,6 +147,7 @@ pub fn in_full(explained: &Explained) -> protocol::GetIncidentResponse {
         components: components::list(explained),
         readings: readings.collect(),
         prior: ranks(&explained.prior),
+        more_readings: false,
     }
 }
 

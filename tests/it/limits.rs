@@ -64,3 +64,26 @@ async fn retention_removes_the_oldest_ended_incidents() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn the_longest_incident_fits_a_default_client_and_can_be_had_whole() {
+    let names: Vec<String> = (0..5).map(|number| format!("cause_{number}_{}", "x".repeat(100))).collect();
+    let hypotheses: String = names.iter().map(|name| format!("[[hypotheses]]\nname = '{name}'\n")).collect();
+    let entries: String =
+        names.iter().zip(0..).map(|(name, n)| format!("when.{name} = {{ mean = {n}e-4, sd = 1 }}\n")).collect();
+    let probe = "[[probes]]\nname = 'weak'\ncost = 0.01\nfamily = 'normal'";
+    let daemon =
+        Daemon::start(&format!("name = 'm'\ndelta = 0.001\nmax_parallel = 32\n{hypotheses}{probe}\n{entries}"), "")
+            .await;
+    let _agent = Daemon::simulate(&[&daemon], 0.0);
+    let id =
+        daemon.open(OpenIncidentRequest { labels: [("cause".into(), names[0].clone())].into(), ..request("a") }).await;
+    assert_eq!(daemon.ending(&id).await.readings_counted, 10_000);
+    assert_eq!(daemon.list(IncidentState::Inconclusive).await[0].readings_counted, 10_000);
+
+    let report = daemon.get(&id).await;
+    assert!(report.readings.len() == 10_000 && !report.more_readings && report.readings[9_999].ranking.len() == 5);
+    let shown = daemon.cli(&["show", &id, "--json"]).await.json();
+    let readings = shown["readings"].as_array().unwrap();
+    assert!(readings.len() == 10_000 && readings.iter().all(|reading| reading["ranking"][4].is_object()));
+}

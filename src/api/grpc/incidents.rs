@@ -7,7 +7,8 @@ use futures_util::{FutureExt, Stream, StreamExt, stream};
 use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
-use super::{Replies, Service, page};
+use super::paging::{fit, page};
+use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::convert::{self, filled};
 use crate::api::gate::Caller;
@@ -45,7 +46,8 @@ impl IncidentService for Service {
 
     async fn get_incident(&self, request: Request<GetIncidentRequest>) -> Reply<GetIncidentResponse> {
         let record = self.0.engine.get(id(&request.get_ref().id)?).await?;
-        Ok(Response::new(report::in_full(&self.0.engine.explain(record).await?)))
+        let report = report::in_full(&self.0.engine.explain(record).await?);
+        Ok(Response::new(fit(report, request.get_ref().first_reading)))
     }
 
     async fn list_incidents(&self, request: Request<ListIncidentsRequest>) -> Reply<ListIncidentsResponse> {

@@ -2,7 +2,8 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Service, page};
+use super::Service;
+use super::paging::page;
 use crate::api::convert::{self, filled};
 use crate::engine::AgentId;
 use crate::protocol::inventory_service_server::InventoryService;
@@ -10,9 +11,12 @@ use crate::protocol::{ListAgentsRequest, ListAgentsResponse, ListModelsRequest, 
 
 #[tonic::async_trait]
 impl InventoryService for Service {
-    async fn list_models(&self, _: Request<ListModelsRequest>) -> Result<Response<ListModelsResponse>, Status> {
-        let models = self.0.engine.models().values().map(|loaded| convert::model(loaded)).collect();
-        Ok(Response::new(ListModelsResponse { models }))
+    async fn list_models(&self, request: Request<ListModelsRequest>) -> Result<Response<ListModelsResponse>, Status> {
+        let (all, after) = (self.0.engine.models(), request.into_inner().page_token);
+        let later: Vec<_> = all.values().filter(|loaded| *loaded.model().name > *after).collect();
+        let (models, more) = page(later.into_iter().map(|loaded| convert::model(loaded)), usize::MAX);
+        let next_page_token = models.last().filter(|_| more).map(|last| last.name.clone()).unwrap_or_default();
+        Ok(Response::new(ListModelsResponse { models, next_page_token }))
     }
 
     async fn list_agents(&self, request: Request<ListAgentsRequest>) -> Result<Response<ListAgentsResponse>, Status> {

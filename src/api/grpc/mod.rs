@@ -3,13 +3,13 @@
 mod agents;
 mod incidents;
 mod inventory;
+mod paging;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use futures_util::stream::BoxStream;
-use prost::Message;
 use tonic::Status;
 use tonic::server::NamedService;
 use tonic::service::Routes;
@@ -20,9 +20,6 @@ use crate::protocol::DESCRIPTORS;
 use crate::protocol::agent_service_server::AgentServiceServer;
 use crate::protocol::incident_service_server::IncidentServiceServer;
 use crate::protocol::inventory_service_server::InventoryServiceServer;
-
-/// Pages stop growing here, which keeps them under the 4 MiB that gRPC clients accept by default.
-const PAGE_BYTES: usize = 2 << 20;
 
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -65,17 +62,4 @@ pub fn router(api: &Arc<Api>) -> (Router, impl Future<Output = ()> + use<>) {
         }
     };
     (router.with_state(()), report)
-}
-
-/// The first `size` of `items`, or fewer if they are large, and whether any were left out.
-fn page<T: Message>(items: impl ExactSizeIterator<Item = T>, size: usize) -> (Vec<T>, bool) {
-    let (offered, mut bytes) = (items.len(), 0);
-    let fits = |item: &T| {
-        let before = bytes;
-        bytes += item.encoded_len();
-        before < PAGE_BYTES
-    };
-    let page: Vec<T> = items.take(size).take_while(fits).collect();
-    let more = page.len() < offered;
-    (page, more)
 }

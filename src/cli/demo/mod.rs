@@ -16,7 +16,7 @@ use super::{files, show, watch};
 use crate::agent::{self, AgentFile};
 use crate::client::Credentials;
 use crate::daemon::{Daemon, Settings};
-use crate::protocol::{FindingStatus, GetIncidentRequest, GetIncidentResponse, OpenIncidentRequest};
+use crate::protocol::{FindingStatus, GetIncidentResponse, OpenIncidentRequest};
 use crate::report::{brief, view};
 use crate::store::Location;
 use crate::systemd::Signals;
@@ -123,7 +123,7 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
     let id = reply(client.open_incident(request)).await?.incident.unwrap_or_default().id;
     let (mut printed, mut last) = (HashSet::new(), GetIncidentResponse::default());
     watch::follow(client, &id, async |client, _| {
-        last = reply(client.get_incident(GetIncidentRequest { id: id.clone() })).await?;
+        last = super::remote::get(client, &id).await?;
         // A map is told by its tree instead.
         let readings = if last.components.is_empty() { &last.readings[..] } else { &[] };
         for reading in readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
