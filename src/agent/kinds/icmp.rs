@@ -1,4 +1,5 @@
-//! `icmp`: whether a host answers a ping. It uses Linux's ping sockets, which need no privilege.
+//! `icmp`: whether a host answers a ping. It uses Linux's ping sockets, which need no privilege, and
+//! where the agent's group may not have those, a raw socket.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -37,24 +38,26 @@ impl Icmp {
 
 async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failure> {
     let (protocol, echo_request) = if address.is_ipv4() { (Protocol::ICMPV4, 8) } else { (Protocol::ICMPV6, 128) };
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), Some(protocol));
+    let open = |kind: Type| Socket::new(Domain::for_address(address), kind.nonblocking(), Some(protocol));
+    let socket = open(Type::DGRAM).or_else(|error| open(Type::RAW).map_err(|_| error));
     let socket = socket.map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => {
-            "the agent's group may not ping; see sysctl net.ipv4.ping_group_range".to_owned()
+            "the agent may not ping; it needs CAP_NET_RAW, or its group in sysctl net.ipv4.ping_group_range".to_owned()
         }
         _ => format!("cannot open a ping socket: {error}"),
     })?;
     let socket = UdpSocket::from_std(socket.into())?;
     net::aim(&socket, address).await?;
-    // The kernel fills in the checksum and the identifier, and passes on only the replies that bear it.
-    let mut packet = [0; 64];
+    let (mut packet, mark) = ([0; 64], rand::random::<[u8; 16]>());
     packet[0] = echo_request;
+    packet[4..6].copy_from_slice(&mark[..2]);
+    packet[48..].copy_from_slice(&mark);
     let mut sent = 0u16;
     loop {
         sent = sent.wrapping_add(1);
         packet[6..8].copy_from_slice(&sent.to_be_bytes());
-        socket.send(&packet).await?;
-        if let Ok(reply) = tokio::time::timeout(INTERVAL, net::receive(&socket, &mut [0; 64])).await {
+        socket.send(&with_checksum(packet)).await?;
+        if let Ok(reply) = tokio::time::timeout(INTERVAL, echo(&socket, &packet)).await {
             reply?;
             if sent > 1 {
                 job.note(&format!("answered after {sent} pings"));
@@ -62,6 +65,27 @@ async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failur
             return Ok("ok");
         }
     }
+}
+
+/// Waits for a reply that ends as `request` does. A raw socket also gets everyone else's, with the IP
+/// header in front, and on loopback the request itself.
+async fn echo(socket: &UdpSocket, request: &[u8; 64]) -> Result<(), Failure> {
+    let (mut buffer, reply_type) = ([0; 192], if request[0] == 8 { 0 } else { 129 });
+    loop {
+        let length = net::receive(socket, &mut buffer).await?;
+        if buffer[..length].last_chunk::<64>().is_some_and(|reply| reply[0] == reply_type && reply[8..] == request[8..])
+        {
+            return Ok(());
+        }
+    }
+}
+
+/// The kernel writes its own, except on a raw IPv4 socket.
+fn with_checksum(mut packet: [u8; 64]) -> [u8; 64] {
+    let sum: u32 = packet.as_chunks().0.iter().map(|&pair| u32::from(u16::from_be_bytes(pair))).sum();
+    let folded = (0..2).fold(sum, |sum, _| (sum & 0xffff) + (sum >> 16));
+    packet[2..4].copy_from_slice(&(!(folded as u16)).to_be_bytes());
+    packet
 }
 
 #[async_trait]

@@ -222,7 +222,7 @@ async fn pings_and_what_the_agents_network_lacks() {
     for (setting, keys, expected) in [
         (allow, ping, "p: ok"),
         (&format!("{allow}; echo 1 > icmp_echo_ignore_all"), ping, "p: timed out"),
-        (":", ping, "no reading: the agent's group may not ping"),
+        (":", ping, "no reading: the agent may not ping"),
         (allow, "kind = 'icmp', host = '192.0.2.1'", "no reading: cannot reach"),
         (":", "kind = 'tcp', address = '192.0.2.1:80'", "no reading: cannot reach"),
         (":", "kind = 'dns', query = 'a', server = '192.0.2.1'", "no reading: cannot reach"),
@@ -238,5 +238,23 @@ async fn pings_and_what_the_agents_network_lacks() {
         for ran in futures_util::future::join_all((0..40).map(once)).await {
             assert!((ran.out.clone() + &ran.err).contains(expected), "{keys}: {ran:?}");
         }
+    }
+}
+
+/// As under the agent's unit, on a system that gives nobody ping sockets.
+#[tokio::test]
+async fn a_raw_socket_stands_in_for_a_ping_socket() {
+    let directory = tempfile::tempdir().unwrap();
+    let silence = "echo 1 > /proc/sys/net/ipv4/icmp_echo_ignore_all";
+    for (setting, host, expected) in
+        [(":", "127.0.0.1", "p: ok"), (":", "::1", "p: ok"), (silence, "127.0.0.1", "p: timed out")]
+    {
+        let file =
+            write(&directory, "agent.toml", format!("probes = [{{ name = 'p', kind = 'icmp', host = '{host}' }}]"));
+        let script = format!(
+            "PATH=$PATH:/usr/sbin; ip link set lo up; {setting}; \"$0\" agent --config \"$1\" --try p --timeout 2s"
+        );
+        let said = run(Command::new("unshare").args(["-Urn", "sh", "-ec", &script, BINARY, &file])).await.ok();
+        assert!(said.contains(expected), "{host}: {said}");
     }
 }
