@@ -46,6 +46,9 @@ mod client;
 mod agent;
 mod notify;
 
+#[cfg(test)]
+mod simulation;
+
 mod daemon;
 
 mod cli;

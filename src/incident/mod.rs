@@ -247,11 +247,12 @@ impl Incident {
     fn wait(&mut self, next: &Next, now: Seconds, offer: &Offer) -> Option<Command> {
         let (is_idle, deadline) = (self.pending.is_empty(), self.terms.deadline);
         let starved = matches!(next, Next::Blocked(Reason::NoAgent | Reason::ProbesFailing));
+        let is_retry = |pending: &Pending| offer.trouble(pending.probe).is_some();
         let (limit, reason) = match *next {
             Next::Blocked(reason) if is_idle && starved => (self.patience.ends_at(now, self.terms.patience), reason),
             Next::Blocked(reason) if is_idle => (now, reason),
-            Next::Blocked(Reason::ProbesFailing) => (deadline, Reason::ProbesFailing),
             Next::Cool(until) => (until, Reason::Deadline),
+            _ if !is_idle && self.pending.iter().all(is_retry) => (deadline, Reason::ProbesFailing),
             _ => (deadline, Reason::Deadline),
         };
         let mut until = limit.min(deadline);
