@@ -45,6 +45,20 @@ async fn an_incident_resumes_from_its_readings_under_the_model_it_began_with() {
 }
 
 #[tokio::test]
+async fn the_backup_in_the_manual_finishes_under_load_and_opens() {
+    let daemon = Daemon::start(&reference_model("noisy"), "").await;
+    let (_agent, load) = (Daemon::simulate(&[&daemon], 0.005), Load::start(&[&daemon]));
+    load.progress(50).await;
+    let (manual, place) = (read(repository("docs/deployment.md")), daemon.directory.path().to_str().unwrap());
+    let command = manual.lines().find(|line| line.starts_with("sqlite3 ")).unwrap();
+    let command =
+        command.replace("/var/lib/probewise", place).replace("/backups", place).replace("$(date +%F)", "copy");
+    soon(run(std::process::Command::new("sh").args(["-c", &command]))).await.ok();
+    let restored = Daemon::start(MODEL, &format!("store = '{place}/probewise-copy.db'")).await;
+    assert!(restored.list(IncidentState::Decided).await.len() >= 45);
+}
+
+#[tokio::test]
 async fn a_store_that_cannot_grow_refuses_announces_nothing_and_recovers() {
     let daemon = Daemon::start(MODEL, "").await;
     let (id, mut agent) = (daemon.open(request("a")).await, Agent::connect(&daemon).await);

@@ -76,10 +76,13 @@ async fn any_replica_answers_for_any_incident_and_a_stopping_one_hands_over() {
     let database = Postgres::start();
     let config = "postgres.lease = '1h'\ndispatch.agent_wait = '1h'\nroutes = [{ model = 'm', target = 'alerted' }]";
     let [mut a, b, c] = three(&database, MODEL, config).await;
-    let post = async |replica: &Daemon| {
-        replica.post_alerts(json!([alert("firing", "f", json!({}))])).await.1["opened"].as_u64().unwrap()
+    // As from three Prometheus servers, each of which saw it start at another moment.
+    let post = async |replica: &Daemon, second: u8| {
+        let mut firing = alert("firing", "f", json!({}));
+        firing["startsAt"] = format!("2026-01-01T00:00:{second}Z").into();
+        replica.post_alerts(json!([firing])).await.1["opened"].as_u64().unwrap()
     };
-    assert_eq!(<[u64; 3]>::from(tokio::join!(post(&a), post(&b), post(&c))).iter().sum::<u64>(), 1);
+    assert_eq!(<[u64; 3]>::from(tokio::join!(post(&a, 10), post(&b, 20), post(&c, 30))).iter().sum::<u64>(), 1);
     b.post_alerts(json!([alert("resolved", "f", json!({}))])).await;
     assert_eq!(c.list(IncidentState::Cancelled).await.len(), 1);
 
@@ -89,7 +92,8 @@ async fn any_replica_answers_for_any_incident_and_a_stopping_one_hands_over() {
         .await
         .is_ok_and(|order| !matches!(order, work_response::Message::Probe(probe) if probe.target == "x"))
     {}
-    b.cli(&["cancel", &id]).await.ok();
+    b.client().cancel_incident(CancelIncidentRequest { id: id.clone() }).await.unwrap();
+    assert_eq!(a.get(&id).await.incident.unwrap().state(), IncidentState::Cancelled);
     assert!(matches!(agent.next().await, Ok(work_response::Message::Cancel(_))), "the owner lets go");
     c.cli(&["confirm", &id, "up"]).await.ok();
     assert_eq!(a.get(&id).await.incident.unwrap().confirmed_cause, "up");

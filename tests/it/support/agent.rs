@@ -54,13 +54,13 @@ impl Agent {
     }
 
     pub async fn answer(&mut self, request: &ProbeRequest, number: f64) {
+        self.answer_with_note(request, number, "").await;
+    }
+
+    pub async fn answer_with_note(&mut self, request: &ProbeRequest, number: f64, note: &str) {
         let outcome = Some(probe_result::Outcome::Number(number));
-        self.send(work_request::Message::Result(ProbeResult {
-            request_id: request.request_id,
-            outcome,
-            note: String::new(),
-        }))
-        .await;
+        let result = ProbeResult { request_id: request.request_id, outcome, note: note.into() };
+        self.send(work_request::Message::Result(result)).await;
     }
 
     /// Answers the next request.

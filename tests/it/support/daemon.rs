@@ -76,7 +76,11 @@ impl Daemon {
     }
 
     pub async fn get(&self, id: &str) -> GetIncidentResponse {
-        self.client().get_incident(GetIncidentRequest { id: id.into() }).await.unwrap().into_inner()
+        self.client()
+            .get_incident(GetIncidentRequest { id: id.into(), first_reading: None })
+            .await
+            .unwrap()
+            .into_inner()
     }
 
     pub async fn watch(&self, selector: Selector) -> tonic::Streaming<WatchIncidentsResponse> {

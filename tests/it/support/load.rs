@@ -13,7 +13,7 @@ use super::*;
 
 type Client = IncidentServiceClient<tonic::transport::Channel>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Said {
     /// The id that each key was acknowledged with.
     pub opened: HashMap<String, String>,
@@ -48,17 +48,19 @@ impl Load {
     /// Stops opening, waits for all to end, and checks the store against what was said.
     pub async fn check(mut self, daemon: &Daemon) -> usize {
         self.openers.shutdown().await;
-        let stored = found("every incident to end", async || {
+        // What was said comes first: an open that was under way may yet be stored, and end.
+        let (said, stored) = found("every incident to end", async || {
+            let said = self.said.lock().clone();
             let all = daemon.list(IncidentState::Unspecified).await;
-            all.iter().all(|incident| incident.state() != IncidentState::Running).then_some(all)
-        });
-        let stored: HashMap<_, _> = stored.await.into_iter().map(|incident| (incident.id.clone(), incident)).collect();
-        let said = std::mem::take(&mut *self.said.lock());
+            all.iter().all(|incident| incident.state() != IncidentState::Running).then_some((said, all))
+        })
+        .await;
+        let stored: HashMap<_, _> = stored.into_iter().map(|incident| (incident.id.clone(), incident)).collect();
         for (key, id) in &said.opened {
             assert_eq!(stored.get(id).map(|incident| &incident.key), Some(key), "an acknowledged incident is lost");
         }
         for told in &said.ended {
-            assert!(stored.get(&told.id).is_none_or(|stored| stored == told), "an ending changed: {told:?}");
+            assert_eq!(stored.get(&told.id), Some(told), "an ending is missing from the store, or has changed");
         }
         assert_eq!(
             stored.values().map(|incident| &incident.key).collect::<HashSet<_>>().len(),
@@ -69,8 +71,12 @@ impl Load {
         // Every reading is a random double for a target of its own, so equal ones were counted twice.
         let (mut client, mut seen) = (daemon.client(), HashSet::new());
         for id in stored.keys() {
-            for reading in
-                client.get_incident(GetIncidentRequest { id: id.clone() }).await.unwrap().into_inner().readings
+            for reading in client
+                .get_incident(GetIncidentRequest { id: id.clone(), first_reading: None })
+                .await
+                .unwrap()
+                .into_inner()
+                .readings
             {
                 let Some(reading::Value::Number(number)) = reading.value else { panic!() };
                 assert!(seen.insert((reading.probe, number.to_bits())), "a reading was counted twice");
