@@ -7,7 +7,7 @@ VENV := target/venv
 STUBS := target/python
 PYTHON := config/grafana examples/lab examples/python
 
-.PHONY: demo build test lint lab map-lab bench soak deb dashboard test-tools
+.PHONY: demo build test lint lab map-lab bench soak boot deb dashboard test-tools
 
 demo: build
 	$(BINARY) demo
@@ -27,7 +27,7 @@ lint: test-tools
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --strict --follow-imports=silent --cache-dir=target/mypy $(PYTHON)
 	$(VENV)/bin/python config/grafana/dashboard.py | diff - config/grafana/probewise.json
 	npm --prefix examples/node run --silent lint
-	shellcheck .ci/run scripts/install-tools scripts/build-deb scripts/test-install scripts/deb/*
+	shellcheck .ci/run scripts/install-tools scripts/build-deb scripts/test-* scripts/deb/*
 
 # Options go in ARGS, like `make lab ARGS="--rounds 2"` or `make bench ARGS=latency`.
 lab: build
@@ -43,10 +43,15 @@ bench:
 	cargo bench --locked --bench wire -- $(ARGS)
 
 # The tests that `make test` runs briefly, at full length.
-soak: test-tools
-	SEEDS=0..10000 PROPTEST_CASES=200000 cargo test --locked --lib
+soak: test-tools boot
+	SEEDS=0..100000 PROPTEST_CASES=200000 cargo test --locked --lib
 	KILLS=100 cargo test --locked --test it killed_at_random -- --nocapture
 	scripts/test-install
+
+# Tries the package in a minimal Debian under real systemd.
+boot: deb
+	@scripts/install-tools boot
+	scripts/test-boot $(TARGET)/deb/probewise_*.deb
 
 deb: build
 	@scripts/install-tools deb

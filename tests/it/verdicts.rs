@@ -150,7 +150,10 @@ async fn every_way_of_telling_leads_with_what_is_unexplained() {
         "As usual",
     ];
     let told = slack.next().await["text"].as_str().unwrap().to_owned();
-    assert_in_order(&told, &["SiteDown", "Nobody can log in", "<https://prometheus.example.org/graph?a=1&amp;b=2|"]);
+    assert_in_order(
+        &told,
+        &["SiteDown", "`Nobody can`\n`log in`", "<https://prometheus.example.org/graph?a=1&amp;b=2|"],
+    );
     assert_in_order(&told, &[&story[..], &["Took", "Paid", &confirm]].concat());
 
     // What is stored tells the same story.
