@@ -20,7 +20,7 @@ pub use open::OpenBelief;
 pub use posterior::Posterior;
 
 use crate::model::map::Fault;
-use crate::model::{Model, ProbeSet, Reading, Turn};
+use crate::model::{Model, ProbeSet, Reading, Turn, plain_threshold};
 
 /// What an incident knows before any reading, apart from its model.
 #[derive(Debug, Clone, Copy)]
@@ -194,6 +194,18 @@ impl Belief {
             }
             Self::Open(open) => open.prospect(probe).information,
         }
+    }
+
+    /// Roughly how many readings of `probe` alone would take the doubt down to `allowed`.
+    pub fn readings_needed(&self, model: &Model, probe: usize, allowed: f64) -> f64 {
+        let nats_a_reading = match self {
+            Self::Closed(posterior) => {
+                let rival = likeliest(posterior.log_weights(), 2)[1];
+                model.probes[probe].likelihoods.divergence(posterior.leader(), rival, Turn::First)
+            }
+            Self::Open(open) => -(-open.prospect(probe).relief / open.doubt()).ln_1p(),
+        };
+        (plain_threshold(allowed) - plain_threshold(self.doubt())) / nats_a_reading
     }
 
     /// The doubt that readings of `probes` could remove, and the doubt that they could not.

@@ -16,9 +16,13 @@ impl Patience {
         *self.since.get_or_insert(now) + allowed - self.before
     }
 
+    pub fn spent(&self, now: Seconds) -> Seconds {
+        self.before + self.since.map_or(0.0, |since| now - since)
+    }
+
     /// Stops the clock. Waiting for a sound probe, even at a busy agent, takes no patience.
     pub fn pause(&mut self, now: Seconds) {
-        self.before += self.since.take().map_or(0.0, |since| now - since);
+        (self.before, self.since) = (self.spent(now), None);
     }
 
     pub fn renew(&mut self) {

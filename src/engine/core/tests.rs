@@ -246,6 +246,34 @@ fn a_probe_that_never_returns_is_waited_for_once() {
 }
 
 #[test]
+fn a_dead_probe_takes_from_its_substitute_neither_budget_nor_time_nor_a_second_chance() {
+    let (strong, weak) = MODEL.rsplit_once("mean = 9").unwrap();
+    let model = format!("cost_unit = 'euros'{strong}mean = 0.7{weak}").replace("0.03", "0.01");
+    for (budget, timeout, failing_use) in
+        [(Some(0.22), None, 0), (None, Some(Duration::from_secs(6)), 0), (None, None, 1), (None, None, 3)]
+    {
+        let (mut rig, mut uses) = (Rig::new(&model), 0);
+        rig.join(1, &["fast", "slow"], &[], 9);
+        rig.open_with(OpenRequest { budget, timeout, ..OpenRequest::default() });
+        let record = rig.finish(|probe| {
+            uses += usize::from(probe == "slow");
+            if probe == "fast" || uses == failing_use { (1_000, broken()) } else { (150_000, A) }
+        });
+        assert_eq!(record.cause(), Some("a"), "{record:?}");
+    }
+}
+
+#[test]
+fn an_agent_that_has_failed_is_tried_again_while_the_others_are_full() {
+    let mut rig = Rig::new(MODEL);
+    (1..=2).for_each(|id| rig.join(id, &["fast"], &[], 1));
+    ["x", "y"].into_iter().for_each(|target| _ = rig.open(target, 0));
+    assert_eq!((rig.answer(broken()).0, rig.sent.len()), (1, 1));
+    rig.pass(250_000);
+    assert_eq!(rig.sent[1].0, 1);
+}
+
+#[test]
 fn the_reason_is_what_stood_in_the_way() {
     let ending = |served: &[&str], takes: Micros, timeout: u64| {
         let mut rig = Rig::new(&MODEL.replace("'1s'", "'99s'"));

@@ -14,7 +14,7 @@ use crate::model::Model;
 
 /// When this many agents fail at a probe, the fault is taken to lie with the probe or the target,
 /// and the rest of a large pool is spared.
-pub const ENOUGH_AGENTS: usize = 3;
+const ENOUGH_AGENTS: usize = 3;
 /// The first rest, which doubles up to the last. The last is below the default `agent_wait`, so
 /// that a waiting incident retries a probe several times before it gives up.
 const FIRST_REST: Micros = 250_000;
@@ -33,6 +33,7 @@ struct Backoff {
     /// The agents that have failed in this round, and the time that they took.
     tried: SmallVec<[AgentId; ENOUGH_AGENTS]>,
     spent: Micros,
+    failed_at: Micros,
     /// The rounds since the last reading, and what the last of them took.
     rounds: u32,
     waste: Micros,
@@ -60,12 +61,14 @@ impl Backoffs {
         if sent_at < backoff.rests_until {
             return;
         }
-        if !backoff.tried.contains(&agent) {
-            backoff.tried.push(agent);
-            backoff.spent += now - sent_at;
+        let is_repeat = backoff.tried.contains(&agent);
+        if is_repeat && sent_at <= backoff.failed_at {
+            return;
         }
+        backoff.tried.push(agent);
+        (backoff.spent, backoff.failed_at) = (backoff.spent + now - sent_at, now);
         backoff.forgotten_at = now + MEMORY + 10 * backoff.spent;
-        if backoff.tried.len() >= ENOUGH_AGENTS || !has_other(&backoff.tried) {
+        if is_repeat || backoff.tried.len() >= ENOUGH_AGENTS || !has_other(&backoff.tried) {
             backoff.rests_until = now + LAST_REST.min(FIRST_REST << backoff.rounds.min(16));
             backoff.rounds += 1;
             backoff.waste = std::mem::take(&mut backoff.spent);
@@ -85,9 +88,10 @@ impl Backoffs {
         self.current(now).any(|backoff| *backoff.probe == *probe && now < backoff.rests_until)
     }
 
-    /// The agents that have failed at `probe` in this round.
-    pub fn tried(&self, probe: &str, now: Micros) -> &[AgentId] {
-        self.current(now).find(|backoff| *backoff.probe == *probe).map_or(&[], |backoff| &backoff.tried)
+    /// The agents that have failed at `probe` in this round, and from when they will do if no other has room.
+    pub fn tried(&self, probe: &str, now: Micros) -> (&[AgentId], Micros) {
+        let backoff = self.current(now).find(|backoff| *backoff.probe == *probe && !backoff.tried.is_empty());
+        backoff.map_or((&[], now), |backoff| (&backoff.tried, backoff.failed_at + FIRST_REST))
     }
 
     pub fn troubles(&self, model: &Model, now: Micros) -> impl Iterator<Item = Trouble> {

@@ -59,7 +59,7 @@ pub struct Departure {
     pub name: String,
     pub requests: Vec<RequestId>,
     pub pool: PoolKey,
-    pub left_in_pool: usize,
+    pub was_last: bool,
 }
 
 impl Fleet {
@@ -92,11 +92,11 @@ impl Fleet {
         self.doubts.clear(&mut agent.doubt);
         let pool = self.pools.get_mut(&agent.pool)?;
         pool.size -= 1;
-        let (requests, left_in_pool) = (pool.vacancies.remove(agent.workload).collect(), pool.size);
-        if left_in_pool == 0 {
+        let (requests, was_last) = (pool.vacancies.remove(agent.workload).collect(), pool.size == 0);
+        if was_last {
             self.dissolve_pool(agent.pool);
         }
-        Some(Departure { name: agent.info.name.clone(), requests, pool: agent.pool, left_in_pool })
+        Some(Departure { name: agent.info.name.clone(), requests, pool: agent.pool, was_last })
     }
 
     pub fn newest_pool(&self) -> PoolKey {

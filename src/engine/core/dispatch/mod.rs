@@ -30,7 +30,6 @@ use crate::incident::{Offer, Seconds, Ticket};
 use crate::model::Model;
 use crate::subject::Subject;
 use crate::text;
-use backoff::ENOUGH_AGENTS;
 use fleet::Fleet;
 use queues::{Queues, Want};
 use requests::{Question, Request, RequestIds, Requests, Stage};
@@ -182,8 +181,7 @@ impl Dispatcher {
     pub fn agent_left(&mut self, id: AgentId, now: Micros) {
         let Some(departure) = self.fleet.remove(id) else { return };
         self.last_departure = now;
-        // Those that are left may all be agents that a request avoids.
-        if departure.left_in_pool < ENOUGH_AGENTS {
+        if departure.was_last {
             self.place_anew(Want::AgentIn(departure.pool));
         }
         for request in departure.requests {
@@ -307,15 +305,18 @@ impl Dispatcher {
         let Asker { model, subject, target, .. } = &self.askers[request.sharers[0].0];
         let (probe, backoffs) = (&model.probes[request.question.probe].name, self.subjects.backoffs(*subject));
         let pools = self.fleet.serving(self.targets[*target].pools(), probe);
-        let tried = backoffs.tried(probe, now);
-        let avoid = if !tried.is_empty() && self.fleet.has_other(&pools, tried) { tried } else { &[] };
+        let (tried, avoided_until) = backoffs.tried(probe, now);
+        let any = || self.fleet.pick(&pools, &[]).filter(|_| now >= avoided_until);
         if pools.is_empty() || backoffs.is_resting(probe, now) {
             self.settle(id, Fate::Unsent, now);
         } else if !self.targets.has_room(*target) {
             request.stage = Stage::Queued(self.queues.join(id, [Want::RoomAt(*target)]));
-        } else if let Some(agent) = self.fleet.pick(&pools, avoid) {
+        } else if let Some(agent) = self.fleet.pick(&pools, tried).or_else(any) {
             self.launch(id, agent, now);
         } else {
+            if now < avoided_until {
+                self.timers.set(&mut request.alarm, avoided_until, id);
+            }
             let wants = pools.into_iter().map(Want::AgentIn).chain([Want::NewPoolFor(*target)]);
             request.stage = Stage::Queued(self.queues.join(id, wants));
         }

@@ -34,7 +34,7 @@ pub struct Request {
     /// Never empty.
     pub sharers: Sharers,
     pub stage: Stage,
-    /// Ends the gathering, or the wait for an answer.
+    /// Ends the gathering, the wait for an agent that has not just failed, or the wait for an answer.
     pub alarm: Alarm<RequestId>,
 }
 
