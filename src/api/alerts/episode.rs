@@ -10,10 +10,9 @@ use crate::store::{Episode, Store, StoreError, Timestamp};
 /// Servers that evaluate one rule see it start up to an interval apart, which is a minute by default.
 const SAME_START: Duration = Duration::from_secs(120);
 
-/// The key of each alert's incident, once the store has noted the alerts. A resolved alert that has been
-/// overtaken by a later firing has none.
-pub async fn keys(store: &dyn Store, alerts: &[&Alert]) -> Result<Vec<Option<String>>, StoreError> {
-    let (mut keys, mut left) = (vec![None; alerts.len()], Vec::from_iter(0..alerts.len()));
+/// The key of each alert's incident, once the store has noted the alerts.
+pub async fn keys(store: &dyn Store, alerts: &[&Alert]) -> Result<Vec<String>, StoreError> {
+    let (mut keys, mut left) = (vec![String::new(); alerts.len()], Vec::from_iter(0..alerts.len()));
     // In each round, the first alert of each fingerprint gets through, unless another delivery does.
     while !left.is_empty() {
         let mut seen = HashSet::new();
@@ -38,29 +37,26 @@ pub async fn keys(store: &dyn Store, alerts: &[&Alert]) -> Result<Vec<Option<Str
 }
 
 /// The key that `alert` is about, and what its episode becomes if that changes.
-fn follow(alert: &Alert, known: Option<&Episode>) -> (Option<String>, Option<Episode>) {
+fn follow(alert: &Alert, known: Option<&Episode>) -> (String, Option<Episode>) {
     let version = known.map_or(1, |known| known.version + 1);
     let plain_key = format!("alertmanager/{}/{}", alert.fingerprint, alert.starts_at);
     let becomes = |key: String, starts_at: &str| {
         let (fingerprint, starts_at, is_resolved) =
             (alert.fingerprint.clone(), starts_at.to_owned(), !alert.is_firing());
-        (
-            Some(key.clone()),
-            Some(Episode { fingerprint, version, key, starts_at, is_resolved, noted_at: Timestamp::now() }),
-        )
+        (key.clone(), Some(Episode { fingerprint, version, key, starts_at, is_resolved, noted_at: Timestamp::now() }))
     };
     let Some(known) = known else { return becomes(plain_key, &alert.starts_at) };
-    let starts_later = |by| match parse(&alert.starts_at).zip(parse(&known.starts_at)) {
-        Some((start, known)) => start > known + by,
-        None => alert.starts_at != known.starts_at,
-    };
+    let starts = parse(&alert.starts_at).zip(parse(&known.starts_at));
+    let is_other = alert.starts_at != known.starts_at;
+    let starts_later = |by| starts.map_or(is_other, |(start, known)| start > known + by);
+    let starts_much_earlier = starts.is_some_and(|(start, known)| start + SAME_START < known);
     match (alert.is_firing(), known.is_resolved) {
-        (true, false) if !starts_later(SAME_START) => (Some(known.key.clone()), None),
-        (true, _) if starts_later(Duration::ZERO) => becomes(plain_key, &alert.starts_at),
-        // The plain key may belong to an earlier episode.
+        (true, false) if !starts_later(SAME_START) => (known.key.clone(), None),
+        (true, _) if starts_later(Duration::ZERO) || starts_much_earlier => becomes(plain_key, &alert.starts_at),
+        // The plain key may belong to the episode that has just been resolved.
         (true, _) => becomes(format!("{plain_key}/{version}"), &known.starts_at),
-        (false, _) if ended_before(alert, known) => (None, None),
-        (false, true) => (Some(known.key.clone()), None),
+        (false, _) if ended_before(alert, known) => (plain_key, None),
+        (false, true) => (known.key.clone(), None),
         (false, false) => becomes(known.key.clone(), &known.starts_at),
     }
 }
@@ -103,7 +99,7 @@ mod tests {
         };
         let (alerts, mut seen) = (Vec::from_iter(deliveries.split(' ').map(alert)), indexmap::IndexSet::new());
         let keys = keys(&Memory::default(), &Vec::from_iter(&alerts)).await.unwrap();
-        keys.into_iter().map(|key| key.map_or('.', |key| char::from(b'a' + seen.insert_full(key).0 as u8))).collect()
+        keys.into_iter().map(|key| char::from(b'a' + seen.insert_full(key).0 as u8)).collect()
     }
 
     #[tokio::test]
@@ -112,8 +108,9 @@ mod tests {
             ("+10:00:00 +10:00:00 -10:00:00 -10:00:00", "aaaa"),
             ("+10:00:00 +10:00:45.5 +09:00:00 +12:01:00+02:00 -10:00:45.5", "aaaaa"),
             ("+10:00:00 -10:00:00 +10:00:00 +10:00:00 -10:00:00 +10:00:00", "aabbbc"),
-            ("+10:00:00 -10:00:00 +10:00:30 -10:00:00/10:00:20 -10:00:30/10:00:40", "aab.b"),
-            ("+10:00:00 +11:00:00 +10:00:00 -10:00:00", "abb."),
+            ("+10:00:00 -10:00:00 +10:00:30 -10:00:00/10:00:20 -10:00:30/10:00:40", "aabab"),
+            ("+10:00:00 +11:00:00 +10:00:00 -10:00:00", "abba"),
+            ("+18:00:00 -18:00:00 +10:00:00 -10:00:00 +11:00:00 -11:00:00 +10:00:00", "aabbccb"),
             ("-10:00:00 +10:00:00", "ab"),
         ] {
             assert_eq!(incidents(deliveries).await, expected, "{deliveries}");

@@ -154,13 +154,13 @@ fn deed(api: &Api, alert: &Alert) -> Result<Deed, Fate> {
     Ok(Deed::Open(Box::new(route.request(alert, is_map).map_err(invalid)?)))
 }
 
-async fn carry_out(api: &Api, deed: Deed, key: Option<String>) -> Result<Fate, EngineError> {
+async fn carry_out(api: &Api, deed: Deed, key: String) -> Result<Fate, EngineError> {
+    let key = Some(key);
     if let Deed::Open(request) = deed {
         let (_, created) = api.engine.open(OpenRequest { key, ..*request }).await?;
         return Ok(if created { Fate::Opened } else { Fate::Repeated });
     }
-    if key.is_some()
-        && let Some(incident) = api.engine.list(&Filter { key, ..Filter::default() }, None, 1).await?.pop()
+    if let Some(incident) = api.engine.list(&Filter { key, ..Filter::default() }, None, 1).await?.pop()
         && incident.is_running()
     {
         api.engine.cancel(incident.id, "its alert was resolved").await?;

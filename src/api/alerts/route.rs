@@ -105,7 +105,10 @@ impl Route {
 
 /// The host and port in an `instance`, which may be a URL, with or without its scheme.
 fn address(instance: &str) -> &str {
-    let rest = instance.split_once("://").map_or(instance, |(_, rest)| rest);
+    let rest = instance
+        .split_once("://")
+        .filter(|(scheme, _)| !scheme.contains(['/', '?', '#']))
+        .map_or(instance, |(_, rest)| rest);
     rest.split(['/', '?', '#']).next().and_then(|authority| authority.rsplit('@').next()).unwrap_or(rest)
 }
 
@@ -120,9 +123,13 @@ mod tests {
 
     #[test]
     fn the_host_is_taken_from_any_instance() {
-        for (instance, host) in
-            [("a", "a"), ("a:9100", "a"), ("https://u:p@a:1/b?c", "a"), ("a/health", "a"), ("[::1]:1", "::1")]
-        {
+        for (instance, host) in [
+            ("a", "a"),
+            ("a:9100", "a"),
+            ("https://u:p@a:1/b?c", "a"),
+            ("a/login?next=https://b/", "a"),
+            ("[::1]:1", "::1"),
+        ] {
             let alert = Alert { labels: [(INSTANCE.into(), instance.into())].into(), ..Alert::default() };
             assert_eq!(route("target = '{{host}}'").request(&alert, false).unwrap().subject.target, host);
         }
