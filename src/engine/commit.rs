@@ -47,8 +47,9 @@ pub async fn run(engine: Arc<Engine>) {
         }
         let result = committer.commit_all(batches).await;
         engine.health.wrote(result.as_ref().err());
+        let is_held_up = result.is_err() || !committer.again.is_empty();
         engine.journal.finish(std::mem::take(&mut committer.again));
-        if result.is_err() {
+        if is_held_up {
             sleep(RETRY).await;
         }
     }

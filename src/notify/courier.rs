@@ -23,7 +23,7 @@ const PACED_BATCH: usize = 4;
 /// Retries start at 1 s and double up to this. With [`MAX_ATTEMPTS`] they go on for about a day.
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const MAX_ATTEMPTS: u32 = 300;
-/// The attempts that the rest of a cluster gets once one member has the notice: about half a minute.
+/// From this attempt on, about half a minute after the first, one member of a cluster is enough.
 const PARTIAL_ATTEMPTS: u32 = 6;
 const LONGEST_SILENCE: Duration = Duration::from_secs(3_600);
 /// How often the store is asked for notices that are ours under an earlier address.
@@ -64,6 +64,7 @@ pub struct Courier<R> {
     gathering: Gathering,
     /// Each is one message.
     due: VecDeque<Vec<Waiting>>,
+    /// The end of the last message, or of the silence that its answer asked for.
     silent_until: Instant,
 }
 
@@ -86,8 +87,13 @@ impl<R: Receiver> Courier<R> {
     pub async fn run(mut self, stopped: CancellationToken) {
         ["delivered", "failed", "dropped"].into_iter().for_each(|outcome| self.count(outcome, 0));
         loop {
-            sleep_until(self.silent_until).await;
+            stopped.run_until_cancelled(sleep_until(self.silent_until + self.gap)).await;
             let is_last = stopped.is_cancelled();
+            if is_last {
+                // There is no time for pacing, and a short burst is tolerated.
+                self.gap = Duration::ZERO;
+                sleep_until(self.silent_until).await;
+            }
             let is_drained = self.due.len() < self.batch() && self.collect().await;
             self.due.extend(self.gathering.take(Instant::now(), is_last && is_drained));
             self.send_due().await;
@@ -147,7 +153,7 @@ impl<R: Receiver> Courier<R> {
         let groups: Vec<_> = self.due.drain(..count).collect();
         let silences = join_all(groups.iter().map(|group| self.attempt(group))).await;
         if let Some(silence) = silences.into_iter().max() {
-            self.silent_until = Instant::now() + silence.max(self.gap);
+            self.silent_until = Instant::now() + silence;
         }
     }
 

@@ -40,6 +40,20 @@ async fn slack_gets_one_message_a_second_and_the_silence_that_it_asks_for() {
 }
 
 #[tokio::test]
+async fn a_daemon_that_stops_sends_what_it_would_forget_without_pause() {
+    let mut slack = Receiver::start().await;
+    let config = format!("store = 'memory'\ndrain = '0s'\n{}", sink(&format!("kind = 'slack'\nurl = '{}'", slack.url)));
+    let mut daemon = Daemon::start(MODEL, &config).await;
+    for number in 0..12 {
+        daemon.open(request(&number.to_string())).await;
+    }
+    daemon.process.stop(Signal::TERM).await;
+    for _ in 0..12 {
+        slack.next().await;
+    }
+}
+
+#[tokio::test]
 async fn notices_follow_a_sink_that_keeps_its_name_or_its_url() {
     let (mut first, mut second) = (Receiver::start().await, Receiver::start().await);
     let config = |name: &str, url: &str| sink(&format!("kind = 'webhook'\nname = '{name}'\nurl = '{url}'"));
