@@ -119,7 +119,8 @@ impl Report {
         let settings = Sources { file: Some(path.to_owned()), flags: Vec::new() }.read()?;
         let setup = Setup::load(&settings).map_err(|error| error.context(path.display().to_string()))?;
         self.add(setup.warnings);
-        self.warnings.extend(setup.remarks.iter().map(|remark| format!("{}: warning: {remark}", path.display())));
+        let remarks = setup.remarks.into_iter().chain(settings.store.trouble_with_files(&settings.postgres));
+        self.warnings.extend(remarks.map(|remark| format!("{}: warning: {remark}", path.display())));
         setup.models.values().for_each(|loaded| self.advise(path, loaded.model()));
         Ok(format!(
             "daemon configuration with {}, {} and {}",

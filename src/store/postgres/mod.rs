@@ -17,12 +17,11 @@ use tokio::sync::{Notify, OnceCell};
 use tokio_postgres::types::ToSql;
 use uuid::Uuid;
 
-pub use target::{PostgresSettings, check, describe};
+pub use target::{PostgresSettings, Target, check, describe};
 
 use super::sql::{self, Row};
 use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
 use link::{Link, Server};
-use target::Target;
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
 const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];

@@ -74,19 +74,22 @@ pub fn check(url: &str) -> Result<(), String> {
     parse(url).map(drop)
 }
 
-/// A URL's first host and its database, for logs.
+/// A URL's hosts and its database, for logs.
 pub fn describe(url: &str) -> String {
     let Ok(Url { config, .. }) = parse(url) else { return "an invalid URL".to_owned() };
-    let host = match config.get_hosts().first() {
-        Some(Host::Tcp(name)) => name.clone(),
-        Some(Host::Unix(path)) => path.display().to_string(),
-        None => String::new(),
-    };
-    format!("{host}:{}/{}", config.get_ports().first().unwrap_or(&5432), config.get_dbname().unwrap_or(""))
+    let ports = config.get_ports().iter().cycle().chain(std::iter::repeat(&5432));
+    let hosts = config.get_hosts().iter().zip(ports).map(|(host, port)| match host {
+        Host::Tcp(name) => format!("{name}:{port}"),
+        Host::Unix(path) => format!("{}:{port}", path.display()),
+    });
+    format!("{}/{}", Vec::from_iter(hosts).join(","), config.get_dbname().unwrap_or(""))
 }
 
 /// Takes out the options that the driver does not know, and leaves it the rest.
 fn parse(url: &str) -> Result<Url, String> {
+    if !url.contains("://") {
+        return Err("it is not a URL".into());
+    }
     // A password may hold a bare question mark.
     let (login, rest) = url.split_at(url.find('@').filter(|&at| url[..at].matches('/').count() == 2).unwrap_or(0));
     let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -111,6 +114,9 @@ fn parse(url: &str) -> Result<Url, String> {
             ("gssencmode", "disable" | "prefer") | ("ssl_min_protocol_version", "TLSv1" | "TLSv1.1" | "TLSv1.2") => {}
             ("client_encoding" | "fallback_application_name" | "sslcompression" | "sslsni", _) => {}
             ("keepalives_count", _) => {}
+            ("host", hosts) if hosts.contains(',') => {
+                return Err("list several hosts before the path, as in postgres://user@a:5432,b:5432/name".into());
+            }
             ("passfile", _) => {
                 return instead("put the password alone in a file, and name that in `postgres.password_file`");
             }
@@ -149,7 +155,9 @@ mod tests {
         assert_eq!((url.files.ca_file, url.checks_name), (Some("/c.pem".into()), false));
         assert_eq!((url.config.get_ports(), url.config.get_password()), (&[1, 2][..], Some(&b"a?b"[..])));
         assert_eq!(describe("postgresql:///d?gssencmode=disable&sslmode=allow"), "/var/run/postgresql:5432/d");
+        assert_eq!(describe("postgres://u:secret@a:1,b:2/d"), "a:1,b:2/d");
         for (option, advice) in [
+            ("host=a,b&port=1,2", "before the path"),
             ("passfile=x", "postgres.password_file"),
             ("target_session_attrs=standby", "=primary"),
             ("service=x", "in the URL"),
