@@ -302,6 +302,11 @@ impl Incident {
         self.planner.informative().iter().filter(|&probe| !self.left.contains(probe))
     }
 
+    /// Whether `probe` has been tried and has never given a reading.
+    pub fn has_only_failed(&self, probe: usize) -> bool {
+        self.usage[probe].failures > 0 && !self.read.contains(probe)
+    }
+
     pub fn steps(&self) -> &[Step] {
         &self.steps
     }

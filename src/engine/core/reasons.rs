@@ -18,7 +18,8 @@ pub fn detail(incident: &Incident, reason: Reason, offer: &Offer, target: &str) 
             "" => "an incident without a target".to_owned(),
             target => format!("the target `{target}`"),
         };
-        let failing = offer.troubles.iter().map(|trouble| trouble.probe).collect();
+        let is_failing = |&probe: &usize| offer.trouble(probe).is_some() || incident.has_only_failed(probe);
+        let failing = (0..incident.model().probes.len()).filter(is_failing).collect();
         let unserved = incident.planner().informative().iter().filter(|&probe| !offer.served.contains(probe)).collect();
         parts.extend(names(failing).map(|names| format!("these keep failing: {names}")));
         parts.extend(names(unserved).map(|names| format!("no agent serves {names} for {target}")));

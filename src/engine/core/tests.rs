@@ -291,6 +291,32 @@ fn the_reason_is_what_stood_in_the_way() {
 }
 
 #[test]
+fn a_timeout_names_the_probe_whose_failure_used_it_up() {
+    let mut rig = Rig::new(&MODEL.replace("'1s'", "'99s'"));
+    (1..=2).for_each(|id| rig.join(id, &["fast"], &[], 9));
+    rig.open_with(OpenRequest { timeout: Some(Duration::from_secs(5)), ..OpenRequest::default() });
+    let record = rig.finish(|_| (3_000_000, broken()));
+    assert!(record.detail.contains("these keep failing: fast"), "{}", record.detail);
+}
+
+#[test]
+fn an_all_clear_does_not_wait_out_its_timeout_for_a_failing_probe() {
+    let probe = |name| {
+        format!("{{ name = '{name}', cost = 0.1, family = 'bernoulli', default.p = 0.99, when.{name}.p = 0.01 }}")
+    };
+    let mut rig = Rig::new(&format!(
+        "name = 'm'\ndelta = 0.001\nunlisted = 0.1\nprobes = [{}, {}]
+        hypotheses = [{{ name = 'ok', all_clear = true }}, {{ name = 'db' }}, {{ name = 'cache' }}]",
+        probe("db"),
+        probe("cache")
+    ));
+    (1..=2).for_each(|id| rig.join(id, &["db", "cache"], &[], 9));
+    rig.open("x", 0);
+    let record = rig.finish(|probe| (10_000, if probe == "db" { Ok(Value::Number(1.0)) } else { broken() }));
+    assert!(record.reason == Some(Reason::ProbesFailing) && record.latency().unwrap() < 60.0, "{record:?}");
+}
+
+#[test]
 fn a_slow_model_decides_elsewhere_and_holds_up_no_other() {
     let mut rig = Rig::new(MODEL);
     let quick = rig.loaded.clone();
