@@ -60,7 +60,9 @@ pub async fn check(State(api): State<Arc<Api>>, mut request: Request, next: Next
         None => Some(Status::unauthenticated("a valid token or client certificate is needed")),
         Some(credential) if roles.contains(&credential.role) => None,
         Some(credential) => {
-            Some(Status::permission_denied(format!("the role of `{}` does not allow this", credential.name)))
+            let enough = Vec::from_iter(roles.iter().map(|role| format!("{role:?}").to_lowercase())).join(" or ");
+            let name = &credential.name;
+            Some(Status::permission_denied(format!("the role of `{name}` does not allow this; it takes {enough}")))
         }
     });
     let Some(refusal) = refusal else {

@@ -112,7 +112,8 @@ impl Sink {
 fn urls(settings: &SinkSettings) -> Result<Vec<Url>, String> {
     let texts = match (&settings.url, &settings.url_file) {
         (Some(Urls::One(url)), None) => vec![url.clone()],
-        (Some(Urls::Several(urls)), None) if !urls.is_empty() => urls.clone(),
+        (Some(Urls::Several(urls)), None) if urls.is_empty() => return Err("`url` is an empty list".into()),
+        (Some(Urls::Several(urls)), None) => urls.clone(),
         (None, Some(path)) => vec![secret::read(path).map_err(|error| error.to_string())?.expose().to_owned()],
         _ => return Err("give either `url` or `url_file`".into()),
     };
