@@ -5,12 +5,15 @@ use indexmap::IndexMap;
 
 use super::Belief;
 use super::evidence::{Evidence, UNEXPLAINED};
+use super::related::{Bearing, bearings};
 use crate::model::{Causes, Model, Reading};
 
 /// A cause explains readings that it makes this much likelier than they usually are.
 const EXPLAINED: f64 = 3.0;
 /// One reading with this misfit is worth a mention, even if the others make up for it.
 const ODD: f64 = 10.0;
+/// A related probe is unexplained this many deviations from what the others led one to expect.
+const FAR: f64 = 6.0;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Finding {
@@ -20,6 +23,8 @@ pub struct Finding {
     pub causes: Causes,
     /// Its most unusual reading, by its place among all the readings.
     pub oddest: usize,
+    /// For a related probe: what that one should have been if nothing were wrong, given the readings before it.
+    pub usual: Option<[f64; 2]>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +49,8 @@ struct Seen {
 struct Survey<'a> {
     model: &'a Model,
     probes: IndexMap<usize, Seen>,
+    /// How the related ones bear on the leader. A reading of theirs means little on its own.
+    related: IndexMap<usize, Bearing>,
 }
 
 /// One finding for each probe in `readings`, in the order of [`Status`] and then of first reading.
@@ -54,9 +61,10 @@ pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], i
     {
         return findings;
     }
-    let survey = Survey::new(model, readings);
+    let survey = Survey::new(model, belief.leader(), readings);
     let seems_misfit = is_misfit || belief.unlisted() > 0.5;
-    let charitable = (seems_misfit && model.has_usual_states).then(|| survey.most_explained_by(belief)).flatten();
+    let causes_combine = model.has_usual_states && model.relations.is_none();
+    let charitable = (seems_misfit && causes_combine).then(|| survey.most_explained_by(belief)).flatten();
     let causes = charitable.as_deref().unwrap_or(belief.nearest());
     let mut findings: Vec<Finding> = survey.probes.keys().map(|&probe| survey.judge(causes, probe)).collect();
     if is_misfit && findings.iter().all(|finding| finding.status != Status::Unexplained) {
@@ -71,7 +79,7 @@ pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], i
 }
 
 impl<'a> Survey<'a> {
-    fn new(model: &'a Model, readings: &[(usize, Reading)]) -> Self {
+    fn new(model: &'a Model, leader: usize, readings: &[(usize, Reading)]) -> Self {
         let mut probes = IndexMap::<usize, Seen>::new();
         for (place, &(probe, reading)) in readings.iter().enumerate() {
             let (states, seen, mut alone) =
@@ -83,10 +91,13 @@ impl<'a> Survey<'a> {
             }
             seen.evidence.add(states, reading);
         }
-        Self { model, probes }
+        Self { model, probes, related: bearings(model, leader, readings) }
     }
 
     fn misfit(&self, causes: &[usize], probe: usize) -> f64 {
+        if let Some(bearing) = self.related.get(&probe) {
+            return UNEXPLAINED.powf((bearing.distance / FAR).min(10.0));
+        }
         self.probes[&probe].evidence.misfit(self.model.states(probe), &self.model.claimed_states(causes, probe))
     }
 
@@ -115,6 +126,14 @@ impl<'a> Survey<'a> {
     }
 
     fn judge(&self, causes: &[usize], probe: usize) -> Finding {
+        if let Some(&Bearing { lift, distance, oddest, usual, .. }) = self.related.get(&probe) {
+            let (status, causes) = match () {
+                () if distance > FAR => (Status::Unexplained, Causes::new()),
+                () if lift > EXPLAINED.ln() => (Status::Explained, causes.into()),
+                () => (Status::Usual, Causes::new()),
+            };
+            return Finding { probe, status, causes, oddest, usual };
+        }
         let Seen { evidence, oddest, oddness } = &self.probes[&probe];
         let usual = evidence.likelihood(self.model.states(probe).usual());
         // Where no state is the usual one, whatever fits a cause counts for it.
@@ -125,7 +144,7 @@ impl<'a> Survey<'a> {
             none if none.is_empty() => (if *oddness > ODD { Status::Odd } else { Status::Usual }, none),
             some => (Status::Explained, some),
         };
-        Finding { probe, status, causes, oddest: *oddest }
+        Finding { probe, status, causes, oddest: *oddest, usual: None }
     }
 
     fn state(&self, cause: usize, probe: usize) -> usize {

@@ -11,6 +11,7 @@ mod map;
 mod open;
 mod posterior;
 mod prospect;
+mod related;
 mod search;
 #[cfg(test)]
 mod tests;
@@ -187,9 +188,12 @@ impl Belief {
         match self {
             Self::Closed(posterior) => {
                 let (likelihoods, leader) = (&model.probes[probe].likelihoods, posterior.leader());
-                let against = |(rival, weight): (usize, &f64)| {
-                    (weight / 2.0).exp() * likelihoods.contrast(leader, rival, Turn::First)
+                let outlook = |cause: usize| posterior.joint()?.outlook(model, cause, probe);
+                let contrast = |rival: usize| match outlook(leader).zip(outlook(rival)) {
+                    Some((own, other)) => own.contrast(&other),
+                    None => likelihoods.contrast(leader, rival, Turn::First),
                 };
+                let against = |(rival, weight): (usize, &f64)| (weight / 2.0).exp() * contrast(rival);
                 posterior.log_weights().iter().enumerate().map(against).sum()
             }
             Self::Open(open) => open.prospect(probe).information,
@@ -214,7 +218,7 @@ impl Belief {
             Self::Closed(posterior) => {
                 let (leader, mut within, mut beyond) = (posterior.leader(), 0.0, 0.0);
                 for rival in (0..model.hypotheses.len()).filter(|&rival| rival != leader) {
-                    let separable = probes.iter().any(|probe| model.probes[probe].likelihoods.separates(leader, rival));
+                    let separable = probes.iter().any(|probe| model.separates(probe, leader, rival));
                     *if separable { &mut within } else { &mut beyond } += posterior.probability(rival);
                 }
                 (within, beyond)

@@ -1,6 +1,6 @@
 //! The belief of a closed model: what the readings say about each hypothesis, and about the model itself.
 
-use crate::model::{Model, Reading, Trails};
+use crate::model::{Joint, Model, Reading, Trails};
 
 /// The most that a correct model is called a misfit. Ville's inequality makes it a bound.
 const FALSE_ALARMS: f64 = 2e-4;
@@ -12,6 +12,8 @@ const STAKE: f64 = 0.1;
 const LEAST_WEALTH: f64 = 0.01;
 /// Weights this many nats below the runner-up's do not change a sum of doubles.
 const INVISIBLE: f64 = 40.0;
+/// A hypothesis this many nats below the leader is no excuse for a reading.
+const UNLIKELY: f64 = 7.0;
 
 #[derive(Debug, Clone)]
 pub struct Posterior {
@@ -24,26 +26,44 @@ pub struct Posterior {
     /// the background rather than from the model. If the model is right, the game is fair.
     suspicion: f64,
     trails: Trails,
+    joint: Option<Box<Joint>>,
 }
 
 impl Posterior {
     pub fn prior(model: &Model) -> Self {
         let log_weights = model.hypotheses.iter().map(|h| h.log_prior).collect();
-        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0, trails: Trails::default() };
+        let joint = Joint::new(model, 0..model.hypotheses.len());
+        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0, trails: Trails::default(), joint };
         prior.normalise();
         prior
     }
 
     pub fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
         let likelihoods = &model.probes[probe].likelihoods;
-        let background = match likelihoods.is_correlated() {
-            true => likelihoods.weigh_next(reading, self.trails.of(probe), &mut self.log_weights),
-            false => likelihoods.weigh(reading, None, &mut self.log_weights),
+        let background = match &mut self.joint {
+            Some(joint) => joint.weigh(model, probe, reading, &mut self.trails, &mut self.log_weights),
+            None if likelihoods.is_correlated() => {
+                likelihoods.weigh_next(reading, self.trails.of(probe), &mut self.log_weights)
+            }
+            None => likelihoods.weigh(reading, None, &mut self.log_weights),
         };
         let total_before = 1.0 + self.rest;
         let shift = self.normalise();
         let surprise = (background - shift).exp() * total_before / (1.0 + self.rest);
         self.suspicion = (self.suspicion * (1.0 - STAKE + STAKE * surprise)).max(LEAST_WEALTH);
+        if reading == Reading::Foreign || self.surprises_all(model) {
+            self.suspicion = f64::INFINITY;
+        }
+    }
+
+    /// What each hypothesis expects next, in a model with related probes.
+    pub fn joint(&self) -> Option<&Joint> {
+        self.joint.as_deref()
+    }
+
+    fn surprises_all(&self, model: &Model) -> bool {
+        let mut likely = (0..self.log_weights.len()).filter(|&cause| self.log_weights[cause] > -UNLIKELY);
+        self.joint().is_some_and(|joint| likely.all(|cause| joint.is_surprised(model, cause)))
     }
 
     /// The likeliest hypothesis; among equals, the one listed first.

@@ -92,7 +92,10 @@ fn findings_put_the_unexplained_first_in_a_closed_model_too() {
     let mut readings: Vec<_> = (1..7).cycle().take(60).map(|p| (p, truth.read(&model, p, &mut rng))).collect();
     readings.extend([1.0, 0.0, 0.0].map(|x| (0, Reading::Number(x))));
     let found = findings(&model, &Belief::after(&model, Frame::of(&model), readings.clone()), &readings, false);
-    assert_eq!(found[0], Finding { probe: 0, status: Status::Unexplained, causes: Causes::new(), oddest: 61 });
+    assert_eq!(
+        found[0],
+        Finding { probe: 0, status: Status::Unexplained, causes: Causes::new(), oddest: 61, usual: None }
+    );
     for Finding { probe, status, .. } in &found[1..] {
         let departs = model.probes[*probe].likelihoods.separates(0, 1);
         assert_eq!(*status, if departs { Status::Explained } else { Status::Usual }, "{found:?}");

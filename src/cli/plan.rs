@@ -44,7 +44,7 @@ pub fn run(args: &Args) -> Result<()> {
         });
         let guides: Value = guides.collect();
         return Ok(output::json(
-            &json!({ "model": model.name, "policy": policy, "lower_bound": lower_bound, "guides": guides }),
+            &json!({ "model": model.name, "policy": policy, "lower_bound": lower_bound, "guides": guides, "is_followed": model.has_guides() }),
         )?);
     }
     let rows = guides.map(|(name, guide)| {
@@ -58,6 +58,12 @@ pub fn run(args: &Args) -> Result<()> {
     output::table(["HYPOTHESIS", ">RATE", "HARDEST RIVAL", "MIX OF PROBES"], rows)?;
     line("")?;
     line(&format!("The rate is in nats per unit of cost ({}). The policy is {policy}.", model.cost_unit))?;
+    if !model.has_guides() {
+        return Ok(line(
+            "These mixes take each probe on its own. This model's probes move together, so it does not follow them: \
+             it picks the probe that adds most to those already read. `simulate` shows what that costs.",
+        )?);
+    }
     if policy == Policy::Adaptive {
         line("It follows these mixes in the long run, and departs from them to open and to finish.")?;
     }

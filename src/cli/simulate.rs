@@ -54,14 +54,14 @@ pub fn run(args: &Args) -> Result<()> {
     let planner = files::planner(&args.model)?;
     let model = planner.model();
     let (policies, deltas) = match args.plot {
-        Some(_) if model.map.is_some() => (vec![model.policy], vec![1e-1, 1e-2, 1e-3, 1e-4]),
+        Some(_) if !model.has_guides() => (vec![model.policy], vec![1e-1, 1e-2, 1e-3, 1e-4]),
         Some(_) => (Policy::ALL.to_vec(), vec![1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10]),
         None => (vec![model.policy], vec![model.delta]),
     };
     let policies = if args.policy.is_empty() { &policies } else { &args.policy };
     let deltas = if args.delta.is_empty() { &deltas } else { &args.delta };
     // The paper's mixes and bounds are for causes with written likelihoods, which a map has not.
-    let bounds = model.map.is_none().then(|| {
+    let bounds = model.has_guides().then(|| {
         policies.iter().chain([&Policy::CostAware]).for_each(|&policy| files::solve_guides(&planner, policy));
         Bounds::of(&planner)
     });

@@ -1,4 +1,4 @@
-//! Exports each model's lower bound on cost. A map has none.
+//! Exports each model's lower bound on cost. Not all have one.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::policy::Bounds;
 /// That takes one LP per hypothesis, so it is done on a thread of the lowest priority, which stops early
 /// for a model that has been replaced.
 pub fn export<'a>(models: impl IntoIterator<Item = &'a Arc<Loaded>>) {
-    let models: Vec<_> = models.into_iter().filter(|loaded| loaded.model().map.is_none()).map(Arc::downgrade).collect();
+    let models: Vec<_> = models.into_iter().filter(|loaded| loaded.model().has_guides()).map(Arc::downgrade).collect();
     let work = move || {
         let _ = rustix::process::nice(19);
         for model in models {

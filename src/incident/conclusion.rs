@@ -71,8 +71,10 @@ impl Incident {
     /// model's all-clear needs every probe, since an unlisted fault may show on any.
     pub(super) fn is_owed(&self, probe: usize) -> bool {
         let (model, all) = (self.model(), self.planner.informative().len());
-        let needs_all = model.is_open() && model.is_all_clear(self.belief.claim());
-        let needed = if needs_all { all } else { model.cross_checks.min(all) };
+        let needs_all = model.unlisted() > 0.0 && model.is_all_clear(self.belief.claim());
+        let for_unlisted =
+            model.relations.as_ref().map_or(0, |relations| relations.cross_checks(all, self.terms.delta));
+        let needed = if needs_all { all } else { model.cross_checks.max(for_unlisted).min(all) };
         self.belief.unexplained().contains(&probe) || !self.read.contains(probe) && self.read.len() < needed
     }
 
@@ -83,7 +85,7 @@ impl Incident {
         let possible = calibration.thresholds.iter().enumerate().filter(|(_, threshold)| threshold.is_finite());
         let hope: f64 = possible.map(|(hypothesis, _)| self.belief.probability(hypothesis)).sum();
         // Even with no hope at all, the ranking is first made good enough to be a shortlist.
-        let has_shortlist = self.belief.doubt() < self.terms.delta || hope > 0.0;
+        let has_shortlist = self.belief.doubt() < calibration.doubt_of_shortlist(self.terms.delta) || hope > 0.0;
         has_shortlist && hope < (-self.terms.despair()).exp()
             || calibration.max_cost.is_some_and(|most| self.paid > most)
     }

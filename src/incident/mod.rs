@@ -29,7 +29,7 @@ pub use offer::{Offer, Trouble};
 pub use terms::{Ending, Reason, Seconds, Terms};
 
 use crate::belief::Belief;
-use crate::model::{Model, ProbeSet, Reading};
+use crate::model::{Model, Moments, ProbeSet, Reading};
 use crate::policy::{GuideKey, Planner};
 use next_probe::Next;
 use patience::Patience;
@@ -56,6 +56,7 @@ pub struct Incident {
     left: ProbeSet,
     /// Probes with a counted reading.
     read: ProbeSet,
+    moments: Moments,
     /// A probe that was picked and must first sit out its `min_interval`.
     cooling: Option<usize>,
     patience: Patience,
@@ -150,6 +151,7 @@ impl Incident {
             usage: vec![Usage::default(); probes],
             left: planner.informative().clone(),
             read: ProbeSet::none(probes),
+            moments: Moments::new(probes),
             cooling: None,
             patience: Patience::default(),
             due_since: None,
@@ -351,6 +353,9 @@ impl Incident {
         let model = self.planner.model();
         self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
         self.read.insert(step.probe);
+        if model.relations.as_ref().is_some_and(|it| self.moments.note(step.probe) + 1 >= it.max_moments) {
+            self.left.remove(step.probe);
+        }
         self.steps.push(step);
         self.cooling = None;
         self.patience.renew();

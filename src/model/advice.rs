@@ -29,7 +29,7 @@ pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Find
             format!("the prior of `{}` alone meets delta, so no probe would run", model.hypotheses[index].name);
         out.warn(&places[index], message, "lower the prior or delta");
     }
-    if model.hypotheses.len().pow(2) * model.probes.len() <= EXAMINED {
+    if model.hypotheses.len().pow(2) * model.probes.len() <= EXAMINED && model.relations.is_none() {
         (0..model.hypotheses.len()).for_each(|index| check_reach(model, index, places, out));
         model.open.iter().for_each(|world| check_pairs(model, world, places, out));
     }

@@ -1,5 +1,7 @@
 //! The `[calibration]` table: stopping thresholds that `fit` checked on held-out history.
 
+use std::time::Duration;
+
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use toml::de::{DeTable, DeValue};
@@ -12,7 +14,7 @@ use crate::text::{clip, hex, suggest};
 /// Keys that can be edited without changing which verdicts are reached.
 const HARMLESS: [&str; 6] = ["description", "runbook", "timeout", "min_interval", "cost_unit", "checksum"];
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Calibration {
     pub delta: f64,
     pub policy: Policy,
@@ -23,6 +25,8 @@ pub struct Calibration {
     /// The checksum of the file as it is. It matches the written one unless the model was edited.
     pub checksum: String,
     pub(super) holds: bool,
+    /// The first format does not cover timeouts.
+    pub(super) is_first_format: bool,
 }
 
 /// What an incident's error promise rests on.
@@ -38,6 +42,17 @@ pub enum Promise {
 }
 
 impl Calibration {
+    /// One that is being tried out, and is in no file.
+    pub fn on_trial(delta: f64, policy: Policy, thresholds: Vec<f64>, max_cost: Option<f64>) -> Self {
+        Self { delta, policy, thresholds, max_cost, checksum: String::new(), holds: false, is_first_format: false }
+    }
+
+    /// How sure a model that never gives a verdict gets before it stops. Its posterior is known to be
+    /// too sure, and its ranking is all that it has to give.
+    pub fn doubt_of_shortlist(&self, delta: f64) -> f64 {
+        if self.is_first_format { delta } else { 1e-6 * delta }
+    }
+
     /// A larger δ is covered because it leaves the thresholds as they are.
     pub fn covers(&self, delta: f64, policy: Policy) -> bool {
         self.holds && delta >= self.delta && policy == self.policy
@@ -54,9 +69,10 @@ pub(super) fn read(
     places: &Places,
     out: &mut Findings,
 ) -> Option<Calibration> {
-    let fields = field.fields(&["delta", "policy", "max_cost", "checksum", "thresholds"], out)?;
+    let fields = field.fields(&["format", "delta", "policy", "max_cost", "checksum", "thresholds"], out)?;
     let (delta, policy) = (fields::delta(&fields, out), fields::policy(&fields, out));
     let max_cost = fields.get("max_cost").and_then(|f| f.number(POSITIVE, out));
+    let is_first_format = fields.get("format").and_then(|f| f.count(1, 2, out)).is_none_or(|format| format == 1);
     let mut thresholds = vec![f64::INFINITY; places.len()];
     for (key, node) in fields.need("thresholds", "{ cache_down = 5.2 }", out)?.table(out)? {
         let name: &str = key.get_ref();
@@ -74,13 +90,13 @@ pub(super) fn read(
     // In a closed model, neither `unlisted = 0` nor an all-clear changes a verdict.
     let is_closed = root.get("unlisted").is_none_or(|field| field.as_number() == Some(0.0));
     let skipped: Vec<&str> = ["name", "delta", "policy"].into_iter().chain(is_closed.then_some("unlisted")).collect();
-    let checksum = digest_with_probes(root.table, each_probe, &skipped, is_closed);
+    let checksum = digest_with_probes(root.table, each_probe, &skipped, is_closed, !is_first_format);
     let holds = fields.get("checksum").and_then(|f| f.text(out)) == Some(&checksum);
     if !holds {
         let hint = "its verdicts are marked uncalibrated; run `probewise fit` again";
         out.warn(&fields.span, "the model has been edited since it was calibrated", hint);
     }
-    Some(Calibration { delta: delta?, policy, thresholds, max_cost, checksum, holds })
+    Some(Calibration { delta: delta?, policy, thresholds, max_cost, checksum, holds, is_first_format })
 }
 
 /// Hashes values rather than text, so that comments, spacing and the order of keys are free.
@@ -91,15 +107,33 @@ pub(super) fn digest(table: &DeTable, skipped: &[&str], is_closed: bool) -> Stri
 }
 
 /// The [`digest`] that the table would have with its probes in it.
-fn digest_with_probes(table: &DeTable, each_probe: EachProbe, skipped: &[&str], is_closed: bool) -> String {
+fn digest_with_probes(
+    table: &DeTable,
+    each_probe: EachProbe,
+    skipped: &[&str],
+    is_closed: bool,
+    with_timeouts: bool,
+) -> String {
     let (mut hash, fields) = (Context::new(&SHA256), fields_of(table, &[skipped, &["probes"]].concat(), is_closed));
     let (before, after) = fields.split_at(fields.partition_point(|field| field.key < "probes"));
     add_fields(&mut hash, before, is_closed);
     hash.update(b"probes(");
-    each_probe(&mut |probe| add_value(&mut hash, probe, is_closed));
+    each_probe(&mut |probe| {
+        add_value(&mut hash, probe, is_closed);
+        if let Some(timeout) = evidential_timeout(probe.node.get_ref()).filter(|_| with_timeouts) {
+            hash.update(&timeout.as_nanos().to_le_bytes());
+        }
+    });
     hash.update(b")");
     add_fields(&mut hash, after, is_closed);
     hex(&hash.finish().as_ref()[..8])
+}
+
+/// The `timeout` of a probe whose entries say how often that is reached.
+fn evidential_timeout(probe: &DeValue) -> Option<Duration> {
+    let own = probe.get("when").and_then(|when| when.get_ref().as_table()).into_iter().flat_map(|when| when.values());
+    own.chain(probe.get("default")).find_map(|entry| entry.get_ref().get("timeout_rate"))?;
+    humantime::parse_duration(probe.get("timeout")?.get_ref().as_str()?).ok()
 }
 
 /// The fields that count, in order.

@@ -70,6 +70,11 @@ impl<'a> Findings<'a> {
         }
     }
 
+    /// A place in the text that is being read, as a place in the whole file.
+    pub fn in_file(&self, at: Range<usize>) -> Range<usize> {
+        self.offset + at.start..self.offset + at.end
+    }
+
     /// Whether further errors would be dropped, so that their hints need not be worked out.
     pub fn is_full(&self) -> bool {
         self.errors >= MOST

@@ -65,7 +65,7 @@ pub enum Turn {
     Repeat,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Likelihoods {
     family: Family,
     classes: Vec<Class>,
@@ -101,8 +101,8 @@ impl Likelihoods {
         Self { family, classes, class_of, times_out, is_correlated, outlier_rate, sees_past_outliers, background }
     }
 
-    /// Has each correlated reading follow the one before, even if that was wild. `fit` measures its
-    /// thresholds under this rule, so a calibrated model keeps it.
+    /// Has each correlated reading follow the one before, even if that was wild. Calibrations of the first
+    /// format were measured under this rule.
     pub(super) fn follow_outliers(&mut self) {
         self.sees_past_outliers = false;
     }
@@ -167,9 +167,43 @@ impl Likelihoods {
         self.class_of[hypothesis]
     }
 
-    /// Whether a divergence takes numerical integration.
-    pub fn has_outliers(&self) -> bool {
-        self.outlier_rate > 0.0
+    pub fn outlier_rate(&self) -> f64 {
+        self.outlier_rate
+    }
+
+    pub fn shape(&self, hypothesis: usize) -> &Shape {
+        &self.of(hypothesis).shape
+    }
+
+    /// Where a number or a category lies on the shapes' axis.
+    pub fn point_of(&self, reading: Reading) -> f64 {
+        match reading {
+            Reading::Number(x) => self.point(x),
+            Reading::Category(index) => index.into(),
+            Reading::TimedOut | Reading::Foreign => 0.0,
+        }
+    }
+
+    /// The log density of an answer at `x` that has `ln_tame` unless it is wild, and the chance that it is not.
+    pub(super) fn with_outliers(&self, hypothesis: usize, x: f64, ln_tame: f64) -> (f64, f64) {
+        if self.outlier_rate == 0.0 {
+            return (self.of(hypothesis).ln_answer + ln_tame, 1.0);
+        }
+        let tame = (-self.outlier_rate).ln_1p() + ln_tame;
+        let both = ln_sum(tame, self.outlier_rate.ln() + self.background.ln_density(x));
+        (self.of(hypothesis).ln_answer + both, (tame - both).exp())
+    }
+
+    pub(super) fn ln_background(&self, x: f64) -> f64 {
+        self.ln_half() + self.background.ln_density(x)
+    }
+
+    /// The reading at `point`, unless it times out or is wild.
+    pub(super) fn sample_around(&self, hypothesis: usize, point: f64, rng: &mut impl Rng) -> Reading {
+        if rng.random_bool(self.of(hypothesis).timeout_rate) {
+            return Reading::TimedOut;
+        }
+        self.family.reading_at(if rng.random_bool(self.outlier_rate) { self.background.sample(rng) } else { point })
     }
 
     pub fn separates(&self, i: usize, j: usize) -> bool {
@@ -221,7 +255,7 @@ impl Likelihoods {
         } else {
             rows.for_each(|(weight, class)| *weight += class.ln_answer + class.shape.ln_kernel(x) + base);
         }
-        self.ln_half() + self.background.ln_density(x)
+        self.ln_background(x)
     }
 
     /// [`weigh`](Self::weigh) for the next of an incident's readings, which `trail` remembers.
@@ -290,10 +324,13 @@ impl Likelihoods {
         if !self.separates(i, j) {
             return 0.0;
         }
-        let (a, b) = (self.of(i), self.of(j));
-        let (x, y) = self.shapes(a, b, turn);
-        let answered = (1.0 - self.outlier_rate) * x.contrast(&y);
-        let (p, q) = (a.timeout_rate, b.timeout_rate);
+        let (x, y) = self.shapes(self.of(i), self.of(j), turn);
+        self.contrast_given(i, j, x.contrast(&y))
+    }
+
+    /// The [`contrast`](Self::contrast) if answers that are not wild have `tame`.
+    pub fn contrast_given(&self, i: usize, j: usize, tame: f64) -> f64 {
+        let (answered, p, q) = ((1.0 - self.outlier_rate) * tame, self.of(i).timeout_rate, self.of(j).timeout_rate);
         if !self.times_out {
             return answered.max(1e-30);
         }

@@ -6,14 +6,19 @@ mod calibration;
 mod causes;
 mod diagnostic;
 mod fields;
+mod forecast;
+mod joint;
 mod likelihoods;
 pub mod map;
+mod moments;
+pub mod normal;
 mod open;
 mod parse;
 mod parse_probe;
 mod pieces;
 mod probe_set;
 mod reading;
+mod relations;
 mod shape;
 mod states;
 #[cfg(test)]
@@ -33,10 +38,14 @@ use serde::{Deserialize, Serialize};
 pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
+pub use forecast::Outlook;
+pub use joint::Joint;
 pub use likelihoods::{Entry, Likelihoods, Turn};
+pub use moments::Moments;
 pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
 pub use reading::{Family, Reading, Unusable, Value};
+pub use relations::{MAX_RELATED, Relations};
 pub use shape::Shape;
 pub use states::States;
 pub use trail::{Trail, Trails};
@@ -50,7 +59,7 @@ pub const MAX_FILE_BYTES: u64 = 64 << 20;
 pub const MAX_PARALLEL: usize = 64;
 
 /// A validated model file.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Model {
     pub name: Arc<str>,
     pub delta: f64,
@@ -67,6 +76,10 @@ pub struct Model {
     pub open: Option<OpenWorld>,
     /// For a model that is written as a map. It is open too, with a prior of its own.
     pub map: Option<map::Map>,
+    /// For a model in which some probes follow others. It names one cause at a time, whatever its `unlisted`.
+    pub relations: Option<Relations>,
+    /// Whether a value that no entry allows for ends an incident as a misfit, although the model is not open.
+    pub minds_unseen: bool,
     /// Whether the file has `unlisted`, even as 0.
     pub states_unlisted: bool,
     /// Whether the file says how probes read when nothing disturbs them, by a `default` or an all-clear.
@@ -74,7 +87,7 @@ pub struct Model {
 }
 
 /// One possible cause.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Hypothesis {
     pub name: Arc<str>,
     /// Normalised: a model's priors sum to 1.
@@ -87,13 +100,15 @@ pub struct Hypothesis {
 }
 
 /// One measurement that an agent can take.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Probe {
     pub name: Arc<str>,
     pub cost: f64,
     pub timeout: Option<Duration>,
     pub max_uses: Option<u32>,
     pub min_interval: Duration,
+    /// Numbers beyond these are not allowed for.
+    pub range: Option<[f64; 2]>,
     pub likelihoods: Likelihoods,
     default: Option<states::Fallback>,
     /// A closed model needs these only to explain an incident.
@@ -136,7 +151,25 @@ impl Model {
     /// The share of incidents that are not exactly one listed cause.
     pub fn unlisted(&self) -> f64 {
         let several = || 1.0 - map::Prior::of_count(0) - map::Prior::of_count(1);
-        if self.map.is_some() { several() } else { self.open.as_ref().map_or(0.0, OpenWorld::share) }
+        let related = self.relations.as_ref().map_or(0.0, |relations| relations.unlisted);
+        if self.map.is_some() { several() } else { self.open.as_ref().map_or(related, OpenWorld::share) }
+    }
+
+    /// Whether the paper's mixes and bounds apply. They do not to a map, or where probes are related.
+    pub fn has_guides(&self) -> bool {
+        self.map.is_none() && self.relations.is_none()
+    }
+
+    /// Whether `probe` follows another, or is followed.
+    pub fn is_related(&self, probe: usize) -> bool {
+        self.relations.as_ref().is_some_and(|relations| relations.involves(probe))
+    }
+
+    /// Whether `probe` can help to tell two hypotheses apart. A related one may do so as a reference.
+    pub fn separates(&self, probe: usize, i: usize, j: usize) -> bool {
+        let alone = |probe: usize| self.probes[probe].likelihoods.separates(i, j);
+        alone(probe)
+            || self.is_related(probe) && (0..self.probes.len()).any(|other| self.is_related(other) && alone(other))
     }
 
     #[inline]
@@ -146,11 +179,15 @@ impl Model {
     }
 
     /// The only way from a report to evidence. What the target did and no entry allows for is evidence
-    /// in an open model, and is lost in a closed one.
+    /// in a model that expects the unexpected, and is lost in any other.
     pub fn accept(&self, probe: usize, value: &Value) -> Result<Reading, Unusable> {
-        let likelihoods = &self.probes[probe].likelihoods;
-        let is_foreign = || self.open.is_some() && likelihoods.family().is_of_kind(value);
-        likelihoods.accept(value).or_else(|why| if is_foreign() { Ok(Reading::Foreign) } else { Err(why) })
+        let Probe { likelihoods, range, .. } = &self.probes[probe];
+        let reading = likelihoods.accept(value).and_then(|reading| match (reading, *range) {
+            (Reading::Number(x), Some([low, high])) if x < low || x > high => Err(Unusable::OutOfRange(x)),
+            _ => Ok(reading),
+        });
+        let is_foreign = || (self.open.is_some() || self.minds_unseen) && likelihoods.family().is_of_kind(value);
+        reading.or_else(|why| if is_foreign() { Ok(Reading::Foreign) } else { Err(why) })
     }
 
     pub fn costs_are_seconds(&self) -> bool {

@@ -39,7 +39,7 @@ pub struct Departure {
     pub state: u16,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct OpenWorld {
     /// The model's `unlisted`.
     share: f64,

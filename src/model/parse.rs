@@ -5,9 +5,10 @@ use toml::de::DeTable;
 
 use super::diagnostic::{Diagnostic, Findings, Rejected};
 use super::fields::{Bounds, Field, Fields, POSITIVE, Places, delta, policy};
+use super::parse_probe::Written;
 use super::pieces::Pieces;
 use super::{
-    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Probe, advice, calibration, map,
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Probe, Relations, advice, calibration, map,
     parse_probe, pieces,
 };
 
@@ -20,6 +21,9 @@ const KEYS: &[&str] = &[
     "learn_costs",
     "cross_checks",
     "unlisted",
+    "unseen",
+    "max_moments",
+    "tails",
     "hypotheses",
     "probes",
     "calibration",
@@ -105,16 +109,22 @@ fn read(root: &Fields, listing: Listing, out: &mut Findings) -> Option<Model> {
     let listed = root.need("hypotheses", "[{ name = \"a\" }, { name = \"b\" }]", out);
     let listed = listed.and_then(|f| f.list(2, MAX_HYPOTHESES, out));
     let (hypotheses, places) = hypotheses(listed.unwrap_or_default(), out);
-    let probes = probes(root, listing, &places, unlisted.is_some(), out);
+    let written = probes(root, listing, &places, out);
     // Whatever is wrong with the probes has just been reported.
     let each_probe =
         |visit: &mut dyn FnMut(Field)| _ = listing.each(root, &mut Findings::new("", ""), |item, _| visit(item));
     let calibration =
         root.get("calibration").and_then(|field| calibration::read(field, root, &each_probe, &places, out));
-    let mut probes = probes?;
-    if calibration.as_ref().is_some_and(|calibration| calibration.holds) {
+    let (mut probes, mut links, mut spans) = (Vec::new(), Vec::new(), Vec::new());
+    for Written { probe, links: own, place } in written? {
+        probes.push(probe);
+        links.push(own);
+        spans.push(place);
+    }
+    if calibration.as_ref().is_some_and(|calibration| calibration.holds && calibration.is_first_format) {
         probes.iter_mut().for_each(|probe| probe.likelihoods.follow_outliers());
     }
+    let relations = relations(root, Relations::new(&mut probes, &links, places.len(), out), unlisted, out);
 
     check_separation(&probes, &places, out);
     let mut model = Model {
@@ -127,15 +137,54 @@ fn read(root: &Fields, listing: Listing, out: &mut Findings) -> Option<Model> {
         cross_checks: cross_checks.unwrap_or(0) as usize,
         open: None,
         map: None,
+        minds_unseen: minds_unseen(root, out) || unlisted.is_some() && relations.is_some(),
+        relations,
         states_unlisted: root.get("unlisted").is_some(),
         has_usual_states: hypotheses.iter().any(|h| h.all_clear) || probes.iter().any(|p| p.default.is_some()),
         hypotheses,
         probes,
         calibration,
     };
-    model.open = unlisted.map(|share| OpenWorld::new(&model, share));
+    model.open = unlisted.filter(|_| model.relations.is_none()).map(|share| OpenWorld::new(&model, share));
+    for (index, (probe, span)) in model.probes.iter().zip(&spans).enumerate() {
+        // With `unlisted`, any probe can show an unlisted fault.
+        if !probe.likelihoods.separates_any() && unlisted.is_none() && !model.is_related(index) {
+            let hint = "it will never be run: give some hypothesis another likelihood, or remove it";
+            out.warn(span, format!("probe `{}` separates no hypotheses", probe.name), hint);
+        }
+    }
     advice::warn(&model, root, &places, out);
     Some(model)
+}
+
+fn minds_unseen(root: &Fields, out: &mut Findings) -> bool {
+    let Some((field, word)) = root.get("unseen").and_then(|field| Some((field, field.text(out)?))) else {
+        return false;
+    };
+    if !["no_fit", "failure"].contains(&word) {
+        out.error(
+            &field.span(),
+            "`unseen` must be \"no_fit\" or \"failure\"",
+            "it says what a value that no entry allows for is",
+        );
+    }
+    word == "no_fit"
+}
+
+/// Adds the settings that only a model with related probes has.
+fn relations(root: &Fields, found: Option<Relations>, unlisted: Option<f64>, out: &mut Findings) -> Option<Relations> {
+    let max_moments = root.get("max_moments").and_then(|f| f.count(1, 1_000_000, out));
+    let tails = root.get("tails").and_then(|f| f.number(Bounds(1.0, 1e6, "degrees of freedom, at least 1"), out));
+    let Some(mut relations) = found else {
+        for field in ["max_moments", "tails"].into_iter().filter_map(|key| root.get(key)) {
+            out.warn(&field.span(), format!("`{}` has no effect", field.key), "it is for probes that have `follows`");
+        }
+        return None;
+    };
+    relations.max_moments = max_moments.unwrap_or(relations.max_moments);
+    relations.tails = tails.unwrap_or(relations.tails);
+    relations.unlisted = unlisted.unwrap_or(0.0);
+    Some(relations)
 }
 
 fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis>, Places<'a>) {
@@ -171,10 +220,9 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
 }
 
 /// Reads every probe, so that all errors are found, and returns them only if all are whole.
-fn probes(root: &Fields, listing: Listing, places: &Places, is_open: bool, out: &mut Findings) -> Option<Vec<Probe>> {
+fn probes(root: &Fields, listing: Listing, places: &Places, out: &mut Findings) -> Option<Vec<Written>> {
     let (mut names, mut probes) = (FxHashSet::default(), Vec::new());
-    let is_whole =
-        listing.each(root, out, |item, out| probes.push(parse_probe::probe(item, places, is_open, &mut names, out)));
+    let is_whole = listing.each(root, out, |item, out| probes.push(parse_probe::probe(item, places, &mut names, out)));
     probes.into_iter().collect::<Option<_>>().filter(|_| is_whole)
 }
 

@@ -1,5 +1,6 @@
 //! Reads one `[[probes]]` table.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use rustc_hash::FxHashSet;
@@ -7,6 +8,7 @@ use rustc_hash::FxHashSet;
 use super::diagnostic::Findings;
 use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, Places, WEIGHT};
 use super::likelihoods::{Entry, Likelihoods};
+use super::relations::Link;
 use super::shape::Shape;
 use super::states::Fallback;
 use super::{Family, Probe};
@@ -20,6 +22,8 @@ const KEYS: &[&str] = &[
     "max_uses",
     "min_interval",
     "outlier_rate",
+    "range",
+    "follows",
     "family",
     "categories",
     "edges",
@@ -30,13 +34,20 @@ const KEYS: &[&str] = &[
 /// Categories or bins of one probe. Each costs 16 bytes per distinct entry.
 const MAX_CELLS: usize = 1_024;
 
+/// A probe, and what can be settled only once the others are known.
+pub(super) struct Written {
+    pub probe: Probe,
+    pub links: Vec<Link>,
+    /// In the whole file.
+    pub place: Range<usize>,
+}
+
 pub(super) fn probe(
     item: Field,
     places: &Places,
-    is_open: bool,
     names: &mut FxHashSet<String>,
     out: &mut Findings,
-) -> Option<Probe> {
+) -> Option<Written> {
     let fields = item.fields(KEYS, out)?;
     let name = fields.need("name", "\"ping\"", out).and_then(|field| {
         let name = field.name(out)?;
@@ -58,16 +69,13 @@ pub(super) fn probe(
     let min_interval = fields.get("min_interval").and_then(|f| f.duration(out)).unwrap_or_default();
     let share = Bounds(0.0, 0.5, "a share from 0 to 0.5");
     let outlier_rate = fields.get("outlier_rate").and_then(|f| f.number(share, out)).unwrap_or(0.0);
+    let range = fields.get("range").and_then(|field| range(field, out));
+    let links = fields.get("follows").map_or(Vec::new(), |field| links(field, out));
 
     let family = family(&fields, out)?;
     let label = name.unwrap_or("?");
     let (likelihoods, default) = likelihoods(&fields, label, family, outlier_rate, places, out)?;
-    // In an open model, any probe can show an unlisted fault.
-    if !likelihoods.separates_any() && !is_open {
-        let hint = "it will never be run: give some hypothesis another likelihood, or remove it";
-        out.warn(&fields.span, format!("probe `{label}` separates no hypotheses"), hint);
-    }
-    Some(Probe {
+    let probe = Probe {
         name: name?.into(),
         cost: cost?,
         timeout,
@@ -75,8 +83,26 @@ pub(super) fn probe(
         min_interval,
         likelihoods,
         default,
+        range,
         states: OnceLock::new(),
-    })
+    };
+    Some(Written { probe, links, place: out.in_file(fields.span.clone()) })
+}
+
+fn range(field: Field, out: &mut Findings) -> Option<[f64; 2]> {
+    let range: [f64; 2] = field.numbers(2, 2, ANY, out)?.try_into().ok()?;
+    if range[0] > range[1] {
+        out.error(&field.span(), "`range` does not rise", "give the least number, then the greatest");
+    }
+    Some(range)
+}
+
+fn links(field: Field, out: &mut Findings) -> Vec<Link> {
+    let link = |(key, node): (&toml::Spanned<toml::de::DeString>, _), out: &mut Findings| {
+        let slope = Field { key: key.get_ref(), node }.number(ANY, out)?;
+        Some(Link { probe: key.get_ref().to_string(), slope, place: out.in_file(key.span()) })
+    };
+    field.table(out).into_iter().flatten().filter_map(|entry| link(entry, out)).collect()
 }
 
 fn family(fields: &Fields, out: &mut Findings) -> Option<Family> {

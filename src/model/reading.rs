@@ -44,7 +44,7 @@ pub enum Reading {
     Number(f64),
     Category(u16),
     TimedOut,
-    /// In an open model: a category, number or timeout that no entry of the probe allows for.
+    /// Where that is evidence: a category, number or timeout that no entry of the probe allows for.
     Foreign,
 }
 
@@ -53,6 +53,8 @@ pub enum Reading {
 pub enum Unusable {
     #[error("the target timed out, and the model gives this probe no timeout_rate")]
     UnmodelledTimeout,
+    #[error("{0:?} is outside the probe's `range`")]
+    OutOfRange(f64),
     #[error("a {family} probe reads {expected}, not `{got}`")]
     Impossible { family: &'static str, expected: &'static str, got: String },
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rand::{Rng, RngExt};
 use rand_distr::{Distribution, Exp1, Poisson, StandardNormal};
-use statrs::function::gamma::ln_gamma;
+use statrs::function::gamma::{gamma_ur, ln_gamma};
 
 /// The least probability of any outcome. A written 0 would let one reading rule a cause out for
 /// good and make divergences infinite (the paper's A3); this caps a reading at 13.8 nats.
@@ -136,19 +136,45 @@ impl Shape {
         }
     }
 
+    /// The shares of readings that are below `x`, and at most `x`. An exponential reading is taken to be
+    /// exact to a hundredth. A Gaussian has no use for this.
+    pub fn shares_around(&self, x: f64) -> [f64; 2] {
+        match *self {
+            Self::Gaussian { .. } => [0.0, 1.0],
+            Self::Exponential { mean, .. } => [0.99 * x, 1.01 * x + 1e-3 * mean].map(|x| -(-x / mean).exp_m1()),
+            Self::Poisson { mean, .. } => {
+                [x, x + 1.0].map(|count| if count < 1.0 { 0.0 } else { gamma_ur(count, mean) })
+            }
+            Self::Table(ref cells) => {
+                let below: f64 = cells[..x as usize].iter().map(|cell| cell.p).sum();
+                [below, below + cells[x as usize].p]
+            }
+        }
+    }
+
+    /// The inverse of [`shares_around`](Self::shares_around).
+    pub fn at_share(&self, share: f64) -> f64 {
+        match *self {
+            Self::Gaussian { mean, .. } => mean,
+            Self::Exponential { mean, .. } => -mean * (-share.min(1.0 - 1e-15)).ln_1p(),
+            Self::Poisson { mean, .. } => {
+                let (mut low, mut high) = (0.0, (mean + 10.0 * mean.sqrt() + 40.0).floor());
+                while low < high {
+                    let middle = f64::midpoint(low, high).floor();
+                    if self.shares_around(middle)[1] < share { low = middle + 1.0 } else { high = middle }
+                }
+                low
+            }
+            Self::Table(ref cells) => pick(cells.iter().map(|cell| cell.p), share) as f64,
+        }
+    }
+
     pub fn sample(&self, rng: &mut impl Rng) -> f64 {
         match *self {
             Self::Gaussian { mean, sd, .. } => mean + sd * rng.sample::<f64, _>(StandardNormal),
             Self::Exponential { mean, .. } => mean * rng.sample::<f64, _>(Exp1),
             Self::Poisson { mean, .. } => Poisson::new(mean).map_or(mean.round(), |d| d.sample(rng)),
-            Self::Table(ref cells) => {
-                let mut left: f64 = rng.random();
-                let hit = cells.iter().position(|cell| {
-                    left -= cell.p;
-                    left < 0.0
-                });
-                hit.unwrap_or(cells.len() - 1) as f64
-            }
+            Self::Table(_) => self.at_share(rng.random()),
         }
     }
 

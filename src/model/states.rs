@@ -40,7 +40,7 @@ const ITEMISED: usize = 16;
 /// Contrasts are kept for up to this many listed states, and otherwise worked out when needed.
 const TABULATED: usize = 64;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct States {
     /// One row for each state that is not a blend. The listed ones come first.
     rows: Likelihoods,

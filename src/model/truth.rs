@@ -4,7 +4,7 @@ use rand::{Rng, RngExt};
 
 use super::map::{CheckState, Fault, Map, Outcome, Prior, Scenario, Spread};
 use super::shape::pick;
-use super::{Causes, Model, Reading, Trails};
+use super::{Causes, Joint, Model, OpenWorld, Reading, Trails};
 
 /// The causes of one simulated incident, and the readings that follow from them.
 #[derive(Debug, Clone)]
@@ -14,6 +14,8 @@ pub struct Truth {
     /// Each probe's state. Empty for exactly one listed cause, whose entries say it all.
     states: Vec<usize>,
     trails: Trails,
+    /// Made at the first reading, in a model with related probes.
+    joint: Option<Box<Joint>>,
     /// In a map: how each cause fails.
     faults: Vec<Fault>,
 }
@@ -46,6 +48,7 @@ impl Truth {
             has_unlisted: false,
             states: Vec::new(),
             faults: Vec::new(),
+            joint: None,
             trails: Trails::default(),
         }
     }
@@ -71,7 +74,7 @@ impl Truth {
             let faults = Prior::new(map, None).draw(map, quantile, rng);
             return Self::of_faults(map, faults, rng);
         }
-        let listed = 1.0 - model.unlisted();
+        let listed = 1.0 - model.open.as_ref().map_or(0.0, OpenWorld::share);
         let Some(world) = model.open.as_ref().filter(|_| quantile >= listed) else {
             return Self::listed(pick(model.hypotheses.iter().map(|hypothesis| hypothesis.prior), quantile / listed));
         };
@@ -85,7 +88,7 @@ impl Truth {
         let states = (0..map.checks.len()).map(state).collect();
         let causes =
             faults.iter().map(|fault| fault.component()).chain(faults.is_empty().then_some(map.components.len()));
-        Self { causes: causes.collect(), has_unlisted: false, states, trails: Trails::default(), faults }
+        Self { causes: causes.collect(), has_unlisted: false, states, joint: None, trails: Trails::default(), faults }
     }
 
     fn build(model: &Model, causes: Causes, touch: f64, rng: &mut impl Rng) -> Self {
@@ -97,7 +100,7 @@ impl Truth {
             expected[rng.random_range(0..expected.len())]
         };
         let states = (0..model.probes.len()).map(state).collect();
-        Self { causes, has_unlisted: touch > 0.0, states, faults: Vec::new(), trails: Trails::default() }
+        Self { causes, has_unlisted: touch > 0.0, states, faults: Vec::new(), joint: None, trails: Trails::default() }
     }
 
     pub fn causes(&self) -> &[usize] {
@@ -117,6 +120,12 @@ impl Truth {
         if let Some(map) = &model.map {
             let chances = CheckState::outcomes(map.checks[probe].is_sampled)[self.states[probe]];
             return Outcome(pick(chances.into_iter(), rng.random())).reading();
+        }
+        if self.joint.is_none() && self.states.is_empty() {
+            self.joint = Joint::new(model, self.causes.iter().copied());
+        }
+        if let Some(joint) = &mut self.joint {
+            return joint.draw(model, probe, &mut self.trails, rng);
         }
         let likelihoods = &model.probes[probe].likelihoods;
         match self.states.get(probe) {

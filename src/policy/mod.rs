@@ -7,6 +7,7 @@ mod guide;
 mod lemma;
 mod open;
 mod pairs;
+mod related;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +21,7 @@ pub use bounds::Bounds;
 pub use guide::{Guide, GuideKey};
 
 use crate::belief::{Belief, OpenBelief, Posterior};
-use crate::model::{Model, Policy, Probe, ProbeSet};
+use crate::model::{Calibration, Model, Policy, Probe, ProbeSet};
 use pairs::Pairs;
 
 /// Guides kept for subsets of the probes. Each is a few hundred bytes and can be solved again.
@@ -85,13 +86,21 @@ impl Planner {
         Self { is_quick: self.is_quick, ..Self::build(self.pairs.clone(), self.model.clone(), costs) }
     }
 
+    /// A planner for the same model under another calibration.
+    pub fn with_calibration(&self, calibration: Calibration) -> Self {
+        let model = Model { calibration: Some(calibration), ..Model::clone(&self.model) };
+        Self::build(self.pairs.clone(), Arc::new(model), self.costs.clone())
+    }
+
     #[cfg(test)]
     pub fn slowed(self) -> Self {
         Self { is_quick: false, ..self }
     }
 
     fn build(pairs: Arc<Pairs>, model: Arc<Model>, costs: Vec<f64>) -> Self {
-        let informs = |probe: usize| model.is_open() || model.probes[probe].likelihoods.separates_any();
+        let informs = |probe: usize| {
+            model.unlisted() > 0.0 || model.is_related(probe) || model.probes[probe].likelihoods.separates_any()
+        };
         let informative = ProbeSet::matching(model.probes.len(), informs);
         let whole = Policy::ALL.map(|_| model.hypotheses.iter().map(|_| OnceLock::new()).collect());
         let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
@@ -134,6 +143,9 @@ impl Planner {
     /// Picks the next probe. Never calls the LP solver.
     pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
         let chosen = match situation.belief {
+            Belief::Closed(posterior) if self.model.relations.is_some() => {
+                related::choose(self, policy, posterior, situation)
+            }
             Belief::Closed(posterior) if policy == Policy::Adaptive => self.choose_adaptively(posterior, situation),
             Belief::Open(belief) if policy == Policy::Adaptive || !self.has_guide_for(belief, situation) => {
                 open::choose(self, policy, belief, situation)
@@ -210,7 +222,8 @@ impl Planner {
 fn effort(model: &Model) -> usize {
     const INTEGRAL: usize = 200;
     let causes = model.hypotheses.len();
-    let per_pair = |probe: &Probe| if probe.likelihoods.has_outliers() { INTEGRAL } else { 1 };
+    let per_pair = |probe: &Probe| if probe.likelihoods.outlier_rate() > 0.0 { INTEGRAL } else { 1 };
     let sets_of_causes = if model.is_open() { causes } else { 1 };
-    causes * causes * sets_of_causes * model.probes.iter().map(per_pair).sum::<usize>()
+    let forecasts = if model.relations.is_some() { model.probes.len() } else { 1 };
+    causes * causes * sets_of_causes * forecasts * model.probes.iter().map(per_pair).sum::<usize>()
 }

@@ -15,7 +15,7 @@ const SPELT_OUT: usize = 3;
 /// One finding for each probe of the model, the most alarming first.
 pub fn list(explained: &Explained) -> Vec<Finding> {
     let (model, record) = (&explained.model, &explained.record);
-    let read = explained.findings.iter().map(|belief::Finding { probe, status, causes, oddest }| {
+    let read = explained.findings.iter().map(|belief::Finding { probe, status, causes, oddest, usual }| {
         let name = &model.probes[*probe].name;
         let status = match status {
             Status::Unexplained => FindingStatus::Unexplained,
@@ -28,6 +28,9 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
         let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).map(shown).collect();
         let usually = match check {
             Some(check) if is_slow(&worst.value) => format!("under {} s", number(check.slow)),
+            None if model.is_related(*probe) => usual.map_or(String::new(), |[low, high]| {
+                format!("{} to {}, given the readings before it", number(low), number(high))
+            }),
             None if model.has_usual_states => model.states(*probe).usually(),
             _ => String::new(),
         };

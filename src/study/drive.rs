@@ -7,8 +7,14 @@ use crate::model::{ProbeSet, Reading};
 
 /// Runs `incident` and returns how and when it ended. `answer` gives a probe's reading and how long
 /// it takes, or `None` when that probe has no more readings, which costs nothing.
-pub fn drive(
+pub fn drive(incident: &mut Incident, answer: impl FnMut(usize) -> Option<(Reading, Seconds)>) -> (Ending, Seconds) {
+    drive_watched(incident, |_| (), answer)
+}
+
+/// Like [`drive`], and shows the incident to `watch` whenever it has decided something.
+pub fn drive_watched(
     incident: &mut Incident,
+    mut watch: impl FnMut(&Incident),
     mut answer: impl FnMut(usize) -> Option<(Reading, Seconds)>,
 ) -> (Ending, Seconds) {
     let offer = ProbeSet::all(incident.model().probes.len()).into();
@@ -18,7 +24,9 @@ pub fn drive(
     // just before the verdict is never sent, and not paid for.
     let mut unsent = 0;
     loop {
-        match incident.poll(now, &offer) {
+        let command = incident.poll(now, &offer);
+        watch(incident);
+        match command {
             Command::End(ending) => return (ending, now),
             Command::Solve(key) => incident.planner().solve(&key),
             Command::Ask { ticket, probe } => match answer(probe) {

@@ -10,6 +10,8 @@ mod map_tests;
 #[cfg(test)]
 mod open_tests;
 pub mod plot;
+#[cfg(test)]
+mod related_tests;
 pub mod simulate;
 pub mod stats;
 #[cfg(test)]

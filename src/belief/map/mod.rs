@@ -139,7 +139,7 @@ pub fn findings(
             _ if !ledger.sight(probe).is_abnormal(&leader, probe) => (Status::Odd, Causes::new()),
             _ => (Status::Explained, faults.iter().filter(bears).map(|fault| fault.component()).collect()),
         };
-        Finding { probe, status, causes, oddest }
+        Finding { probe, status, causes, oddest, usual: None }
     };
     let mut findings: Vec<Finding> = worst.into_iter().map(finding).collect();
     // The causes' own checks lead.

@@ -31,7 +31,7 @@ pub const MAX_CHECKS: usize = 2_000;
 /// The name of the hypothesis that nothing is wrong.
 pub const ALL_CLEAR: &str = "all_clear";
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Map {
     pub components: Vec<Component>,
     pub checks: Vec<Check>,
@@ -43,7 +43,7 @@ pub struct Map {
     reached: Vec<Vec<u16>>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Component {
     /// The components that it names.
     pub links: Vec<(usize, Link)>,
@@ -58,7 +58,7 @@ pub enum Link {
     Uses,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Check {
     pub component: usize,
     pub is_deep: bool,

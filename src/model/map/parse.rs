@@ -116,6 +116,8 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
         calibration: None,
         open: None,
         map: Some(map),
+        relations: None,
+        minds_unseen: false,
         states_unlisted: true,
         has_usual_states: false,
     })
@@ -242,6 +244,7 @@ fn finish(
             max_uses: check.is_sampled.then_some(1),
             min_interval: Duration::ZERO,
             likelihoods: categories(),
+            range: None,
             default: None,
             states: OnceLock::new(),
         });

@@ -1,0 +1,108 @@
+//! Incidents of models in which some probes follow others.
+
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::drive::drive;
+use crate::belief::{Belief, Frame, Status, findings};
+use crate::incident::{Ending, Incident, Terms};
+use crate::model::{Model, Reading, Truth, testing};
+use crate::policy::Planner;
+
+/// `outlet` is `inlet` and a little more, and a degree more again with a blocked fan.
+const FAN: &str = "
+name = 'fan'
+delta = 0.01
+hypotheses = [{ name = 'fine', all_clear = true }, { name = 'blocked' }]
+[[probes]]
+name = 'inlet'
+cost = 1
+family = 'normal'
+default = { mean = 20, sd = 5 }
+[[probes]]
+name = 'outlet'
+cost = 1
+family = 'normal'
+follows = { inlet = 1 }
+default = { mean = 30, sd = 0.2 }
+when.blocked = { mean = 31, sd = 0.2 }
+";
+
+fn after(model: &Model, readings: &[(usize, f64)]) -> Belief {
+    Belief::after(model, Frame::of(model), readings.iter().map(|&(probe, x)| (probe, Reading::Number(x))))
+}
+
+/// The share of wrong verdicts and the mean cost, where the model is the truth.
+fn simulate(text: &str) -> (f64, f64) {
+    let (model, mut rng) = (testing::parse(text), Xoshiro256PlusPlus::seed_from_u64(1));
+    let (planner, mut wrong, mut paid) = (Arc::new(Planner::new(model.clone())), 0.0, 0.0);
+    for number in 0..2_000 {
+        let (mut incident, mut truth) =
+            (Incident::new(planner.clone(), Terms::offline(&model)), Truth::listed(number % 2));
+        let ending = drive(&mut incident, |probe| Some((truth.read(&model, probe, &mut rng), 0.0))).0;
+        wrong += f64::from(ending != Ending::Decided || incident.belief().leader() != number % 2);
+        paid += incident.paid();
+    }
+    (wrong / 2_000.0, paid / 2_000.0)
+}
+
+#[test]
+fn a_reading_is_judged_against_its_reference_in_either_order() {
+    let model = testing::parse(FAN);
+    // Of a difference of 1 at a spread of 0.2: 1² / (2 × 0.2²).
+    assert!((after(&model, &[(0, 26.0), (1, 37.0)]).log_odds(1) - 12.5).abs() < 1e-6);
+    assert!((after(&model, &[(1, 37.0), (0, 26.0)]).log_odds(1) - 12.5).abs() < 1e-6);
+    assert!(after(&model, &[(1, 37.0)]).log_odds(1).abs() < 0.5);
+}
+
+#[test]
+fn a_reference_from_an_earlier_moment_counts_only_as_far_as_it_lasts() {
+    let (readings, lasting) =
+        ([(0, 26.0), (1, 36.5), (1, 37.0)], FAN.replace("sd = 5", "sd = 5, correlation = 0.9999"));
+    assert!(after(&testing::parse(FAN), &readings).log_odds(1).abs() < 0.5);
+    assert!(after(&testing::parse(&lasting), &readings).log_odds(1) > 4.0);
+}
+
+#[test]
+fn the_policy_buys_the_reference_and_keeps_delta_in_every_family() {
+    let (error, cost) = simulate(FAN);
+    assert!(error <= 0.01 && cost < 2.6, "{error} {cost}");
+    for probe in testing::PROBES {
+        let faint = FAN.replace("mean = 31", "mean = 30.3");
+        let (error, _) = simulate(&format!(
+            "{}[[probes]]\nname = 'p'\ncost = 0.5\nfollows = {{ inlet = 0.2 }}\n{}",
+            faint.replace("'fine'", "'a'").replace("blocked", "b"),
+            probe
+        ));
+        assert!(error <= 0.017, "{probe}: {error}");
+    }
+}
+
+#[test]
+fn findings_tell_a_reference_from_a_symptom() {
+    let model = testing::parse(FAN);
+    let readings = [(0, Reading::Number(14.0)), (1, Reading::Number(25.0))];
+    let found = findings(&model, &after(&model, &[(0, 14.0), (1, 25.0)]), &readings, false);
+    assert_eq!(
+        Vec::from_iter(found.iter().map(|it| (it.probe, it.status))),
+        [(1, Status::Explained), (0, Status::Usual)]
+    );
+    let [low, high] = found[0].usual.unwrap();
+    assert!((low - 23.6).abs() < 1e-6 && (high - 24.4).abs() < 1e-6);
+}
+
+#[test]
+fn mistakes_in_follows_are_named() {
+    for (old, new, expected) in [
+        ("{ inlet = 1 }", "{ inlt = 1 }", "unknown probe `inlt`"),
+        ("{ inlet = 1 }", "{ outlet = 1 }", "in a circle"),
+        ("default = { mean = 20", "follows = { outlet = 1 }\ndefault = { mean = 20", "in a circle"),
+        ("{ inlet = 1 }", "{ inlet = 'x' }", "inlet"),
+        ("follows =", "range = [2, 1]\nfollows =", "range"),
+    ] {
+        let error = Model::parse("", &FAN.replace(old, new)).unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}
