@@ -13,8 +13,8 @@ use uuid::Uuid;
 use super::remote::SubjectArgs;
 use super::{files, output};
 use crate::agent::{self, AgentFile};
-use crate::model::{Value, check_name};
-use crate::study::history::{Costs, Writer};
+use crate::model::check_name;
+use crate::study::history::{Costs, Readings, Writer};
 use crate::systemd::Signals;
 use crate::text;
 
@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> Result<()> {
     let mut incidents = Box::pin(incidents.take_until(signals.next()));
     while let Some((values, own)) = incidents.next().await {
         efforts.iter_mut().zip(own).for_each(|(all, own)| all.add(own));
-        if values.iter().any(|values| !values.is_empty()) {
+        if values.iter().any(|readings| readings.height() > 0) {
             // One write for each incident, so that an interruption leaves whole rows.
             let mut rows = Vec::new();
             Writer::new(&mut rows).incident(&Uuid::now_v7().to_string(), &args.cause, &values)?;
@@ -112,12 +112,12 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(output::line(&format!("Added {recorded} incidents of `{}` to {}.", args.cause, args.output.display()))?)
 }
 
-async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Vec<Value>>, Vec<Effort>) {
-    let (mut values, mut efforts) = (vec![Vec::new(); probes.len()], vec![Effort::default(); probes.len()]);
+async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Readings>, Vec<Effort>) {
+    let (mut values, mut efforts) = (vec![Readings::default(); probes.len()], vec![Effort::default(); probes.len()]);
     let (id, subject) = (Uuid::now_v7().to_string(), args.subject.subject());
     // A source such as Prometheus would otherwise give the same sample again.
     let pause = file.probes.values().filter_map(|kind| kind.fresh_after()).fold(args.interval, Duration::max);
-    for _ in 0..args.readings {
+    for row in 0..args.readings {
         for (index, probe) in probes.iter().enumerate() {
             let started = Instant::now();
             let outcome = file.run(probe, &id, &subject, Some(args.timeout)).await.map(|(value, _)| value);
@@ -128,7 +128,9 @@ async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Vec<
                 errors: outcome.is_err().into(),
                 last_error,
             });
-            values[index].extend(outcome);
+            if let Ok(value) = outcome {
+                values[index].push(row.into(), value);
+            }
         }
         tokio::time::sleep(pause).await;
     }

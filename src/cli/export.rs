@@ -9,10 +9,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::remote::{Remote, Selection};
 use super::{files, list, output};
-use crate::model::{AND, Value};
+use crate::model::AND;
 use crate::protocol::{Incident, IncidentFilter};
 use crate::report::view;
-use crate::study::history::Writer;
+use crate::study::history::{Readings, Writer};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,9 +45,12 @@ pub async fn run(args: Args) -> Result<()> {
     let fetch = |incident: &Incident| {
         let (mut client, id) = (client.clone(), incident.id.clone());
         async move {
-            let mut values = BTreeMap::<String, Vec<Value>>::new();
+            let (mut values, mut row) = (BTreeMap::<String, Readings>::new(), 0);
             for reading in super::remote::get(&mut client, &id).await?.readings {
-                values.entry(reading.probe.clone()).or_default().push(view::value(&reading));
+                // Once a probe is read again, time has moved on.
+                let column = values.entry(reading.probe.clone()).or_default();
+                row = row.max(column.height() as u32);
+                column.push(row, view::value(&reading));
             }
             anyhow::Ok(values)
         }

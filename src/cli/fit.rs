@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
 use indicatif::ProgressBar;
-use serde_json::json;
+use serde_json::{Value as Json, json};
 
 use super::files;
 use super::history::Reading;
 use super::output::{self, Format, line};
 use crate::model::{MAX_FILE_BYTES, Model, Policy, check_name};
-use crate::study::fit::{CONFIDENCE, Calibrated, Fitted, Progress, Request, fit};
-use crate::study::history::Options;
+use crate::study::fit::{CONFIDENCE, Calibrated, Check, Errors, Fitted, LeftOut, Progress, Request, Standing, fit};
+use crate::study::history::{History, Options, find};
 use crate::text::{self, number, share};
 
 #[derive(clap::Args)]
@@ -39,6 +39,13 @@ pub struct Args {
     /// Trust the likelihoods. On real data this gives far more wrong verdicts than delta
     #[arg(long)]
     no_calibrate: bool,
+    /// The cause that says that nothing is wrong. Verdicts that name a fault, and faults that are called
+    /// healthy, are then each held to delta [default: that of the model that is replaced]
+    #[arg(long, value_name = "CAUSE")]
+    all_clear: Option<String>,
+    /// The share of incidents whose cause the history lacks, like 0.1. Verdicts then read more probes
+    #[arg(long, value_name = "SHARE", value_parser = unlisted)]
+    unlisted: Option<f64>,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -49,6 +56,10 @@ pub struct Args {
     /// A column that is not a probe; may be repeated
     #[arg(long, value_name = "COLUMN")]
     ignore: Vec<String>,
+}
+
+fn unlisted(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=0.9).contains(share)).ok_or("it must be a share from 0 to 0.9")
 }
 
 impl Progress for ProgressBar {
@@ -76,7 +87,8 @@ pub fn run(args: &Args) -> Result<()> {
     let options = Options { categorical: args.categorical.clone(), ignored: args.ignore.clone(), ..Options::default() };
     let history = args.reading.history(&args.history, options)?;
     let costs = args.costs.as_deref().map(|path| args.reading.costs(path)).transpose()?;
-    if let Some((given, own)) = args.cost_unit.as_ref().zip(costs.as_ref().and_then(|costs| costs.unit.as_ref())) {
+    let own_unit = costs.as_ref().and_then(|costs| costs.unit.as_deref());
+    if let Some((given, own)) = args.cost_unit.as_ref().zip(own_unit) {
         ensure!(given == own, "--cost-unit is `{given}`, but the costs are in `{own}`");
     }
     let name = args.name.clone().or(earlier.as_ref().map(|model| model.name.to_string()));
@@ -87,73 +99,126 @@ pub fn run(args: &Args) -> Result<()> {
         name: &name,
         delta: args.delta,
         policy: args.policy,
-        cost_unit: args
-            .cost_unit
-            .as_deref()
-            .or(costs.as_ref().and_then(|costs| costs.unit.as_deref()))
-            .unwrap_or("units"),
+        cost_unit: args.cost_unit.as_deref().or(own_unit).unwrap_or("units"),
         costs: costs.as_ref(),
         calibrate: !args.no_calibrate,
+        all_clear: all_clear(args.all_clear.as_deref(), earlier.as_ref(), &history)?,
+        unlisted: args.unlisted,
         earlier: earlier.as_ref(),
     };
-    let Fitted { text, notes, calibration } = fit(&history, &request, &output::progress("fitting", 1))?;
-    files::write(&args.output, text)?;
-
-    let incidents = history.incidents.len();
-    let warning = warning(calibration.as_ref(), args.delta, incidents);
+    let fitted = fit(&history, &request, &output::progress("fitting", 1))?;
+    files::write(&args.output, &fitted.text)?;
     if args.format.json {
-        let held_out = calibration.as_ref().map(|Calibrated { check, .. }| {
-            json!({ "decided": check.decided, "wrong": check.wrong, "error_bound": check.error_bound(), "mean_cost": check.mean_cost })
-        });
-        let supported = calibration.and_then(|calibrated| calibrated.supported);
-        output::json(&json!({
-            "model": name, "incidents": incidents, "delta": args.delta, "calibrated": warning.is_none(),
-            "supported_delta": supported, "held_out": held_out, "notes": notes,
-        }))?;
+        output::json(&report(&fitted, &request, &history))?;
     } else {
+        let related = (fitted.related > 0).then(|| format!(", with {} probes that move together", fitted.related));
+        let (incidents, causes) = (history.incidents.len(), history.causes.len());
         line(&format!(
-            "Wrote {} from {incidents} incidents of {} causes.",
+            "Wrote {} from {incidents} incidents of {causes} causes{}.",
             args.output.display(),
-            history.causes.len()
+            related.unwrap_or_default()
         ))?;
-        if let Some(Calibrated { check, supported }) = calibration {
-            line(&format!(
-                "Held out, at δ = {}: {} decided, {} of those wrongly (at most {} with {} confidence), at a mean cost of {}.",
-                number(supported.unwrap_or(args.delta)),
-                share(check.decided, incidents as u64),
-                check.wrong,
-                text::percent(check.error_bound()),
-                share((100.0 * CONFIDENCE) as u64, 100),
-                number(check.mean_cost)
-            ))?;
-        }
-        notes.iter().try_for_each(|note| line(&format!("note: {note}")))?;
+        summary(&fitted, args.delta, &history).iter().try_for_each(|sentence| line(sentence))?;
+        fitted.notes.iter().try_for_each(|note| line(&format!("note: {note}")))?;
     }
-    warning.inspect(|warning| output::note(&format!("warning: {warning}")));
+    warning(fitted.calibration.as_ref(), args.delta).inspect(|warning| output::note(&format!("warning: {warning}")));
     Ok(())
 }
 
+fn all_clear(given: Option<&str>, earlier: Option<&Model>, history: &History) -> Result<Option<usize>> {
+    let causes = history.causes.iter().map(String::as_str);
+    let Some(name) = given else {
+        let marked = earlier.and_then(|model| model.hypotheses.iter().find(|hypothesis| hypothesis.all_clear));
+        return Ok(marked.and_then(|hypothesis| find(&hypothesis.name, causes)));
+    };
+    let unknown = || anyhow!("--all-clear: the history has no cause `{name}`; {}", text::suggest(name, causes.clone()));
+    find(name, causes.clone()).map(Some).ok_or_else(unknown)
+}
+
+fn report(fitted: &Fitted, request: &Request, history: &History) -> Json {
+    let calibration = fitted.calibration.as_ref();
+    let errors = |errors: Errors| {
+        request.all_clear.map(|_| json!({ "count": errors.count, "of": errors.of, "bound": errors.bound() }))
+    };
+    let held_out = calibration.map(|Calibrated { check, .. }| {
+        json!({
+            "decided": check.wrong.of, "wrong": check.wrong.count, "error_bound": check.wrong.bound(), "mean_cost": check.mean_cost(),
+            "wrong_faults": errors(check.wrong_faults), "missed_faults": errors(check.missed),
+        })
+    });
+    let left_out = |one: &LeftOut| json!({ "cause": history.causes[one.cause], "incidents": one.incidents, "verdicts": one.verdicts });
+    json!({
+        "model": request.name,
+        "incidents": history.incidents.len(),
+        "delta": request.delta,
+        "calibrated": calibration.is_some_and(|it| it.standing == Standing::Calibrated),
+        "abstains": calibration.is_some_and(|it| it.standing == Standing::Abstains),
+        "supported_delta": calibration.and_then(|it| it.supported),
+        "more_incidents_needed": calibration.and_then(|it| it.lacking),
+        "related_probes": fitted.related,
+        "held_out": held_out,
+        "left_out": fitted.left_out.iter().map(left_out).collect::<Json>(),
+        "notes": fitted.notes,
+    })
+}
+
+/// What the held-out incidents showed. A bound is given only where it is the promise.
+fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
+    let Some(Calibrated { check, standing, .. }) =
+        fitted.calibration.as_ref().filter(|it| it.standing != Standing::Abstains)
+    else {
+        return Vec::new();
+    };
+    let Check { incidents, wrong, wrong_faults, missed, .. } = check;
+    let (decided, cost) = (share(wrong.of, *incidents), number(check.mean_cost()));
+    let mut sentences =
+        vec![format!("Held out: {decided} decided, {} of those wrongly, at a mean cost of {cost}.", wrong.count)];
+    if missed.of > 0 {
+        sentences.push(format!(
+            "Of {} verdicts that named a fault, {} were wrong. Of {} faults, {} were called healthy.",
+            wrong_faults.of, wrong_faults.count, missed.of, missed.count
+        ));
+    }
+    if *standing == Standing::Calibrated {
+        let (bound, confidence) = (text::percent(check.bound()), share((100.0 * CONFIDENCE) as u64, 100));
+        sentences.push(format!(
+            "The history supports δ = {}: with {confidence} confidence, the error is at most {bound}.",
+            number(delta)
+        ));
+    }
+    let worst = fitted.left_out.iter().max_by_key(|one| (1_000 * one.verdicts / one.incidents.max(1), one.incidents));
+    if let Some(worst) = worst {
+        let (verdicts, incidents) =
+            fitted.left_out.iter().fold((0, 0), |sum, one| (sum.0 + one.verdicts, sum.1 + one.incidents));
+        let most = (worst.verdicts > 0)
+            .then(|| format!(", and `{}` in {}", history.causes[worst.cause], share(worst.verdicts, worst.incidents)));
+        sentences.push(format!(
+            "A cause that was left out got a verdict, and so a wrong one, in {} of its incidents{}.",
+            share(verdicts, incidents),
+            most.unwrap_or_default()
+        ));
+    }
+    sentences
+}
+
 /// Why the model does not carry a calibrated promise, if it does not.
-fn warning(calibration: Option<&Calibrated>, delta: f64, incidents: usize) -> Option<String> {
-    let Some(Calibrated { supported, .. }) = calibration else {
+fn warning(calibration: Option<&Calibrated>, delta: f64) -> Option<String> {
+    let Some(Calibrated { standing, supported, lacking, .. }) = calibration else {
         return Some("the model is not calibrated, so its verdicts may be wrong far more often than δ".to_owned());
     };
-    let needed = ((1.0 - CONFIDENCE).ln() / (-delta).ln_1p()).ceil();
-    let why = if (incidents as f64) < needed {
-        format!(
-            "the history is too small to support δ = {}, which takes at least {} decided incidents",
-            number(delta),
-            number(needed)
-        )
-    } else {
-        format!("too few of the history's incidents can be decided reliably to support δ = {}", number(delta))
+    let meanwhile = match standing {
+        Standing::Calibrated => return None,
+        Standing::Unproven => {
+            "Until then, verdicts need more evidence than any held-out mistake had, and are marked as not calibrated"
+        }
+        Standing::Abstains => "Until then, the model gives shortlists and no verdicts",
     };
-    let instead = match supported {
-        Some(supported) if *supported == delta => return None,
-        Some(supported) => format!("It supports δ = {0}: use --delta {0}, or add history", number(*supported)),
-        None => "It supports no δ of 0.2 or less: add history or probes".to_owned(),
+    let supports =
+        supported.map_or("no δ of 0.2 or less".to_owned(), |supported| format!("δ = {}", number(supported)));
+    let needs = match lacking {
+        Some(lacking) => format!("about {} more incidents like these", number(*lacking as f64)),
+        None => "better probes or many more incidents, since held-out verdicts erred too often at every threshold"
+            .to_owned(),
     };
-    Some(format!(
-        "{why}. {instead}. Until then, verdicts are marked as not calibrated, and may be far fewer than above."
-    ))
+    Some(format!("the history supports {supports}, and δ = {} needs {needs}. {meanwhile}.", number(delta)))
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::drive::drive;
-use super::history::{History, Labelled, find};
+use super::drive::drive_watched;
+use super::history::{History, Labelled, Readings, find};
 use super::simulate::Tally;
 use crate::belief::Belief;
 use crate::incident::{Ending, Incident, Terms};
-use crate::model::{Causes, Model, Score};
+use crate::model::{Causes, Model, Moments, Score};
 use crate::policy::Planner;
 
 /// Hypotheses that count as the shortlist of an incident without a verdict.
@@ -68,15 +68,29 @@ impl Replayer {
     }
 
     /// Runs one incident. `number` varies the seed.
-    pub fn replay(&self, labelled: &Labelled, number: usize, terms: Terms) -> (Incident, (Ending, f64)) {
-        let probes = &self.model().probes;
+    ///
+    /// Where probes are related, a row is a moment: once a probe is read again, the rows before are gone.
+    pub fn replay(
+        &self,
+        labelled: &Labelled,
+        number: usize,
+        terms: Terms,
+        watch: impl FnMut(&Incident),
+    ) -> (Incident, (Ending, f64)) {
+        let (model, none) = (self.model(), Readings::default());
         let mut unread: Vec<_> =
-            self.columns.iter().map(|column| column.map_or(&[][..], |c| &labelled.values[c]).iter()).collect();
+            self.columns.iter().map(|column| column.map_or(&none, |c| &labelled.columns[c]).iter()).collect();
         let mut incident =
             Incident::new(self.planner.clone(), Terms { seed: terms.seed.wrapping_add(number as u64), ..terms });
-        let end = drive(&mut incident, |probe| {
-            let reading = unread[probe].find_map(|value| self.model().accept(probe, value).ok())?;
-            Some((reading, probes[probe].cost))
+        let mut moments = Moments::new(model.probes.len());
+        let end = drive_watched(&mut incident, watch, |probe| {
+            let now = if model.relations.is_some() { moments.of_next(probe) } else { 0 };
+            let mut left = unread[probe].by_ref().skip_while(|&(row, _)| row < now);
+            let (row, reading) = left.find_map(|(row, value)| Some((row, model.accept(probe, value).ok()?)))?;
+            (row == now || !model.is_related(probe)).then(|| {
+                moments.note(probe);
+                (reading, model.probes[probe].cost)
+            })
         });
         (incident, end)
     }
@@ -90,7 +104,7 @@ impl Replayer {
         };
         const CHUNK: usize = 256;
         for (chunk, incidents) in history.incidents.chunks(CHUNK).enumerate() {
-            let replay = |(index, labelled)| self.replay(labelled, chunk * CHUNK + index, terms);
+            let replay = |(index, labelled)| self.replay(labelled, chunk * CHUNK + index, terms, |_| ());
             let ends: Vec<_> = incidents.par_iter().enumerate().map(replay).collect();
             incidents
                 .iter()
@@ -104,7 +118,7 @@ impl Replayer {
     fn add(&self, result: &mut Backtest, labelled: &Labelled, incident: &Incident, end: (Ending, f64)) {
         let (model, belief) = (self.model(), incident.belief());
         let truth = self.hypotheses[labelled.cause].as_deref().unwrap_or_default();
-        let values = |probe: usize| self.columns[probe].map_or(&[][..], |column| &labelled.values[column]);
+        let values = |probe: usize| self.columns[probe].map_or(&[][..], |column| labelled.columns[column].values());
         let is_right = model.bears_out(belief.claim(), truth, |probe| !values(probe).is_empty());
         result.tally.add(incident, end, if is_right { Score::Right } else { Score::Wrong });
         let outcomes = &mut result.confusion[labelled.cause];

@@ -37,7 +37,7 @@ async fn drills_give_a_model_that_passes_its_backtest() {
 
     let strict = here("fit train.csv --delta 0.001 --output m.toml").await;
     assert!(
-        strict.err.contains("too small to support δ = 0.001") && strict.err.contains("It supports δ = 0.0"),
+        strict.err.contains("the history supports δ = 0.0") && strict.err.contains("δ = 0.001 needs about"),
         "{strict:?}"
     );
     here("fit train.csv --delta 0.05 --output train.csv").await.fails_with("which is not a model");
@@ -63,4 +63,36 @@ async fn confirmed_incidents_are_exported_as_inert_text() {
         daemon.cli(&["export"]).await.ok(),
         format!("incident,cause,ping\n{},up,-0.5\n{},'=1+1,9\n", ids[0], ids[1])
     );
+}
+
+#[tokio::test]
+async fn drift_shows_on_verdicts_until_the_model_is_fitted_again() {
+    let directory = tempfile::tempdir().unwrap();
+    let fit = async |incidents: u32| {
+        let row =
+            |i: u32| format!("{i},{},{}\n", ["up", "down"][i as usize % 2], f64::from(i % 2 * 9) + f64::from(i).sin());
+        let history =
+            write(&directory, "h.csv", format!("incident,cause,ping\n{}", (0..incidents).map(row).collect::<String>()));
+        let model = directory.path().join("m.toml");
+        probewise(&["fit", &history, "--delta", "0.05", "--output", model.to_str().unwrap()]).await.ok();
+        read(model)
+    };
+    let model = fit(200).await;
+    let daemon = Daemon::start(&model, "").await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
+    let verdict = async || daemon.ending(&daemon.open(daemon::request("a")).await).await;
+    for _ in 0..3 {
+        let incident = verdict().await;
+        assert_eq!((incident.calibration(), &*incident.drift), (Calibration::Calibrated, ""));
+        daemon.cli(&["confirm", &incident.id, "up"]).await.ok();
+    }
+    let shown = daemon.cli(&["show", &verdict().await.id]).await.ok();
+    assert!(shown.contains("has drifted: 3 of its last 3 confirmed verdicts were wrong"), "{shown}");
+
+    for (text, has_drifted) in [(format!("# A new comment.\n{model}"), true), (fit(300).await, false)] {
+        write(&daemon.directory, "model.toml", text);
+        assert!(daemon.reload().await);
+        assert_eq!(verdict().await.calibration() == Calibration::Uncalibrated, has_drifted);
+        assert_eq!(daemon.metric("probewise_model_drifted").await, f64::from(has_drifted));
+    }
 }

@@ -5,9 +5,8 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::FOLDS;
 use super::estimate::{Form, Recipe, cell};
-use super::series::Series;
+use super::series::{FOLDS, Series};
 use crate::model::{Family, Reading, Value, check_name};
 use crate::study::stats::Mean;
 use crate::text::clip;
@@ -22,13 +21,24 @@ static DATE: LazyLock<Regex> = LazyLock::new(|| {
         .expect("it is valid")
 });
 
+static CLOCK: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"timestamp|uptime|(^|[^a-z])(time|date|ts|epoch|clock|id|seq|index|row|serial|ticket|total)$")
+        .expect("it is valid")
+});
+static GAUGE: LazyLock<Regex> = LazyLock::new(|| Regex::new("mem|heap|rss|disk|used|usage|size").expect("it is valid"));
+
+#[derive(Clone)]
 pub struct Choice {
     pub recipe: Recipe,
+    /// The best bell-shaped form, if the numbers are fine enough for one.
+    pub gaussian: Option<Form>,
     pub max_uses: usize,
     /// The readings that incidents have, if that is more than they are worth.
     pub capped_from: Option<usize>,
     /// Whether it predicted held-out causes better than the priors alone.
     pub helps: bool,
+    /// Whether it rises all through the history, and so could be passing for the time.
+    pub rises: bool,
 }
 
 /// How well a recipe did on each held-out incident.
@@ -40,13 +50,13 @@ struct Score {
 }
 
 /// Returns why the probe is left out, if it is. `series` holds only incidents that have values.
-pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, String> {
-    let values = || series.iter().flat_map(|one| one.values);
+pub fn choose(name: &str, series: &[Series], log_priors: &[f64], keeps_constants: bool) -> Result<Choice, String> {
+    let values = || series.iter().flat_map(|one| one.values());
     let first = values().next().ok_or("has no values")?;
-    if values().all(|value| value == first) {
+    if values().all(|value| value == first) && (!keeps_constants || *first == Value::TimedOut) {
         return Err("never changes".into());
     }
-    let mut lengths: Vec<usize> = series.iter().map(|one| one.values.len()).collect();
+    let mut lengths: Vec<usize> = series.iter().map(|one| one.values().len()).collect();
     lengths.sort_unstable();
     // As many readings as a tenth of the incidents have.
     let uses = lengths[lengths.len() * 9 / 10].min(1_000_000);
@@ -62,6 +72,8 @@ pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, String> {
     numbers.sort_by(f64::total_cmp);
     numbers.dedup();
     let plain = |form| Recipe { form, outlier_rate: 0.0 };
+    let firsts: Vec<f64> = series.iter().filter_map(|one| one.numbers().next()).collect();
+    let (rises, mut gaussian) = (numbers.len() >= 20 && firsts.len() >= 20 && firsts.is_sorted(), None);
     let (score, recipe, max_uses) = if !categories.is_empty() {
         if let Some((name, why)) = categories.iter().find_map(|name| Some((name, check_name(name).err()?))) {
             return Err(format!("has the value `{}`, which {why}", clip(name, 40)));
@@ -72,10 +84,7 @@ pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, String> {
             return Err("holds ids, times or free text".into());
         }
         trial(plain(Form::Categorical(categories.into_iter().collect())))
-    } else if numbers.len() >= 20
-        && series.iter().filter_map(|one| one.numbers().next()).is_sorted()
-        && series.len() >= 20
-    {
+    } else if rises && is_clock(name, &firsts) {
         // When causes are drilled one after another, a clock tells them apart perfectly, and never again.
         return Err("only ever rises, as times and ids do".into());
     } else if numbers.iter().any(|x| x.abs() > 1e29) {
@@ -86,7 +95,9 @@ pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, String> {
         let histogram =
             || simplest_good(BINS.map(|bins| trial(plain(Form::Histogram { bins }))).into(), |t| &t.0.causes);
         // With a handful of distinct values that are not counts, a density means nothing.
-        match best_density(series, log_priors, &numbers, uses) {
+        let best;
+        (best, gaussian) = best_density(series, log_priors, &numbers, uses);
+        match best {
             // A histogram cannot say how a reading follows from the last.
             Some(recipe) if matches!(recipe.form, Form::Gaussian { correlated: true, .. }) => trial(recipe),
             Some(recipe) => simplest_good(vec![trial(recipe), histogram()], |t| &t.0.causes),
@@ -94,11 +105,20 @@ pub fn choose(series: &[Series], log_priors: &[f64]) -> Result<Choice, String> {
         }
     };
     let helps = score.causes.iter().sum::<f64>() > series.iter().map(|one| log_priors[one.cause]).sum();
-    Ok(Choice { recipe, max_uses, capped_from: (max_uses < uses).then_some(uses), helps })
+    Ok(Choice { recipe, gaussian, rises, max_uses, capped_from: (max_uses < uses).then_some(uses), helps })
 }
 
-/// The parametric recipe that fits best. `numbers` are the distinct values, rising.
-fn best_density(series: &[Series], log_priors: &[f64], numbers: &[f64], uses: usize) -> Option<Recipe> {
+/// Whether numbers that only rise are times or ids, rather than a gauge such as the memory in use.
+fn is_clock(name: &str, firsts: &[f64]) -> bool {
+    let (name, step) = (name.to_lowercase(), firsts[1] - firsts[0]);
+    let is_even = firsts.windows(2).all(|pair| (pair[1] - pair[0] - step).abs() <= 1e-6 * step);
+    let is_since_1970 =
+        [1.0, 1e3, 1e6, 1e9].into_iter().any(|unit| firsts.iter().all(|x| (1.4e9..2.2e9).contains(&(x / unit))));
+    !GAUGE.is_match(&name) && (CLOCK.is_match(&name) || is_even || is_since_1970)
+}
+
+/// The parametric recipe that fits best, and the best bell-shaped form. `numbers` are the distinct values, rising.
+fn best_density(series: &[Series], log_priors: &[f64], numbers: &[f64], uses: usize) -> (Option<Recipe>, Option<Form>) {
     let (least, most) = (numbers[0], numbers[numbers.len() - 1]);
     let are_counts = least >= 0.0 && most <= 1e12 && numbers.iter().all(|x| x.fract() == 0.0);
     let mut forms = Vec::from_iter(are_counts.then_some(Form::Poisson));
@@ -120,7 +140,11 @@ fn best_density(series: &[Series], log_priors: &[f64], numbers: &[f64], uses: us
         .into_iter()
         .flat_map(|outlier_rate| forms.iter().map(move |form| Recipe { form: form.clone(), outlier_rate }));
     let scored: Vec<_> = recipes.map(|recipe| (score(&recipe, series, log_priors, uses), recipe)).collect();
-    (!scored.is_empty()).then(|| simplest_good(scored, |candidate| &candidate.0.values).1)
+    let best = |is_eligible: fn(&Form) -> bool| {
+        let eligible: Vec<_> = scored.iter().filter(|(_, recipe)| is_eligible(&recipe.form)).collect();
+        (!eligible.is_empty()).then(|| simplest_good(eligible, |candidate| &candidate.0.values).1.clone())
+    };
+    (best(|_| true), best(|form| matches!(form, Form::Gaussian { .. })).map(|recipe| recipe.form))
 }
 
 /// The first of `candidates` that is within a standard error of the best.
@@ -146,7 +170,7 @@ fn score(recipe: &Recipe, series: &[Series], log_priors: &[f64], uses: usize) ->
         let likelihoods = recipe.estimate(&rest, log_priors.len()).likelihoods();
         for one in held_out {
             let (mut logs, mut previous, mut jacobian) = (log_priors.to_vec(), None, 0.0);
-            for reading in one.values.iter().take(uses).filter_map(|value| likelihoods.accept(value).ok()) {
+            for reading in one.values().iter().take(uses).filter_map(|value| likelihoods.accept(value).ok()) {
                 likelihoods.weigh(reading, previous, &mut logs);
                 if let Reading::Number(x) = reading {
                     previous = Some(x);
@@ -174,8 +198,8 @@ fn fresh_readings(recipe: &Recipe, series: &[Series], causes: usize, uses: usize
     // Cohen's kappa between successive readings, with chance agreement taken within each cause.
     let mut counts = vec![vec![0.0f64; family.cells().unwrap_or(0)]; causes];
     let (mut pairs, mut agreeing) = (vec![0.0; causes], 0.0);
-    for one in series.iter().filter(|one| one.values.len() > 1) {
-        let cells: Vec<usize> = one.values.iter().filter_map(|value| cell(&family, value)).collect();
+    for one in series.iter().filter(|one| one.values().len() > 1) {
+        let cells: Vec<usize> = one.values().iter().filter_map(|value| cell(&family, value)).collect();
         cells.iter().for_each(|&cell| counts[one.cause][cell] += 1.0);
         pairs[one.cause] += cells.len().saturating_sub(1) as f64;
         agreeing += cells.windows(2).filter(|pair| pair[0] == pair[1]).count() as f64;

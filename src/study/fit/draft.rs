@@ -6,9 +6,16 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 
+use super::Request;
+use super::columns::{Column, Layout};
 use super::estimate::{Estimate, Parameters};
-use super::{Column, Request};
+use super::plan::Plan;
+use super::series::Series;
 use crate::model::{Family, Model};
+use crate::study::history::History;
+
+/// Degrees of freedom. Held-out results hardly change from 5 to 10, and fewer forgive more.
+const TAILS: u32 = 6;
 
 /// When a fitted model stops.
 #[derive(Debug, Clone)]
@@ -18,71 +25,113 @@ pub struct Rule {
     pub max_cost: Option<f64>,
 }
 
+/// What every model of one history has in common.
+pub struct Drafter<'a> {
+    pub request: &'a Request<'a>,
+    pub history: &'a History,
+    pub layout: &'a Layout,
+}
+
+/// Which incidents a draft is made without.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Without {
+    None,
+    Fold(usize),
+    /// The draft then lacks this hypothesis.
+    Cause(usize),
+}
+
 /// A model file without its calibration.
 pub struct Draft<'a> {
-    request: &'a Request<'a>,
-    causes: &'a [String],
+    drafter: &'a Drafter<'a>,
+    settings: String,
     body: String,
 }
 
-impl<'a> Draft<'a> {
-    /// Estimates from the incidents outside `held_out`. `counts` has each cause's number of those.
-    pub fn new(
-        request: &'a Request,
-        causes: &'a [String],
-        counts: &[usize],
-        columns: &[Column],
-        held_out: Option<usize>,
-    ) -> Self {
-        let mut body = String::new();
-        for (cause, count) in causes.iter().zip(counts) {
-            let _ = writeln!(body, "\n[[hypotheses]]\nname = {}\nprior = {}", quoted(cause), count.max(&1));
-            let earlier = request.earlier.and_then(|model| Some(&model.hypotheses[model.hypothesis(cause)?]));
-            let texts = earlier
-                .into_iter()
-                .flat_map(|earlier| [("description", &earlier.description), ("runbook", &earlier.runbook)]);
-            body.extend(
-                texts.filter(|(_, text)| !text.is_empty()).map(|(key, text)| format!("{key} = {}\n", quoted(text))),
-            );
+impl Drafter<'_> {
+    pub fn draft(&self, plan: &Plan, without: Without) -> Draft<'_> {
+        let Self { request, history, layout } = self;
+        let keeps = |cause: usize, fold: usize| without != Without::Fold(fold) && without != Without::Cause(cause);
+        let mut counts = vec![0; history.causes.len()];
+        for (incident, &fold) in history.incidents.iter().zip(&layout.folds) {
+            counts[incident.cause] += usize::from(keeps(incident.cause, fold));
         }
-        for column in columns {
-            let series: Vec<_> = column.series.iter().filter(|one| Some(one.fold) != held_out).copied().collect();
-            body += &probe(column, &column.choice.recipe.estimate(&series, causes.len()), causes);
+        let causes =
+            Vec::from_iter(history.causes.iter().enumerate().filter(|(cause, _)| without != Without::Cause(*cause)));
+        let mut body: String = causes
+            .iter()
+            .map(|&(cause, name)| hypothesis(request, name, counts[cause], request.all_clear == Some(cause)))
+            .collect();
+        let keeps = |one: &Series| keeps(one.cause, one.fold);
+        for (index, (column, estimate)) in plan.columns.iter().zip(plan.estimate(keeps)).enumerate() {
+            let numbers = column.series.iter().filter(|one| keeps(one)).flat_map(Series::numbers);
+            body += &probe(plan, column, &estimate, range(&estimate.family, numbers));
+            // The mean of a reference must be exact to what those that follow it leave.
+            let extra_digits = if plan.involves(index) { 2.0 } else { 0.0 };
+            let line = |&(cause, name): &(usize, &String)| {
+                format!("{} = {{ {} }}\n", key(name), entry(&estimate.family, &estimate.entries[cause], extra_digits))
+            };
+            body.extend(causes.iter().map(line));
         }
-        Self { request, causes, body }
+        let mut settings = format!("cost_unit = {}\npolicy = \"{}\"\n", quoted(request.cost_unit), request.policy);
+        settings.extend(request.unlisted.map(|share| format!("unlisted = {share:?}\n")));
+        settings += "unseen = \"no_fit\"\n";
+        if !plan.links.is_empty() {
+            let _ = writeln!(settings, "max_moments = {}\ntails = {TAILS}", layout.moments());
+        }
+        Draft { drafter: self, settings, body }
     }
+}
 
-    /// The whole file at `delta`. `remarks` go above the calibration.
-    pub fn text(&self, delta: f64, rule: Option<&Rule>, remarks: &str) -> Result<String> {
-        let text = self.compose(delta, rule, remarks, "");
+impl Draft<'_> {
+    /// The whole file. `remarks` go above the calibration.
+    pub fn text(&self, rule: Option<&Rule>, remarks: &str) -> Result<String> {
+        let text = self.compose(rule, remarks, "");
         let checksum = parse(&text)?.calibration.as_ref().map(|calibration| calibration.checksum.clone());
-        Ok(self.compose(delta, rule, remarks, &checksum.unwrap_or_default()))
+        Ok(self.compose(rule, remarks, &checksum.unwrap_or_default()))
     }
 
-    /// The model that `rule` gives at its own δ.
-    pub fn model(&self, rule: &Rule) -> Result<Arc<Model>> {
-        parse(&self.compose(rule.delta, Some(rule), "", ""))
+    pub fn model(&self) -> Result<Arc<Model>> {
+        parse(&self.compose(None, "", ""))
     }
 
-    fn compose(&self, delta: f64, rule: Option<&Rule>, remarks: &str, checksum: &str) -> String {
-        let Request { name, cost_unit, policy, .. } = self.request;
-        let mut text = format!(
-            "name = {}\ndelta = {delta:?}\ncost_unit = {}\npolicy = \"{policy}\"\n",
-            quoted(name),
-            quoted(cost_unit)
-        );
+    fn compose(&self, rule: Option<&Rule>, remarks: &str, checksum: &str) -> String {
+        let Request { name, delta, policy, .. } = self.drafter.request;
+        let mut text = format!("name = {}\ndelta = {delta:?}\n{}", quoted(name), self.settings);
         if let Some(rule) = rule {
-            let _ = writeln!(text, "\n{remarks}[calibration]\ndelta = {:?}\npolicy = \"{policy}\"", rule.delta);
-            text.extend(rule.max_cost.map(|most| format!("max_cost = {}\n", short(most, 4))));
+            let _ =
+                writeln!(text, "\n{remarks}[calibration]\nformat = 2\ndelta = {:?}\npolicy = \"{policy}\"", rule.delta);
+            text.extend(rule.max_cost.map(|most| format!("max_cost = {most:?}\n")));
             let _ = writeln!(
                 text,
                 "checksum = \"{checksum}\"\n\n# The log odds that each verdict needs. A cause that is not listed is never one.\n[calibration.thresholds]"
             );
-            let listed = self.causes.iter().zip(&rule.thresholds).filter(|(_, nats)| nats.is_finite());
-            text.extend(listed.map(|(cause, nats)| format!("{} = {}\n", key(cause), short(*nats, 4))));
+            let listed = self.drafter.history.causes.iter().zip(&rule.thresholds).filter(|(_, nats)| nats.is_finite());
+            text.extend(listed.map(|(cause, nats)| format!("{} = {nats:?}\n", key(cause))));
         }
         text + &self.body
     }
+}
+
+fn hypothesis(request: &Request, name: &str, incidents: usize, is_all_clear: bool) -> String {
+    let mut text = format!("\n[[hypotheses]]\nname = {}\nprior = {}\n", quoted(name), incidents.max(1));
+    text.extend(is_all_clear.then_some("all_clear = true\n"));
+    let earlier = request.earlier.and_then(|model| Some(&model.hypotheses[model.hypothesis(name)?]));
+    let texts =
+        earlier.into_iter().flat_map(|earlier| [("description", &earlier.description), ("runbook", &earlier.runbook)]);
+    text.extend(texts.filter(|(_, text)| !text.is_empty()).map(|(key, text)| format!("{key} = {}\n", quoted(text))));
+    text
+}
+
+/// The numbers that are not unlike all of these: of the same sign, and no farther from them than their
+/// span, or more where they are few.
+fn range(family: &Family, numbers: impl Iterator<Item = f64>) -> Option<[f64; 2]> {
+    let ends = numbers.map(|x| (x, x, 1.0)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1), a.2 + 1.0));
+    let (least, most, count) = ends.filter(|_| *family != Family::Bernoulli)?;
+    let margin = ((1.0 + 30.0 / count) * (most - least)).max(1e-3 * most.abs());
+    let low = if least > 0.0 { (least - margin).max(least / 4.0) } else { least - margin };
+    let digits = (3.0 + (most.abs().max(least.abs()) / margin).log10().ceil()).clamp(3.0, 17.0) as usize;
+    Some([low, most + margin].map(|bound| rounded(bound, digits).clamp(-1e30, 1e30)))
 }
 
 fn parse(text: &str) -> Result<Arc<Model>> {
@@ -96,7 +145,8 @@ fn parse(text: &str) -> Result<Arc<Model>> {
     Ok(Arc::new(Model::parse("", text).map_err(first)?.0))
 }
 
-fn probe(column: &Column, estimate: &Estimate, causes: &[String]) -> String {
+/// Up to its entries.
+fn probe(plan: &Plan, column: &Column, estimate: &Estimate, range: Option<[f64; 2]>) -> String {
     let mut text = format!("\n[[probes]]\nname = {}\ncost = {:?}\n", quoted(&column.name), column.cost.cost);
     for (key, duration) in [("timeout", column.cost.timeout), ("min_interval", column.cost.min_interval)] {
         text.extend(duration.map(|duration| format!("{key} = \"{}\"\n", humantime::format_duration(duration))));
@@ -109,20 +159,20 @@ fn probe(column: &Column, estimate: &Estimate, causes: &[String]) -> String {
         Family::Histogram(edges) => format!("edges = {edges:?}\n"),
         _ => String::new(),
     };
-    text += "[probes.when]\n";
-    text.extend(
-        causes
-            .iter()
-            .zip(&estimate.entries)
-            .map(|(cause, own)| format!("{} = {{ {} }}\n", key(cause), entry(&estimate.family, own))),
-    );
-    text
+    text.extend(range.map(|range| format!("range = {range:?}\n")));
+    let link = |&(other, slope): &(usize, f64)| {
+        format!("{} = {}", key(&plan.columns[other].name), short(slope.clamp(-1e30, 1e30), 6))
+    };
+    let links: Vec<String> = estimate.follows.iter().map(link).collect();
+    text.extend((!links.is_empty()).then(|| format!("follows = {{ {} }}\n", links.join(", "))));
+    text + "[probes.when]\n"
 }
 
-fn entry(family: &Family, Parameters { numbers, correlation, timeout_rate }: &Parameters) -> String {
+fn entry(family: &Family, Parameters { numbers, correlation, timeout_rate }: &Parameters, extra_digits: f64) -> String {
     // A centre gets enough digits to be exact to a hundredth of its spread.
-    let centre =
-        |relative_spread: f64| short(numbers[0], (3.0 - relative_spread.log10().floor()).clamp(4.0, 17.0) as usize);
+    let centre = |relative_spread: f64| {
+        short(numbers[0], (3.0 + extra_digits - relative_spread.log10().floor()).clamp(4.0, 17.0) as usize)
+    };
     let mut text = match family {
         Family::Normal => format!("mean = {}, sd = {}", centre(numbers[1] / numbers[0].abs()), short(numbers[1], 4)),
         Family::LogNormal => format!("median = {}, sigma = {}", centre(numbers[1]), short(numbers[1], 4)),
@@ -140,9 +190,12 @@ fn entry(family: &Family, Parameters { numbers, correlation, timeout_rate }: &Pa
 }
 
 /// `value` to so many significant digits.
+pub fn rounded(value: f64, digits: usize) -> f64 {
+    format!("{value:.*e}", digits.max(1) - 1).parse().unwrap_or(value)
+}
+
 fn short(value: f64, digits: usize) -> String {
-    let rounded: f64 = format!("{value:.*e}", digits.max(1) - 1).parse().unwrap_or(value);
-    format!("{rounded:?}")
+    format!("{:?}", rounded(value, digits))
 }
 
 fn list(items: impl Iterator<Item = String>) -> String {

@@ -39,6 +39,8 @@ pub struct Estimate {
     pub outlier_rate: f64,
     /// For each cause.
     pub entries: Vec<Parameters>,
+    /// Other probes, each with its slope.
+    pub follows: Vec<(usize, f64)>,
 }
 
 /// The numbers that the model file gives, in its order: `mean, sd`, or `median, sigma`, or `mean`,
@@ -55,7 +57,15 @@ impl Recipe {
         let (family, mut entries) = match &self.form {
             &Form::Gaussian { logarithmic, correlated, least_sd } => (
                 if logarithmic { Family::LogNormal } else { Family::Normal },
-                gaussians(series, causes, logarithmic, correlated, least_sd),
+                gaussians(
+                    series
+                        .iter()
+                        .map(|one| (one.cause, one.numbers().map(move |x| if logarithmic { x.ln() } else { x }))),
+                    causes,
+                    logarithmic,
+                    correlated,
+                    least_sd,
+                ),
             ),
             Form::Exponential => (Family::Exponential, means(series, causes)),
             Form::Poisson => (Family::Poisson, means(series, causes)),
@@ -69,7 +79,7 @@ impl Recipe {
         if timeouts.iter().any(|counts| counts[1] > 0.0) {
             entries.iter_mut().zip(smooth(timeouts)).for_each(|(entry, shares)| entry.timeout_rate = Some(shares[1]));
         }
-        Estimate { family, outlier_rate: self.outlier_rate, entries }
+        Estimate { family, outlier_rate: self.outlier_rate, entries, follows: Vec::new() }
     }
 }
 
@@ -90,13 +100,19 @@ impl Estimate {
     }
 }
 
-fn gaussians(series: &[Series], causes: usize, logarithmic: bool, correlated: bool, least_sd: f64) -> Vec<Parameters> {
+/// Takes each incident's cause, and its points on the axis.
+pub fn gaussians<P: Iterator<Item = f64> + Clone>(
+    incidents: impl Iterator<Item = (usize, P)>,
+    causes: usize,
+    logarithmic: bool,
+    correlated: bool,
+    least_sd: f64,
+) -> Vec<Parameters> {
     // For each cause, its points and the squares of the steps between successive ones.
     let mut sums = vec![(Mean::default(), Mean::default()); causes];
-    for one in series {
-        let points = one.numbers().map(|x| if logarithmic { x.ln() } else { x });
-        points.clone().for_each(|x| sums[one.cause].0.add(x));
-        points.clone().zip(points.skip(1)).for_each(|(a, b)| sums[one.cause].1.add((a - b).powi(2)));
+    for (cause, points) in incidents {
+        points.clone().for_each(|x| sums[cause].0.add(x));
+        points.clone().zip(points.skip(1)).for_each(|(a, b)| sums[cause].1.add((a - b).powi(2)));
     }
     let mut overall = Mean::default();
     sums.iter().for_each(|(points, _)| overall.merge(*points));
@@ -160,7 +176,7 @@ pub fn cell(family: &Family, value: &Value) -> Option<usize> {
 
 fn count(series: &[Series], causes: usize, cells: usize, cell: impl Fn(&Value) -> Option<usize>) -> Vec<Vec<f64>> {
     let mut counts = vec![vec![0.0; cells]; causes];
-    series.iter().for_each(|one| one.values.iter().filter_map(&cell).for_each(|cell| counts[one.cause][cell] += 1.0));
+    series.iter().for_each(|one| one.values().iter().filter_map(&cell).for_each(|cell| counts[one.cause][cell] += 1.0));
     counts
 }
 

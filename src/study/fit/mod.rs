@@ -2,33 +2,41 @@
 
 mod bins;
 mod calibrate;
+mod check;
 mod choose;
+mod columns;
 mod draft;
 mod estimate;
+mod levels;
+mod plan;
+mod regress;
+mod relate;
 mod series;
 #[cfg(test)]
 mod tests;
+mod trial;
 
-use anyhow::{Context, Result, ensure};
-use rayon::prelude::*;
+use anyhow::{Result, ensure};
 
-pub use calibrate::{CONFIDENCE, Check};
+pub use calibrate::{Calibrated, Standing};
+pub use check::{CONFIDENCE, Check, Errors};
+pub use trial::LeftOut;
 
-use super::history::{Cost, Costs, History};
-use crate::model::{MAX_HYPOTHESES, MAX_PROBES, Model, Policy, plain_threshold};
-use crate::text::{number, some_of};
+use super::history::{Costs, History};
+use crate::model::{MAX_HYPOTHESES, MAX_PROBES, Model, Policy};
+use crate::text::some_of;
 use calibrate::Calibrator;
-use choose::Choice;
-use draft::{Draft, Rule};
-use series::Series;
+use columns::Layout;
+use draft::{Drafter, Without};
+use plan::Plan;
+use trial::Trial;
 
-/// Each cause's incidents are cut into this many runs of neighbours. Neighbours resemble each other,
-/// so holding out a random share instead would flatter the model.
-const FOLDS: usize = 5;
 /// A cause with fewer incidents is called rare.
 const RARE: usize = 10;
-/// What is tried when the δ that was asked for cannot be shown.
-const FALLBACKS: [f64; 11] = [1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2];
+/// Plans are compared on about this many incidents.
+const COMPARED: usize = 400;
+/// A more involved plan must decide this share of the incidents more, or be cheaper by this share.
+const WORTHWHILE: (f64, f64) = (0.02, 0.2);
 
 pub struct Request<'a> {
     pub name: &'a str,
@@ -38,6 +46,9 @@ pub struct Request<'a> {
     /// Without it, each probe costs 1.
     pub costs: Option<&'a Costs>,
     pub calibrate: bool,
+    /// The cause that says that nothing is wrong.
+    pub all_clear: Option<usize>,
+    pub unlisted: Option<f64>,
     /// A model whose descriptions and runbooks are carried over.
     pub earlier: Option<&'a Model>,
 }
@@ -46,26 +57,15 @@ pub struct Fitted {
     pub text: String,
     /// What was doubtful.
     pub notes: Vec<String>,
+    /// The probes that follow others or are followed.
+    pub related: usize,
     pub calibration: Option<Calibrated>,
-}
-
-pub struct Calibrated {
-    /// The δ that the history supports: the one asked for, a larger one, or none worth naming.
-    pub supported: Option<f64>,
-    pub check: Check,
+    pub left_out: Vec<LeftOut>,
 }
 
 pub trait Progress: Sync {
     fn begin(&self, stage: &'static str, steps: usize);
     fn step(&self);
-}
-
-/// One probe of the model to be.
-struct Column<'a> {
-    name: String,
-    cost: Cost,
-    choice: Choice,
-    series: Vec<Series<'a>>,
 }
 
 pub fn fit(history: &History, request: &Request, progress: &dyn Progress) -> Result<Fitted> {
@@ -80,130 +80,87 @@ pub fn fit(history: &History, request: &Request, progress: &dyn Progress) -> Res
         "the history has {} probes; a model takes at most {MAX_PROBES}",
         history.probes.len()
     );
-    let (counts, folds) = split(history);
-    let mut notes = history.notes.clone();
-    let columns = choose_columns(history, request, &counts, &folds, &mut notes, progress)?;
-    let rare = causes
-        .iter()
-        .zip(&counts)
-        .filter(|(_, count)| **count < RARE)
-        .map(|(cause, count)| format!("{cause} ({count})"));
-    note(&mut notes, "these causes have few incidents, so their likelihoods are rough", rare);
+    let (layout, mut notes) = (Layout::of(history), history.notes.clone());
+    let columns = columns::choose(history, request, &layout, &mut notes, progress)?;
+    let alone = Plan { columns, links: Vec::new(), causes: causes.len(), rows: layout.rows() };
+    let drafter = Drafter { request, history, layout: &layout };
+    drafter.draft(&alone, Without::None).model()?;
+    let plan = best_plan(&drafter, alone, progress);
+    note_doubts(&drafter, &plan, &mut notes);
 
-    let draft = Draft::new(request, causes, &counts, &columns, None);
-    let uncalibrated = draft.text(request.delta, None, "")?;
+    let (draft, related) = (drafter.draft(&plan, Without::None), plan.links.len());
     if !request.calibrate {
-        return Ok(Fitted { text: uncalibrated, notes, calibration: None });
+        return Ok(Fitted { text: draft.text(None, "")?, notes, related, calibration: None, left_out: Vec::new() });
     }
-    let draft_without = |fold: usize| {
-        let mut counts = counts.clone();
-        history
-            .incidents
-            .iter()
-            .zip(&folds)
-            .filter(|(_, own)| **own == fold)
-            .for_each(|(incident, _)| counts[incident.cause] -= 1);
-        Draft::new(request, causes, &counts, &columns, Some(fold))
-    };
-    let calibrator = Calibrator {
-        history,
-        folds: &folds,
-        drafts: (0..FOLDS).into_par_iter().map(draft_without).collect(),
-        progress,
-    };
-    let (rule, calibrated) = best_rule(&calibrator, request.delta)?;
-    let never =
-        causes.iter().zip(&rule.thresholds).filter(|(_, nats)| nats.is_infinite()).map(|(cause, _)| cause.clone());
-    note(&mut notes, "these causes could not be named reliably, so they are never a verdict", never);
-
-    let Check { decided, wrong, .. } = calibrated.check;
+    let trial = Trial::new(&drafter, &plan, progress);
+    let calibrated = Calibrator { trial: &trial, traces: trial.explore(1), delta: request.delta }.calibrate();
+    let (Calibrated { rule, check, standing, .. }, mut left_out) = (&calibrated, Vec::new());
+    if *standing != Standing::Abstains {
+        let never =
+            causes.iter().zip(&rule.thresholds).filter(|(_, nats)| nats.is_infinite()).map(|(cause, _)| cause.clone());
+        note(&mut notes, "these causes could not be named reliably, so they are never a verdict", never);
+        left_out = trial.leave_out(rule);
+    }
     let remarks = format!(
-        "# Of {} held-out incidents, {decided} were decided and {wrong} of those wrongly.\n\
+        "# Of {} held-out incidents, {} were decided and {} of those wrongly.\n\
          # Changing a prior, cost, likelihood or threshold marks verdicts as uncalibrated.\n",
-        history.incidents.len()
+        check.incidents, check.wrong.of, check.wrong.count
     );
-    Ok(Fitted { text: draft.text(request.delta, Some(&rule), &remarks)?, notes, calibration: Some(calibrated) })
+    Ok(Fitted { text: draft.text(Some(rule), &remarks)?, notes, related, calibration: Some(calibrated), left_out })
 }
 
-/// Each cause's number of incidents, and each incident's fold.
-fn split(history: &History) -> (Vec<usize>, Vec<usize>) {
-    let mut counts = vec![0; history.causes.len()];
-    history.incidents.iter().for_each(|incident| counts[incident.cause] += 1);
-    let mut seen = vec![0; counts.len()];
-    let folds = history.incidents.iter().map(|incident| {
-        seen[incident.cause] += 1;
-        (seen[incident.cause] - 1) * FOLDS / counts[incident.cause]
+/// The plan that decides held-out incidents best: without links, or with them in either way.
+fn best_plan<'a>(drafter: &Drafter, alone: Plan<'a>, progress: &dyn Progress) -> Plan<'a> {
+    let has_coarse = alone.columns.iter().any(|column| {
+        column.choice.gaussian.is_some() && column.choice.gaussian.as_ref() != Some(&column.choice.recipe.form)
     });
-    let folds = folds.collect();
-    (counts, folds)
-}
-
-fn choose_columns<'a>(
-    history: &'a History,
-    request: &Request,
-    counts: &[usize],
-    folds: &[usize],
-    notes: &mut Vec<String>,
-    progress: &dyn Progress,
-) -> Result<Vec<Column<'a>>> {
-    let log_priors: Vec<f64> =
-        counts.iter().map(|&count| (count as f64 / history.incidents.len() as f64).ln()).collect();
-    progress.begin("choosing families", history.probes.len());
-    let choose = |probe: usize| {
-        let series = history.incidents.iter().zip(folds).map(|(incident, &fold)| Series {
-            cause: incident.cause,
-            fold,
-            values: &incident.values[probe],
-        });
-        let series: Vec<Series> = series.filter(|one| !one.values.is_empty()).collect();
-        let choice = choose::choose(&series, &log_priors);
-        progress.step();
-        (choice, series)
+    let ways = [false, true].into_iter().take(1 + usize::from(has_coarse));
+    let mut related: Vec<Plan> =
+        ways.filter_map(|as_gaussians| relate::relate(&alone, as_gaussians, progress)).collect();
+    related.retain(|plan| drafter.draft(plan, Without::None).model().is_ok());
+    if related.is_empty() {
+        return alone;
+    }
+    // A wrong verdict costs what δ allows it to, with room for chance.
+    let (penalty, stride) = (1.0 / drafter.request.delta, drafter.history.incidents.len().div_ceil(COMPARED));
+    let judge = |plan: Plan<'a>| {
+        let traces = Trial::new(drafter, &plan, progress).explore(stride);
+        let check = traces.check(&traces.best_levels(penalty));
+        let merit =
+            (check.wrong.of as f64 - (1.0 + penalty) * check.wrong.count as f64) / check.incidents.max(1) as f64;
+        (plan, merit, check.mean_cost())
     };
-    let chosen: Vec<_> = (0..history.probes.len()).into_par_iter().map(choose).collect();
-
-    let mut columns = Vec::new();
-    for (name, (choice, series)) in history.probes.iter().zip(chosen) {
-        let Ok(choice) = choice.inspect_err(|why| notes.push(format!("`{name}` {why}, and is left out"))) else {
-            continue;
-        };
-        let (name, cost) = match request.costs {
-            None => (name, &Cost { cost: 1.0, ..Cost::default() }),
-            Some(costs) => {
-                costs.of(name).with_context(|| format!("the costs do not list `{name}`; add it, or use --ignore"))?
-            }
-        };
-        let unseen =
-            history.causes.iter().enumerate().filter(|(cause, _)| series.iter().all(|one| one.cause != *cause));
-        note(
-            notes,
-            &format!("`{name}` has no values, and gets the overall likelihood, for"),
-            unseen.map(|(_, cause)| cause.clone()),
-        );
-        columns.push(Column { name: name.clone(), cost: cost.clone(), choice, series });
-    }
-    ensure!(!columns.is_empty(), "no column of the history can serve as a probe: {}", notes.join("; "));
-    let idle = columns.iter().filter(|column| !column.choice.helps).map(|column| column.name.clone());
-    note(notes, "on their own, these probes told held-out causes apart no better than the priors", idle);
-    let capped =
-        columns.iter().filter_map(|c| Some(format!("{} ({} of {})", c.name, c.choice.max_uses, c.choice.capped_from?)));
-    note(notes, "successive readings of these probes agree too often, so `max_uses` is lowered", capped);
-    Ok(columns)
+    let is_better = |(_, merit, cost): &(Plan, f64, f64), (_, old_merit, old_cost): &(Plan, f64, f64)| {
+        *merit > old_merit + WORTHWHILE.0 || merit >= old_merit && *cost < (1.0 - WORTHWHILE.1) * old_cost
+    };
+    related.into_iter().map(judge).fold(judge(alone), |best, next| if is_better(&next, &best) { next } else { best }).0
 }
 
-/// The rule for `delta`, or else for the least larger δ that the history supports. With none, the
-/// plain thresholds are recorded with the error bound that they did reach.
-fn best_rule(calibrator: &Calibrator, delta: f64) -> Result<(Rule, Calibrated)> {
-    for delta in [delta].into_iter().chain(FALLBACKS.into_iter().filter(|&larger| larger > delta)) {
-        if let Some((rule, check)) = calibrator.calibrate(delta) {
-            return Ok((rule, Calibrated { supported: Some(delta), check }));
-        }
-    }
-    let plain =
-        Rule { delta, thresholds: vec![plain_threshold(delta); calibrator.history.causes.len()], max_cost: None };
-    let check = calibrator.check(&plain);
-    let reached = number(check.error_bound().max(1.01 * delta).min(delta.midpoint(1.0).max(0.99))).parse()?;
-    Ok((Rule { delta: reached, ..plain }, Calibrated { supported: None, check }))
+fn note_doubts(drafter: &Drafter, plan: &Plan, notes: &mut Vec<String>) {
+    let idle = plan.columns.iter().enumerate().filter(|&(index, column)| !column.choice.helps && !plan.involves(index));
+    note(
+        notes,
+        "on their own, these probes told held-out causes apart no better than the priors",
+        idle.map(|(_, column)| column.name.clone()),
+    );
+    let capped = plan
+        .columns
+        .iter()
+        .filter_map(|c| Some(format!("{} ({} of {})", c.name, c.choice.max_uses, c.choice.capped_from?)));
+    note(notes, "successive readings of these probes agree too often, so `max_uses` is lowered", capped);
+    let causes = || drafter.history.causes.iter().zip(&drafter.layout.counts);
+    let rare = causes().filter(|(_, count)| **count < RARE).map(|(cause, count)| format!("{cause} ({count})"));
+    note(notes, "these causes have few incidents, so their likelihoods are rough", rare);
+
+    let is_healthy =
+        |cause: &str| ["healthy", "normal", "ok", "none", "false_alarm", "all_clear"].contains(&&*cause.to_lowercase());
+    let unmarked =
+        causes().find(|(cause, count)| is_healthy(cause) || 3 * **count > 2 * drafter.history.incidents.len());
+    notes.extend(unmarked.filter(|_| drafter.request.all_clear.is_none()).map(|(cause, _)| {
+        format!(
+            "if `{cause}` says that nothing is wrong, name it with --all-clear, so that the promise does not rest on it"
+        )
+    }));
 }
 
 fn note(notes: &mut Vec<String>, what: &str, names: impl Iterator<Item = String>) {

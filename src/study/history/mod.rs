@@ -1,33 +1,32 @@
 //! Labelled history: a table with the columns `incident` and `cause`, then one per probe. Rows of
-//! one incident are its successive readings.
+//! one incident are its successive moments.
 
+mod cells;
 mod costs;
 mod numbers;
+mod readings;
 mod sheet;
 #[cfg(test)]
 mod tests;
+mod units;
 mod write;
 
 use std::collections::{BTreeSet, HashSet};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indexmap::{IndexMap, IndexSet};
+use unicode_normalization::UnicodeNormalization;
 
 pub use costs::{Cost, Costs};
 pub use numbers::Decimal;
+pub use readings::Readings;
 pub use sheet::find;
 pub use write::Writer;
 
-use crate::model::{Value, check_name};
+use crate::model::check_name;
 use crate::text::clip;
+use cells::{Content, is_missing};
 use sheet::{Sheet, loosely, unmarked};
-
-const MISSING: [&str; 11] = ["", "na", "n/a", "n.a.", "nan", "null", "#n/a", "\\n", "-", "–", "?"];
-const TIMED_OUT: &str = "timed_out";
-/// A column that mixes words with at most this many different numbers holds codes, like `200`.
-const CODES: usize = 12;
-/// More words than this that start with a number are numbers with a unit, and not codes like `2xx`.
-const UNITS: usize = 5;
 
 pub struct History {
     pub probes: Vec<String>,
@@ -40,8 +39,8 @@ pub struct History {
 
 pub struct Labelled {
     pub cause: usize,
-    /// For each probe, its values in order.
-    pub values: Vec<Vec<Value>>,
+    /// For each probe.
+    pub columns: Vec<Readings>,
 }
 
 #[derive(Default)]
@@ -63,15 +62,14 @@ impl History {
         let columns = history.list_probes(&sheet, labels, options)?;
         let owners = history.list_incidents(&sheet, labels)?;
         let decimal = options.decimal.map_or_else(|| Decimal::detect(&sheet, &columns), Ok)?;
+        let mut rows = vec![0; history.incidents.len()];
+        let place = |incident: usize| {
+            rows[incident] += 1;
+            (incident, rows[incident] - 1)
+        };
+        let places: Vec<_> = owners.into_iter().map(place).collect();
         for (probe, column) in columns.into_iter().enumerate() {
-            let name = &sheet.header[column];
-            let is_text = find(name, options.categorical.iter().map(String::as_str)).is_some()
-                || history.holds_text(&sheet, column, decimal)?;
-            for (row, &incident) in sheet.rows.iter().zip(&owners) {
-                let value = value(&row.cells[column], is_text, decimal)
-                    .with_context(|| format!("line {}, column `{name}`", row.line))?;
-                history.incidents[incident].values[probe].extend(value);
-            }
+            history.read_column(&sheet, column, probe, &places, options, decimal)?;
         }
         Ok(history)
     }
@@ -136,7 +134,7 @@ impl History {
         self.causes = causes.iter().map(|&cause| cause.to_owned()).collect();
         self.incidents = incidents
             .into_values()
-            .map(|(cause, _)| Labelled { cause, values: vec![Vec::new(); self.probes.len()] })
+            .map(|(cause, _)| Labelled { cause, columns: vec![Readings::default(); self.probes.len()] })
             .collect();
         self.note_lookalikes(causes, "causes");
         Ok(owners)
@@ -144,66 +142,53 @@ impl History {
 
     fn note_lookalikes<'a>(&mut self, names: impl IntoIterator<Item = &'a str>, what: &str) {
         let mut seen = IndexMap::new();
-        let pairs = names.into_iter().filter_map(|name| Some((seen.insert(loosely(name), name)?, name)));
+        let pairs = names.into_iter().filter_map(|name| Some((seen.insert(roughly(name), name)?, name)));
         self.notes.extend(pairs.take(3).map(|(a, b)| format!("`{a}` and `{b}` are taken as two {what}")));
     }
 
-    /// Whether a column holds categories. A few words among many numbers are mistakes instead.
-    fn holds_text(&mut self, sheet: &Sheet, column: usize, decimal: Decimal) -> Result<bool> {
+    /// Reads one column into the incidents. `places` has each row's incident, and its place there.
+    fn read_column(
+        &mut self,
+        sheet: &Sheet,
+        column: usize,
+        probe: usize,
+        places: &[(usize, u32)],
+        options: &Options,
+        decimal: Decimal,
+    ) -> Result<()> {
         let name = &sheet.header[column];
-        let (mut numbers, mut codes, mut words) = (0, HashSet::new(), Vec::new());
-        for row in &sheet.rows {
-            let cell = &row.cells[column];
-            match value(cell, false, decimal) {
-                Ok(Some(Value::Number(_))) => {
-                    numbers += 1;
-                    codes.extend((codes.len() <= CODES).then_some(cell));
-                }
-                Ok(_) => {}
-                Err(_) => words.push(row),
+        let is_asked = find(name, options.categorical.iter().map(String::as_str)).is_some();
+        let content = if is_asked { Ok(Content::Categories) } else { Content::of(&sheet.rows, column, decimal) };
+        let content = content.with_context(|| format!("column `{name}`"))?;
+        let cells = sheet.rows.iter().map(|row| &row.cells[column]);
+        match &content {
+            Content::Numbers(unit) if unit.is_empty() => {}
+            Content::Numbers(unit) => {
+                self.notes.push(format!("`{name}` is read in {unit}, which its probe must report"))
+            }
+            Content::Categories if is_asked => {}
+            Content::Categories => {
+                let spellings: BTreeSet<&str> = cells.clone().filter(|cell| !is_missing(cell)).collect();
+                let has_numbers = spellings.iter().any(|cell| decimal.parse(cell).is_some());
+                self.note_lookalikes(
+                    spellings.into_iter().filter(|cell| decimal.parse(cell).is_none()),
+                    &format!("categories of `{name}`"),
+                );
+                self.notes.extend(
+                    has_numbers.then(|| format!("`{name}` mixes codes and words, so all are taken as categories")),
+                );
             }
         }
-        let has_unit = |cell: &str| {
-            decimal.parse(cell.trim_matches(|c: char| !c.is_ascii_digit())).is_some()
-                && !cell.starts_with(|c: char| c.is_alphabetic() || c == '\'')
-        };
-        let with_units: HashSet<&str> =
-            words.iter().map(|row| &row.cells[column]).filter(|cell| has_unit(cell)).collect();
-        let Some(row) = words.first() else { return Ok(false) };
-        if with_units.len() > UNITS || numbers > 0 && (codes.len() > CODES || words.len() < 3.max(numbers / 50)) {
-            bail!(
-                "line {}, column `{name}`: `{}` is not a plain number; correct it, or use --categorical or --ignore for the column",
-                row.line,
-                clip(&row.cells[column], 64)
-            );
+        for (cell, &(incident, row)) in cells.zip(places) {
+            if let Some(value) = content.value(cell, decimal) {
+                self.incidents[incident].columns[probe].push(row, value);
+            }
         }
-        let spellings: BTreeSet<&str> = words.iter().map(|row| &row.cells[column]).collect();
-        self.note_lookalikes(spellings, &format!("categories of `{name}`"));
-        self.notes
-            .extend((numbers > 0).then(|| format!("`{name}` mixes numbers and words, so all are taken as categories")));
-        Ok(true)
+        Ok(())
     }
 }
 
-fn is_missing(cell: &str) -> bool {
-    MISSING.iter().any(|word| word.eq_ignore_ascii_case(cell))
-}
-
-fn value(cell: &str, is_text: bool, decimal: Decimal) -> Result<Option<Value>> {
-    if let Some(number) = decimal.parse(cell).filter(|_| !is_text) {
-        return Ok(Some(Value::Number(number)));
-    }
-    Ok(Some(match cell.to_lowercase().as_str() {
-        _ if is_missing(cell) => return Ok(None),
-        TIMED_OUT => Value::TimedOut,
-        // Data frames write the code 200 as 200.0 once its column has a gap.
-        _ if is_text => Value::Category(
-            cell.strip_suffix(".0").filter(|code| code.parse::<i64>().is_ok()).unwrap_or(unmarked(cell)).into(),
-        ),
-        "none" => return Ok(None),
-        "timeout" | "timed out" => Value::TimedOut,
-        "true" => Value::Number(1.0),
-        "false" => Value::Number(0.0),
-        _ => bail!("`{}` is not a number", clip(cell, 64)),
-    }))
+/// A name without what is easily typed another way: case, spaces, full stops, and the width of letters.
+fn roughly(name: &str) -> String {
+    loosely(&name.nfkc().filter(|c| !['.', '。'].contains(c)).collect::<String>())
 }

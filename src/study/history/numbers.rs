@@ -4,6 +4,7 @@
 use anyhow::{Result, bail};
 
 use super::sheet::Sheet;
+use super::units;
 
 #[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Decimal {
@@ -17,6 +18,8 @@ impl Decimal {
         let (mut point, mut comma, mut unclear) = (None, None, None);
         for row in &sheet.rows {
             for cell in columns.iter().map(|&column| &row.cells[column]).filter(|cell| cell.contains([',', '.'])) {
+                let is_bare = cell.ends_with(|c: char| c.is_ascii_digit()) && !cell.starts_with("'-");
+                let cell = if is_bare { cell } else { units::split(cell.strip_prefix("'-").unwrap_or(cell)).0 };
                 let witness = match (Self::Point.parse(cell), Self::Comma.parse(cell)) {
                     (Some(_), None) => &mut point,
                     (None, Some(_)) => &mut comma,

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::io;
 
-use super::{Decimal, TIMED_OUT, value};
+use super::cells::{Cell, TIMED_OUT};
+use super::{Decimal, Readings};
 use crate::model::Value;
 
 pub struct Writer<W: io::Write>(csv::Writer<W>);
@@ -17,15 +18,17 @@ impl<W: io::Write> Writer<W> {
         self.row(["incident", "cause"].into_iter().chain(probes.iter().map(String::as_str)).map(inert))
     }
 
-    /// Takes each probe's values in order. An incident without any still gets a row, for the priors.
-    pub fn incident(&mut self, id: &str, cause: &str, values: &[Vec<Value>]) -> io::Result<()> {
-        for row in 0..values.iter().map(Vec::len).max().unwrap_or(0).max(1) {
-            let cells = values.iter().map(|values| match values.get(row) {
-                None => "".into(),
-                Some(Value::Number(x)) => format!("{x:?}").trim_end_matches(".0").to_owned().into(),
-                Some(Value::Category(name)) => inert(name),
-                Some(Value::TimedOut) => TIMED_OUT.into(),
-            });
+    /// Takes each probe's readings. An incident without any still gets a row, for the priors.
+    pub fn incident(&mut self, id: &str, cause: &str, columns: &[Readings]) -> io::Result<()> {
+        let mut unwritten: Vec<_> = columns.iter().map(|column| column.iter().peekable()).collect();
+        for row in 0..columns.iter().map(Readings::height).max().unwrap_or(0).max(1) as u32 {
+            let cells =
+                unwritten.iter_mut().map(|left| match left.next_if(|&(own, _)| own == row).map(|(_, value)| value) {
+                    None => "".into(),
+                    Some(Value::Number(x)) => format!("{x:?}").trim_end_matches(".0").to_owned().into(),
+                    Some(Value::Category(name)) => inert(name),
+                    Some(Value::TimedOut) => TIMED_OUT.into(),
+                });
             self.row([inert(id), inert(cause)].into_iter().chain(cells))?;
         }
         self.0.flush()
@@ -39,7 +42,8 @@ impl<W: io::Write> Writer<W> {
 /// Puts an apostrophe before text that would otherwise be taken for a formula, a number or a gap.
 pub(super) fn inert(text: &str) -> Cow<'_, str> {
     let is_formula = text.starts_with(['=', '+', '-', '@', '\'']);
-    let reads_as_other =
-        [Decimal::Point, Decimal::Comma].into_iter().any(|decimal| value(text, false, decimal).is_ok());
+    let is_other =
+        |decimal| !matches!(Cell::read(text, decimal), Cell::Word | Cell::Number { could_be_code: true, .. });
+    let reads_as_other = [Decimal::Point, Decimal::Comma].into_iter().any(is_other);
     if is_formula || reads_as_other { format!("'{text}").into() } else { text.into() }
 }
