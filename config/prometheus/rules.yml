@@ -37,6 +37,12 @@ groups:
           sum by (model) (increase(probewise_confirmed_total{verdict!="undecided"}[7d]))
             * max by (model) (probewise_model_delta)
 
+      - alert: ProbewiseModelDrifted
+        expr: max by (model) (probewise_model_drifted) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Confirmed incidents no longer bear out the calibration of {{ $labels.model }}. Fit it again."
+
       - alert: ProbewiseModelMisfits
         expr: sum by (model) (increase(probewise_inconclusive_total{reason="no_fit"}[1h])) > 3
         labels: {severity: warning}

@@ -78,6 +78,9 @@ pub async fn follow(engine: Arc<Engine>) {
                 if !summary.is_running() || summary.epoch > 0 {
                     lost.lock().push((summary.id, if summary.is_running() { summary.epoch - 1 } else { i64::MAX }));
                 }
+                if summary.confirmed.is_some() {
+                    engine.drifts.ask_for_review();
+                }
                 publisher.publish(summary);
             })
             .await;

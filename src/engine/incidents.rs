@@ -100,6 +100,7 @@ impl Engine {
         if record.confirmed.is_none() {
             loaded.metrics.confirmed(loaded.model(), &confirmed);
         }
+        self.review_drift(&record.model).await;
         Ok(confirmed)
     }
 

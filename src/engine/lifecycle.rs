@@ -13,7 +13,7 @@ use super::hub::Hub;
 use super::journal::Journal;
 use super::lease::Lease;
 use super::settings::Settings;
-use super::{Engine, Host, Models, Subscription, adoption, commit, retention};
+use super::{Engine, Host, Models, Subscription, adoption, commit, drift, retention};
 use crate::store::{Store, StoreError};
 
 /// How long each step of a shutdown waits for the store.
@@ -41,6 +41,7 @@ impl Engine {
             lease: Lease::new(lease),
             catalog: Default::default(),
             subscriptions: Default::default(),
+            drifts: Default::default(),
             health: Default::default(),
             adopting: Default::default(),
             last_agent: Default::default(),
@@ -62,6 +63,7 @@ impl Engine {
         engine.set_models(models).await?;
         adoption::adopt(&engine).await?;
         tasks.spawn(adoption::keep_adopting(engine.clone()));
+        tasks.spawn(drift::run(engine.clone()));
         tasks.spawn(retention::run(engine.clone()));
         Ok(engine)
     }

@@ -4,7 +4,7 @@ use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 
 use super::core::{Load, Measure};
 use crate::incident::Reason;
-use crate::model::{Causes, Model};
+use crate::model::Model;
 use crate::store::{Record, State};
 
 /// Handles are looked up once, since a lookup costs more than the rest of a probe's bookkeeping.
@@ -135,12 +135,7 @@ impl ModelMetrics {
     }
 
     pub fn confirmed(&self, model: &Model, record: &Record) {
-        let named: Option<Causes> = record.causes().map(|name| model.hypothesis(name)).collect();
-        let present: Option<Causes> = record.confirmed_causes().map(|name| model.hypothesis(name)).collect();
-        let was_readable = |probe: usize| !record.unreadable.contains(&model.probes[probe].name);
-        let is_right =
-            named.zip(present).is_some_and(|(named, present)| model.bears_out(&named, &present, was_readable));
-        let verdict = if record.verdict.is_none() { 2 } else { usize::from(!is_right) };
+        let verdict = if record.verdict.is_none() { 2 } else { usize::from(!record.is_borne_out(model)) };
         self.confirmed[verdict].increment(1);
     }
 }

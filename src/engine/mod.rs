@@ -10,6 +10,7 @@ mod agents;
 mod catalog;
 mod commit;
 mod core;
+mod drift;
 mod error;
 mod health;
 mod host;
@@ -50,6 +51,7 @@ pub struct Engine {
     journal: Arc<journal::Journal>,
     hub: hub::Hub,
     subscriptions: Subscriptions,
+    drifts: drift::Drifts,
     health: health::Health,
     lease: lease::Lease,
     /// Held during an adoption. Shutdown waits for it, so that nothing is taken on after the handover.
@@ -66,8 +68,14 @@ impl Engine {
 
     /// New incidents use these. Running ones keep the model that they began with. Returns those that have changed.
     pub async fn set_models(&self, models: Models) -> Result<Vec<Arc<Loaded>>, StoreError> {
+        let before = self.models();
         let fresh = self.catalog.replace(&*self.store, models).await?;
         fresh.iter().for_each(|loaded| metrics::ModelMetrics::declare(loaded.model()));
+        let now = self.models();
+        let removed = before.keys().filter(|name| !now.contains_key(*name));
+        for name in Vec::from_iter(removed.chain(fresh.iter().map(|loaded| &loaded.model().name))) {
+            self.review_drift(name).await;
+        }
         Ok(fresh)
     }
 

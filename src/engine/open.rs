@@ -6,6 +6,7 @@ use super::admission::Slot;
 use super::core::Diagnosis;
 use super::journal::{Change, Start};
 use super::{Engine, EngineError, Limit, OpenRequest};
+use crate::model::Promise;
 use crate::store::{Filter, Outcome, Record, StoreError, Summary};
 use crate::text;
 
@@ -21,7 +22,11 @@ impl Engine {
         request.check_against(loaded).map_err(EngineError::Invalid)?;
         self.readiness()?;
         self.admission.opening()?;
-        let record = Arc::new(request.into_record(loaded, &self.settings, self.host.new_id(), self.host.now()));
+        let mut record = request.into_record(loaded, &self.settings, self.host.new_id(), self.host.now());
+        if let Some(drift) = self.drifts.of(loaded.model()) {
+            (record.promise, record.drift) = (Promise::Uncalibrated, Some(drift));
+        }
+        let record = Arc::new(record);
         let Some(slot) = self.admission.slot(loaded) else {
             let holder = self.holder_of_key(&record).await?;
             return Ok((holder.ok_or_else(|| self.admission.refuse(Limit::OpenIncidents))?, false));

@@ -96,6 +96,7 @@ impl OpenRequest {
             subject: Arc::new(self.subject),
             key: self.key.map(Arc::from),
             promise: terms.promise(model),
+            drift: None,
             terms,
             opened_at: now,
             ended_at: None,

@@ -101,6 +101,7 @@ pub fn incident(record: &Summary) -> protocol::Incident {
         advice: record.verdicts().map(advice).collect(),
         confirmed_causes: record.confirmed_causes().map(str::to_owned).collect(),
         unlisted: record.unlisted,
+        drift: record.drift.map(|drift| drift.to_string()).unwrap_or_default(),
         alert: record.alert.as_deref().cloned().map(|Alert { name, summary, link }| protocol::Alert {
             name,
             summary,

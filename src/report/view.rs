@@ -66,6 +66,9 @@ pub fn headline(incident: &protocol::Incident) -> String {
     let (named, confidence) = (named(incident), text::percent(incident.confidence));
     match (incident.state(), incident.calibration()) {
         _ if is_refuted(incident) => format!("{named}, wrongly: it was confirmed as {}", confirmed(incident)),
+        (IncidentState::Decided, _) if !incident.drift.is_empty() => {
+            format!("{named} (the model has drifted: {})", incident.drift)
+        }
         (IncidentState::Decided, Calibration::Uncalibrated) => format!("{named} (not calibrated for this incident)"),
         // A fitted model's posterior is far surer than its record warrants, so the promise is shown.
         (IncidentState::Decided, Calibration::Calibrated) => {
@@ -160,6 +163,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "doubt": incident.doubt,
         "ranking": ranking_json(&incident.ranking),
         "calibration": word(incident.calibration().as_str_name(), "CALIBRATION_"),
+        "drift": filled(&incident.drift),
         "confirmed_cause": filled(&incident.confirmed_cause),
         "confirmed_causes": incident.confirmed_causes,
         "paid_cost": incident.paid_cost,

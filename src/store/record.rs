@@ -1,6 +1,7 @@
 //! An incident as it is stored. The JSON form of [`Record`] is part of the store's format: a field
 //! may be added with a default, but none may change its name or meaning.
 
+use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +10,7 @@ use uuid::Uuid;
 use super::timestamp::Timestamp;
 use crate::incident::{Reason, Seconds, Terms};
 use crate::model::map::How;
-use crate::model::{Promise, Value};
+use crate::model::{Causes, Model, Promise, Value};
 use crate::subject::Subject;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -24,6 +25,9 @@ pub struct Record {
     pub key: Option<Arc<str>>,
     pub terms: Terms,
     pub promise: Promise,
+    /// Why a calibration no longer held when it opened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub drift: Option<Drift>,
     pub opened_at: Timestamp,
     pub ended_at: Option<Timestamp>,
     /// The model's `unlisted`.
@@ -65,6 +69,19 @@ pub struct Record {
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+/// So many of a model's latest confirmed verdicts were wrong, which is more than chance allows.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Drift {
+    pub wrong: u32,
+    pub of: u32,
+}
+
+impl fmt::Display for Drift {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of its last {} confirmed verdicts were wrong", self.wrong, self.of)
+    }
 }
 
 /// The alert that opened an incident.
@@ -148,6 +165,14 @@ impl Record {
 
     pub fn confirmed_causes(&self) -> impl Iterator<Item = &str> {
         self.confirmed.iter().chain(&self.also_confirmed).map(|cause| &**cause)
+    }
+
+    /// Whether the causes that were confirmed make the verdict a right one.
+    pub fn is_borne_out(&self, model: &Model) -> bool {
+        let named: Option<Causes> = self.causes().map(|name| model.hypothesis(name)).collect();
+        let present: Option<Causes> = self.confirmed_causes().map(|name| model.hypothesis(name)).collect();
+        let was_readable = |probe: usize| !self.unreadable.contains(&model.probes[probe].name);
+        named.zip(present).is_some_and(|(named, present)| model.bears_out(&named, &present, was_readable))
     }
 
     /// Why a probe that has no reading has none, unless it was simply never asked.

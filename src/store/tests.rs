@@ -21,6 +21,7 @@ fn record(key: Option<&str>) -> Record {
         key: key.map(Arc::from),
         terms: Terms { seed: u64::MAX, ..Terms::offline(&testing::pair(testing::PROBES[0])) },
         promise: Promise::Model,
+        drift: None,
         opened_at: Timestamp::now(),
         ended_at: None,
         state: State::Running,

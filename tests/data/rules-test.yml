@@ -13,6 +13,10 @@ tests:
       - {series: 'probewise_agents{instance="bad"}', values: 0x60}
       - {series: 'probewise_model_delta{model="good"}', values: 0.01x60}
       - {series: 'probewise_model_delta{model="bad"}', values: 0.01x60}
+      - {series: 'probewise_model_drifted{model="good"}', values: 0x60}
+      - {series: 'probewise_model_drifted{model="bad"}', values: 1x60}
+      - {series: 'probewise_alert_groups_lost_total{instance="good", reason="too_large"}', values: 1x60}
+      - {series: 'probewise_alert_groups_lost_total{instance="bad", reason="too_large"}', values: 0+1x60}
       - {series: 'probewise_confirmed_total{model="good", verdict="right"}', values: 0+200x60}
       - {series: 'probewise_confirmed_total{model="bad", verdict="right"}', values: 0+10x60}
       - {series: 'probewise_confirmed_total{model="good", verdict="wrong"}', values: 0+1x60}
@@ -50,6 +54,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, model: bad}
             exp_annotations: {summary: "Verdicts of bad are wrong more often than its delta allows."}
+      - alertname: ProbewiseModelDrifted
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: bad}
+            exp_annotations: {summary: "Confirmed incidents no longer bear out the calibration of bad. Fit it again."}
+      - alertname: ProbewiseAlertsLost
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, reason: too_large}
+            exp_annotations: {summary: "Alerts sent to bad go undiagnosed. Its log says why."}
       - alertname: ProbewiseModelMisfits
         eval_time: 40m
         exp_alerts:
