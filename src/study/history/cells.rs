@@ -40,6 +40,8 @@ const MISSING_NUMBER: [&str; 26] = [
     "#num!",
     "#value!",
 ];
+/// Without a number beside them, these are categories after all.
+const PLAIN_WORDS: [&str; 3] = ["unknown", "missing", "nothing"];
 pub const TIMED_OUT: &str = "timed_out";
 /// With more different values than this, what looks like numbers is numbers, and not codes.
 const CODES: usize = 12;
@@ -73,13 +75,17 @@ impl<'a> Cell<'a> {
         }
         let (number, rest) = units::split(unmarked(cell));
         let unit = Unit::of(rest.trim());
-        // What follows `3.5-` or `12:30` is no unit.
-        let is_unit = !rest.trim().starts_with(|c: char| c.is_ascii_punctuation() && !"%/$".contains(c));
+        // What follows the first number in `3.5-`, `2/3` or a hexadecimal id is no unit.
+        let is_attached = !rest.starts_with(char::is_whitespace);
+        let is_more_number = is_attached && rest.contains(|c: char| c.is_ascii_digit());
+        let is_unit =
+            !is_more_number && !rest.trim().starts_with(|c: char| c.is_ascii_punctuation() && !"%/$".contains(c));
         let value = decimal.parse(number).map(|value| value * unit.factor);
         if let Some(value) = value.filter(|value| value.is_finite() && is_unit) {
             // Exports mark negative numbers so that spreadsheets do not take them for formulas.
             let is_marked = cell.starts_with('\'') && !number.starts_with(['-', '\u{2212}']);
-            let could_be_code = is_marked || !unit.is_known && rest.chars().all(char::is_alphanumeric);
+            let is_like_4g = unit.base.is_empty() && rest.len() == 1 && number.parse::<u8>().is_ok();
+            let could_be_code = is_marked || is_like_4g || !unit.is_known && rest.chars().all(char::is_alphanumeric);
             return Self::Number { value, unit, could_be_code };
         }
         match cell.to_lowercase().as_str() {
@@ -99,9 +105,15 @@ pub fn is_missing(cell: &str) -> bool {
 impl Content {
     /// A column of numbers with some words among them is an error, since either guess could be wrong.
     pub fn of(rows: &[Row], column: usize, decimal: Decimal) -> Result<Self> {
+        let cells = || rows.iter().map(|row| &row.cells[column]);
+        let is_plain_word = |cell: &str| PLAIN_WORDS.iter().any(|word| word.eq_ignore_ascii_case(cell));
+        if !cells().any(|cell| cell.contains(|c: char| c.is_ascii_digit())) && cells().any(is_plain_word) {
+            return Ok(Self::Categories);
+        }
         let mut survey = Survey::default();
         rows.iter().for_each(|row| survey.add(row, &row.cells[column], decimal));
-        let Survey { plain, codes, units, first_in_other_unit, doubtful, words, has_known_unit, .. } = &survey;
+        let Survey { plain, codes, units, first_in_other_unit, doubtful, words, with_unit, has_known_unit, .. } =
+            &survey;
         let are_codes = (1..=CODES).contains(&doubtful.len()) || units.len() > 1 && !has_known_unit;
         let refuse = |(line, cell): (u64, &str), why: &str| {
             bail!(
@@ -113,6 +125,7 @@ impl Content {
         else {
             return match *first_in_other_unit {
                 Some(cell) => refuse(cell, "is not in the unit of the cells before it"),
+                None if *with_unit > 0 && units.contains("") => Ok(Self::Numbers("ones, with K as 1,000".to_owned())),
                 None => Ok(Self::Numbers(units.first().copied().unwrap_or("").to_owned())),
             };
         };
@@ -123,7 +136,7 @@ impl Content {
         let is_mostly_words = others > *plain && words.len() + doubtful.len() > 1;
         if codes.len() > CODES
             || survey.with_digits.len() > CODES
-            || *has_known_unit && others < 2 * survey.with_unit
+            || *has_known_unit && others < 2 * with_unit
             || *plain > 0 && !are_statuses && !is_mostly_words
         {
             return refuse(odd, "is not a plain number");

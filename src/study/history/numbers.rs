@@ -18,8 +18,9 @@ impl Decimal {
         let (mut point, mut comma, mut unclear) = (None, None, None);
         for row in &sheet.rows {
             for cell in columns.iter().map(|&column| &row.cells[column]).filter(|cell| cell.contains([',', '.'])) {
-                let is_bare = cell.ends_with(|c: char| c.is_ascii_digit()) && !cell.starts_with("'-");
-                let cell = if is_bare { cell } else { units::split(cell.strip_prefix("'-").unwrap_or(cell)).0 };
+                let (number, rest) = units::split(cell.strip_prefix("'-").unwrap_or(cell));
+                let has_unit = units::Unit::of(rest.trim()).is_known || rest.starts_with([' ', '°']);
+                let cell = if has_unit { number } else { cell };
                 let witness = match (Self::Point.parse(cell), Self::Comma.parse(cell)) {
                     (Some(_), None) => &mut point,
                     (None, Some(_)) => &mut comma,

@@ -31,6 +31,11 @@ impl Readings {
             .map(|(place, value)| (self.rows.get(place).copied().unwrap_or(place as u32), value))
     }
 
+    /// Whether `row` has no value, and a later one has.
+    pub fn is_gap(&self, row: u32) -> bool {
+        self.rows.binary_search(&row).is_err_and(|place| place < self.rows.len())
+    }
+
     /// The rows up to the last value's.
     pub fn height(&self) -> usize {
         self.rows.last().map_or(self.values.len(), |&row| row as usize + 1)

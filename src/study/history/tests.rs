@@ -94,9 +94,28 @@ fn numbers_never_become_categories_unasked() {
     for cells in ["0|1|2|3|gone|gone|gone", "5 ms|6 ms|slow", "5 ms|6 MB", "1|2|3 apples", "1|2|3.5-"] {
         assert!(format!("{:#}", column(cells).unwrap_err()).contains("--categorical"), "{cells}");
     }
-    for cells in ["2xx|5xx", "200 OK|404 Not Found", "200|500|refused|refused|refused", "'1|'-1", "up|none|unknown"] {
+    for cells in [
+        "2xx|5xx",
+        "200 OK|404 Not Found",
+        "200|500|refused|refused|refused",
+        "'1|'-1",
+        "up|none|unknown",
+        "3G|4G|5G",
+        "1G|10G|down",
+        "3/3|0/3",
+        "none|timeout|unknown",
+        "true|false|unknown",
+    ] {
         assert!(column(cells).unwrap().iter().all(|value| matches!(value, Value::Category(_))), "{cells}");
     }
+}
+
+#[test]
+fn text_that_starts_with_digits_stays_text() {
+    let ids = Vec::from_iter((0..40).map(|number| format!("{number}f3a-9c"))).join("|");
+    assert!(column(&ids).unwrap().iter().all(|value| matches!(value, Value::Category(_))));
+    let history = History::parse("incident;cause;x;y;z\n1;a;0,5;1.2-rc;300 K", &Options::default()).unwrap();
+    assert!(history.notes[0].contains("K as 1,000"), "{:?}", history.notes);
 }
 
 #[test]
