@@ -34,6 +34,7 @@ const GAUGES: &[(&str, &str)] = &[
     ("probe_declared_cost", "A probe's cost in its model file."),
     ("probe_learned_cost", "Seconds spent per usable reading, for models with learn_costs."),
     ("model_delta", "The largest share of wrong verdicts that a model allows."),
+    ("model_drifted", "1 while confirmed incidents refute a model's calibration."),
     ("model_lower_bound_cost", "The leading term of the lower bound on a model's mean cost at its delta."),
     ("notices_stranded", "Notices that wait for a sink that is no longer configured."),
     ("store_lag_seconds", "How long the oldest change has been waiting to be stored."),

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::{Engine, Loaded};
 use crate::model::{Model, Promise};
-use crate::store::{Drift, Filter, State, StoreError};
+use crate::store::{Drift, Filter, State, StoreError, Summary};
 
 /// The latest so many confirmed verdicts are tested, so that a good past does not hide a bad present.
 const WINDOWS: [usize; 3] = [20, 50, 200];
@@ -75,14 +75,14 @@ impl Engine {
     async fn drift_of(&self, loaded: &Loaded) -> Result<Option<(String, Drift)>, StoreError> {
         let model = loaded.model();
         let Some(calibration) = &model.calibration else { return Ok(None) };
-        let (name, state) = (Some(model.name.to_string()), Some(State::Decided));
-        let filter = Filter { model: name, state, confirmed: true, ..Filter::default() };
+        let of_model = Filter { model: Some(model.name.to_string()), ..Filter::default() };
+        let latest = self.store.list(&of_model, None, 1).await?.pop();
+        let confirmed = Filter { state: Some(State::Decided), confirmed: true, ..of_model };
+        let confirmed = self.store.list(&confirmed, None, 2 * WINDOWS[2]).await?;
+
         // A new runbook makes a new text of the same calibration.
-        let (mut is_same, mut errors) = (HashMap::new(), Vec::new());
-        for record in self.store.list(&filter, None, 2 * WINDOWS[2]).await? {
-            if record.promise != Promise::Calibrated && record.drift.is_none() {
-                continue;
-            }
+        let mut is_same = HashMap::new();
+        for record in confirmed.iter().chain(&latest) {
             if !is_same.contains_key(&record.fingerprint) {
                 let then = match self.catalog.by_fingerprint(&*self.store, &record.fingerprint).await {
                     Err(error) if error.is_passing() => return Err(error),
@@ -90,9 +90,17 @@ impl Engine {
                 };
                 is_same.insert(record.fingerprint.clone(), then.as_ref() == Some(&calibration.checksum));
             }
-            errors.extend(is_same[&record.fingerprint].then(|| !record.is_borne_out(model)));
         }
-        Ok(beyond_chance(&errors, calibration.delta).map(|drift| (calibration.checksum.clone(), drift)))
+        let counts = |record: &&Summary| {
+            let had_usual_terms = record.promise == Promise::Calibrated || record.drift.is_some();
+            is_same[&record.fingerprint] && (had_usual_terms || !calibration.covers(model.delta, model.policy))
+        };
+        let errors = Vec::from_iter(confirmed.iter().filter(counts).map(|record| !record.is_borne_out(model)));
+        // Retention may have taken the incidents that showed it, which is no sign that it is over.
+        let known = self.drifts.of(model).or(latest.as_ref().filter(counts).and_then(|record| record.drift));
+        let drift =
+            beyond_chance(&errors, calibration.delta).or(known.filter(|drift| errors.len() < drift.of as usize));
+        Ok(drift.map(|drift| (calibration.checksum.clone(), drift)))
     }
 }
 

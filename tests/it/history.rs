@@ -78,9 +78,13 @@ async fn drift_shows_on_verdicts_until_the_model_is_fitted_again() {
         read(model)
     };
     let model = fit(200).await;
-    let daemon = Daemon::start(&model, "").await;
-    let _agent = Agent::answering(&daemon, 9.0).await;
-    let verdict = async || daemon.ending(&daemon.open(daemon::request("a")).await).await;
+    let daemon = Daemon::start(&model, "retention.max_incidents = 3").await;
+    let mut agent = Agent::connect(&daemon).await;
+    let mut verdict = async || {
+        let id = daemon.open(daemon::request("a")).await;
+        agent.read(9.0).await;
+        daemon.ending(&id).await
+    };
     for _ in 0..3 {
         let incident = verdict().await;
         assert_eq!((incident.calibration(), &*incident.drift), (Calibration::Calibrated, ""));
@@ -88,11 +92,13 @@ async fn drift_shows_on_verdicts_until_the_model_is_fitted_again() {
     }
     let shown = daemon.cli(&["show", &verdict().await.id]).await.ok();
     assert!(shown.contains("has drifted: 3 of its last 3 confirmed verdicts were wrong"), "{shown}");
+    verdict().await;
+    until("pruning", async || daemon.list(IncidentState::Unspecified).await.len() <= 3).await;
 
     for (text, has_drifted) in [(format!("# A new comment.\n{model}"), true), (fit(300).await, false)] {
         write(&daemon.directory, "model.toml", text);
         assert!(daemon.reload().await);
         assert_eq!(verdict().await.calibration() == Calibration::Uncalibrated, has_drifted);
-        assert_eq!(daemon.metric("probewise_model_drifted").await, f64::from(has_drifted));
+        assert_eq!(daemon.metric("model_drifted").await, f64::from(has_drifted));
     }
 }
