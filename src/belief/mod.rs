@@ -218,7 +218,7 @@ impl Belief {
             Self::Closed(posterior) => {
                 let (leader, mut within, mut beyond) = (posterior.leader(), 0.0, 0.0);
                 for rival in (0..model.hypotheses.len()).filter(|&rival| rival != leader) {
-                    let separable = probes.iter().any(|probe| model.separates(probe, leader, rival));
+                    let separable = probes.iter().any(|probe| posterior.separates(model, probe, rival));
                     *if separable { &mut within } else { &mut beyond } += posterior.probability(rival);
                 }
                 (within, beyond)

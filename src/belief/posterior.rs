@@ -61,6 +61,18 @@ impl Posterior {
         self.joint.as_deref()
     }
 
+    /// Whether `probe` tells `rival` from the leader, or is a reference for a reading of this moment that does.
+    pub fn separates(&self, model: &Model, probe: usize, rival: usize) -> bool {
+        let alone = |probe: usize| model.probes[probe].likelihoods.separates(self.leader, rival);
+        let refers = |joint: &Joint| {
+            let is_read = |probe: usize| model.is_related(probe) && joint.moments().has_read(probe);
+            model.is_related(probe)
+                && !is_read(probe)
+                && (0..model.probes.len()).any(|other| is_read(other) && alone(other))
+        };
+        alone(probe) || self.joint().is_some_and(refers)
+    }
+
     fn surprises_all(&self, model: &Model) -> bool {
         let mut likely = (0..self.log_weights.len()).filter(|&cause| self.log_weights[cause] > -UNLIKELY);
         self.joint().is_some_and(|joint| likely.all(|cause| joint.is_surprised(model, cause)))

@@ -9,13 +9,12 @@ use smallvec::SmallVec;
 
 use super::likelihoods::Likelihoods;
 use super::normal::{self, Between, Student};
+use super::relations::LEAST_VARIANCE;
 use super::shape::root_gap;
 use super::{Reading, Relations, Shape};
 
 /// Lessons kept, at the least. Forgetting the oldest only leaves the forecast a little wider.
 const LESSONS: usize = 64;
-/// No deviation is taken as known to better than this share of its variance, which rounding would spoil.
-const LEAST_VARIANCE: f64 = 1e-12;
 /// The share of a member's readings that ignore the others, if its deviation is hidden.
 const UNRELATED: f64 = 0.01;
 /// With heavy tails, how noisy an incident is follows from its readings. At first the entries count for

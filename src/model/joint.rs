@@ -57,7 +57,10 @@ impl Joint {
             if relations.unlisted > 0.0 {
                 let (shape, (mean, sd)) = (own.shape(cause), own.shape(cause).moments());
                 let tail = match shape {
-                    Shape::Table(_) => shape.ln_kernel(x).exp(),
+                    Shape::Table(cells) => {
+                        let chances = (0..cells.len()).map(|cell| shape.ln_kernel(cell as f64));
+                        chances.filter(|&ln| ln <= shape.ln_kernel(x)).map(f64::exp).sum()
+                    }
                     _ => self.tails.tail(fit.map_or((x - mean) / sd, |fit| fit.distance)),
                 };
                 self.least_tails[cause] = self.least_tails[cause].min(tail.max(own.outlier_rate()));

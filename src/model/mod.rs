@@ -165,13 +165,6 @@ impl Model {
         self.relations.as_ref().is_some_and(|relations| relations.involves(probe))
     }
 
-    /// Whether `probe` can help to tell two hypotheses apart. A related one may do so as a reference.
-    pub fn separates(&self, probe: usize, i: usize, j: usize) -> bool {
-        let alone = |probe: usize| self.probes[probe].likelihoods.separates(i, j);
-        alone(probe)
-            || self.is_related(probe) && (0..self.probes.len()).any(|other| self.is_related(other) && alone(other))
-    }
-
     #[inline]
     pub fn states(&self, probe: usize) -> &States {
         let probe = &self.probes[probe];

@@ -16,6 +16,8 @@ use crate::text::{clip, suggest};
 pub const MAX_RELATED: usize = 1 << 20;
 /// Beyond this, slopes have multiplied up to what doubles cannot condition on.
 const MAX_VARIANCE: f64 = 1e80;
+/// No deviation can be known to better than this share of its variance, which rounding would spoil.
+pub(super) const LEAST_VARIANCE: f64 = 1e-12;
 
 /// One entry of a probe's `follows`, with its place in the file.
 #[derive(Debug, Clone)]
@@ -88,6 +90,12 @@ impl Relations {
         }
         for (member, &Member { probe, .. }) in relations.members.iter().enumerate() {
             let own = &probes[probe].likelihoods;
+            let whole = |cause: usize| relations.processes[cause].covariances[member * (relations.len() + 1)];
+            if (0..causes).any(|cause| own_variance(own.shape(cause)) < LEAST_VARIANCE * whole(cause)) {
+                let message = format!("what `{}` follows is over a million times its own spread", probes[probe].name);
+                out.error(&links[probe][0].place, message, "check the slopes' units");
+                return None;
+            }
             let entries: Vec<Entry> =
                 (0..causes).map(|cause| relations.on_its_own(own.entry(cause), cause, member)).collect();
             probes[probe].likelihoods =
@@ -149,8 +157,7 @@ impl Relations {
                     member.follows.iter().map(|&(followed, slope)| slope * covariances[followed * count + other]).sum();
                 (covariances[place * count + other], covariances[other * count + place]) = (shared, shared);
             }
-            covariances[place * count + place] +=
-                if let Shape::Gaussian { sd, .. } = entry.shape { sd * sd } else { 1.0 };
+            covariances[place * count + place] += own_variance(&entry.shape);
             correlations.push(entry.correlation);
         }
         Process { correlations, covariances }
@@ -164,6 +171,10 @@ impl Relations {
         let correlation = (covariances[member] / variance).clamp(-0.9999, 0.9999);
         Entry { shape: Shape::gaussian(mean, variance.sqrt()), correlation, ..entry }
     }
+}
+
+fn own_variance(shape: &Shape) -> f64 {
+    if let Shape::Gaussian { sd, .. } = shape { sd * sd } else { 1.0 }
 }
 
 /// The probes that follow or are followed, in an order in which none follows a later one.

@@ -55,8 +55,9 @@ pub fn choose(planner: &Planner, policy: Policy, posterior: &Posterior, situatio
 fn rivalries(planner: &Planner, posterior: &Posterior, situation: &Situation) -> (Vec<usize>, Vec<Rivalry>) {
     let (model, leader) = (&*planner.model, posterior.leader());
     let ranked = situation.belief.ranking(model, CONTENDERS).into_iter().map(|(cause, _)| cause);
-    let is_rival =
-        |&cause: &usize| cause != leader && situation.usable.iter().any(|probe| model.separates(probe, leader, cause));
+    let is_rival = |&cause: &usize| {
+        cause != leader && situation.usable.iter().any(|probe| posterior.separates(model, probe, cause))
+    };
     let contenders: Vec<usize> = [leader].into_iter().chain(ranked.filter(is_rival)).collect();
     let log_weight = |place: usize| posterior.log_weights()[contenders[place]];
     let pairs = (0..contenders.len()).flat_map(|a| (a + 1..contenders.len()).map(move |b| [a, b]));

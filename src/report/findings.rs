@@ -29,7 +29,12 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
         let usually = match check {
             Some(check) if is_slow(&worst.value) => format!("under {} s", number(check.slow)),
             None if model.is_related(*probe) => usual.map_or(String::new(), |[low, high]| {
-                format!("{} to {}, given the readings before it", number(low), number(high))
+                let given = match references(explained, *probe, *oddest) {
+                    names if !names.is_empty() => format!(", given {}", some_of(&names, SPELT_OUT)),
+                    _ if *oddest > 0 => ", given the readings before it".to_owned(),
+                    _ => String::new(),
+                };
+                format!("{} to {}{given}", number(low), number(high))
             }),
             None if model.has_usual_states => model.states(*probe).usually(),
             _ => String::new(),
@@ -53,6 +58,13 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
     let mut findings: Vec<Finding> = read.chain(unread).collect();
     findings.sort_by_key(|finding| finding.status);
     findings
+}
+
+/// The probes that `probe` follows or is followed by, and that were read before the reading at `place`.
+fn references(explained: &Explained, probe: usize, place: usize) -> Vec<&str> {
+    let pairs = explained.model.relations.iter().flat_map(|relations| relations.pairs());
+    let names = pairs.filter(|pair| pair.contains(&probe)).map(|[a, b]| &*explained.model.probes[a + b - probe].name);
+    names.filter(|name| explained.record.readings[..place].iter().any(|reading| *reading.probe == **name)).collect()
 }
 
 fn is_slow(value: &Value) -> bool {

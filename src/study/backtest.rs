@@ -1,5 +1,6 @@
 //! Replays history through a model: each probe gives its next unread value.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -9,8 +10,8 @@ use super::drive::drive_watched;
 use super::history::{History, Labelled, Readings, find};
 use super::simulate::Tally;
 use crate::belief::Belief;
-use crate::incident::{Ending, Incident, Terms};
-use crate::model::{Causes, Model, Moments, Score};
+use crate::incident::{Ending, Incident, Offer, Terms};
+use crate::model::{Causes, Model, Moments, ProbeSet, Score};
 use crate::policy::Planner;
 
 /// Hypotheses that count as the shortlist of an incident without a verdict.
@@ -70,25 +71,35 @@ impl Replayer {
     /// Runs one incident. `number` varies the seed.
     ///
     /// Where probes are related, a row is a moment: once a probe is read again, the rows before are gone.
+    /// A probe whose cell is empty cannot be had in that moment.
     pub fn replay(
         &self,
         labelled: &Labelled,
         number: usize,
         terms: Terms,
-        watch: impl FnMut(&Incident),
+        mut watch: impl FnMut(&Incident),
     ) -> (Incident, (Ending, f64)) {
         let (model, none) = (self.model(), Readings::default());
-        let mut unread: Vec<_> =
-            self.columns.iter().map(|column| column.map_or(&none, |c| &labelled.columns[c]).iter()).collect();
+        let column = |probe: usize| self.columns[probe].map_or(&none, |column| &labelled.columns[column]);
+        let mut unread = Vec::from_iter((0..model.probes.len()).map(|probe| column(probe).iter()));
         let mut incident =
             Incident::new(self.planner.clone(), Terms { seed: terms.seed.wrapping_add(number as u64), ..terms });
-        let mut moments = Moments::new(model.probes.len());
+        let moments = RefCell::new(Moments::new(model.probes.len()));
+        let has_gaps = model.relations.is_some() && labelled.columns.iter().any(|it| it.height() > it.values().len());
+        let watch = |incident: &Incident, offer: &mut Offer| {
+            watch(incident);
+            if has_gaps {
+                let is_gap = |probe: usize| column(probe).is_gap(moments.borrow().of_next(probe));
+                offer.served =
+                    ProbeSet::matching(model.probes.len(), |probe| !(model.is_related(probe) && is_gap(probe)));
+            }
+        };
         let end = drive_watched(&mut incident, watch, |probe| {
-            let now = if model.relations.is_some() { moments.of_next(probe) } else { 0 };
+            let now = if model.relations.is_some() { moments.borrow().of_next(probe) } else { 0 };
             let mut left = unread[probe].by_ref().skip_while(|&(row, _)| row < now);
             let (row, reading) = left.find_map(|(row, value)| Some((row, model.accept(probe, value).ok()?)))?;
             (row == now || !model.is_related(probe)).then(|| {
-                moments.note(probe);
+                moments.borrow_mut().note(probe);
                 (reading, model.probes[probe].cost)
             })
         });

@@ -2,32 +2,34 @@
 
 use smallvec::SmallVec;
 
-use crate::incident::{Command, Ending, Event, Incident, Seconds, Ticket};
+use crate::incident::{Command, Ending, Event, Incident, Offer, Seconds, Ticket};
 use crate::model::{ProbeSet, Reading};
 
 /// Runs `incident` and returns how and when it ended. `answer` gives a probe's reading and how long
 /// it takes, or `None` when that probe has no more readings, which costs nothing.
 pub fn drive(incident: &mut Incident, answer: impl FnMut(usize) -> Option<(Reading, Seconds)>) -> (Ending, Seconds) {
-    drive_watched(incident, |_| (), answer)
+    drive_watched(incident, |_, _| (), answer)
 }
 
-/// Like [`drive`], and shows the incident to `watch` whenever it has decided something.
+/// Like [`drive`], and shows the incident to `watch` before each decision and at the end. That may change what is on offer.
 pub fn drive_watched(
     incident: &mut Incident,
-    mut watch: impl FnMut(&Incident),
+    mut watch: impl FnMut(&Incident, &mut Offer),
     mut answer: impl FnMut(usize) -> Option<(Reading, Seconds)>,
 ) -> (Ending, Seconds) {
-    let offer = ProbeSet::all(incident.model().probes.len()).into();
+    let mut offer = ProbeSet::all(incident.model().probes.len()).into();
     let mut now = 0.0;
     let mut out: SmallVec<[(Seconds, Ticket, Reading); 8]> = SmallVec::new();
     // As in the daemon, probes go out once the incident has nothing more to say. One that is asked
     // just before the verdict is never sent, and not paid for.
     let mut unsent = 0;
     loop {
-        let command = incident.poll(now, &offer);
-        watch(incident);
-        match command {
-            Command::End(ending) => return (ending, now),
+        watch(incident, &mut offer);
+        match incident.poll(now, &offer) {
+            Command::End(ending) => {
+                watch(incident, &mut offer);
+                return (ending, now);
+            }
             Command::Solve(key) => incident.planner().solve(&key),
             Command::Ask { ticket, probe } => match answer(probe) {
                 Some((reading, takes)) => {

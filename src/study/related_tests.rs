@@ -5,9 +5,11 @@ use std::sync::Arc;
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use super::backtest::Replayer;
 use super::drive::drive;
+use super::history::{History, Options};
 use crate::belief::{Belief, Frame, Status, findings};
-use crate::incident::{Ending, Incident, Terms};
+use crate::incident::{Ending, Incident, Reason, Terms};
 use crate::model::{Model, Reading, Truth, testing};
 use crate::policy::Planner;
 
@@ -81,6 +83,36 @@ fn the_policy_buys_the_reference_and_keeps_delta_in_every_family() {
 }
 
 #[test]
+fn a_reference_is_not_read_on_once_there_is_nothing_to_refer_to() {
+    let model = testing::parse(&FAN.replace("follows", "max_uses = 1\nfollows"));
+    let mut incident = Incident::new(Arc::new(Planner::new(model.clone())), Terms::offline(&model));
+    let ending = drive(&mut incident, |probe| Some((Reading::Number([20.0, 30.5][probe]), 0.0))).0;
+    assert_eq!((ending, incident.sent()), (Ending::Inconclusive(Reason::ProbesUsedUp), 2));
+}
+
+#[test]
+fn one_of_many_equal_categories_is_no_surprise() {
+    let (names, weights) = (Vec::from_iter((0..20).map(|number| format!("c{number}"))), [1; 20]);
+    let model = testing::parse(&format!(
+        "unlisted = 0.3{FAN}[[probes]]\nname = 'p'\ncost = 1\nfamily = 'categorical'\ncategories = {names:?}\ndefault.weights = {weights:?}"
+    ));
+    assert!(!Belief::after(&model, Frame::of(&model), [(2, Reading::Category(7))]).fits_nothing());
+}
+
+#[test]
+fn a_backtest_pairs_only_cells_of_one_row_and_waits_out_an_empty_one() {
+    let readings = |rows: &str| {
+        let history = History::parse(&format!("incident,cause,inlet,outlet\n{rows}"), &Options::default()).unwrap();
+        let model = testing::parse(FAN);
+        let replayer = Replayer::new(Arc::new(Planner::new(model.clone())), &history);
+        let (incident, (ending, _)) = replayer.replay(&history.incidents[0], 0, Terms::offline(&model), |_| ());
+        (ending == Ending::Decided).then(|| incident.belief().leader())
+    };
+    assert_eq!(readings("1,blocked,,20\n1,blocked,26,37"), Some(1));
+    assert_eq!(readings("1,blocked,,37\n1,blocked,26,"), None);
+}
+
+#[test]
 fn findings_tell_a_reference_from_a_symptom() {
     let model = testing::parse(FAN);
     let readings = [(0, Reading::Number(14.0)), (1, Reading::Number(25.0))];
@@ -100,6 +132,7 @@ fn mistakes_in_follows_are_named() {
         ("{ inlet = 1 }", "{ outlet = 1 }", "in a circle"),
         ("default = { mean = 20", "follows = { outlet = 1 }\ndefault = { mean = 20", "in a circle"),
         ("{ inlet = 1 }", "{ inlet = 'x' }", "inlet"),
+        ("{ inlet = 1 }", "{ inlet = 1e8 }", "a million times"),
         ("follows =", "range = [2, 1]\nfollows =", "range"),
     ] {
         let error = Model::parse("", &FAN.replace(old, new)).unwrap_err().to_string();
