@@ -121,6 +121,26 @@ impl Report<'_> {
         all
     }
 
+    /// With an all-clear: wrong verdicts among those that name a fault, and faults that were called healthy.
+    /// Each is a count, and what it is out of.
+    fn fault_errors(&self) -> Option<[[u64; 2]; 2]> {
+        self.model.hypotheses.iter().find(|hypothesis| hypothesis.all_clear)?;
+        let (mut wrong_faults, mut missed) = ([0, 0], [0, 0]);
+        for (cause, outcomes) in self.history.causes.iter().zip(&self.result.confusion) {
+            let is_fault = self.model.causes(cause).is_none_or(|causes| !self.model.is_all_clear(&causes));
+            missed[1] += u64::from(is_fault) * outcomes.inconclusive;
+            for (named, [right, wrong]) in &outcomes.verdicts {
+                missed[1] += u64::from(is_fault) * (right + wrong);
+                if self.model.is_all_clear(named) {
+                    missed[0] += u64::from(is_fault) * wrong;
+                } else {
+                    wrong_faults = [wrong_faults[0] + wrong, wrong_faults[1] + right + wrong];
+                }
+            }
+        }
+        Some([wrong_faults, missed])
+    }
+
     fn json(&self) -> Value {
         let Backtest { tally, confusion, shortlisted, cost_of_everything, .. } = &self.result;
         let confusion = self.history.causes.iter().zip(confusion).map(|(cause, outcomes)| {
@@ -139,6 +159,8 @@ impl Report<'_> {
             "decided": tally.decided,
             "wrong": tally.wrong,
             "error_interval": share_interval(tally.wrong, tally.decided),
+            "wrong_faults": self.fault_errors().map(|[[count, of], _]| json!({ "count": count, "of": of })),
+            "missed_faults": self.fault_errors().map(|[_, [count, of]]| json!({ "count": count, "of": of })),
             "inconclusive": tally.inconclusive,
             "shortlisted": shortlisted,
             "mean_cost": tally.cost.value(),
@@ -169,6 +191,9 @@ impl Report<'_> {
                 tally.wrong,
                 share(tally.wrong, tally.decided)
             ))?;
+        }
+        if let Some([[wrong, named], [missed, faults]]) = self.fault_errors() {
+            line(&format!("faults      {wrong} of {named} named wrongly; {missed} of {faults} called healthy"))?;
         }
         if !tally.inconclusive.is_empty() {
             let listed = share(*shortlisted, self.incidents() - tally.decided);

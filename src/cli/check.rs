@@ -140,7 +140,10 @@ impl Report {
                 "model `{}` has no `unlisted`, so any other fault will be taken for a listed one",
                 model.name
             ),
-            hint: "add `unlisted = 0.1`, or `unlisted = 0` if exactly one listed cause is always present".to_owned(),
+            hint: format!(
+                "{}, or `unlisted = 0` if exactly one listed cause is always present",
+                if model.calibration.is_some() { "fit it with `--unlisted 0.1`" } else { "add `unlisted = 0.1`" }
+            ),
         };
         self.add(Vec::from_iter((!model.states_unlisted).then(warning)));
     }

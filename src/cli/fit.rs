@@ -44,6 +44,7 @@ pub struct Args {
     #[arg(long, value_name = "CAUSE")]
     all_clear: Option<String>,
     /// The share of incidents whose cause the history lacks, like 0.1. Verdicts then read more probes
+    /// [default: that of the model that is replaced]
     #[arg(long, value_name = "SHARE", value_parser = unlisted)]
     unlisted: Option<f64>,
     #[command(flatten)]
@@ -103,7 +104,9 @@ pub fn run(args: &Args) -> Result<()> {
         costs: costs.as_ref(),
         calibrate: !args.no_calibrate,
         all_clear: all_clear(args.all_clear.as_deref(), earlier.as_ref(), &history)?,
-        unlisted: args.unlisted,
+        unlisted: args
+            .unlisted
+            .or(earlier.as_ref().filter(|it| it.states_unlisted && it.map.is_none()).map(Model::unlisted)),
         earlier: earlier.as_ref(),
     };
     let fitted = fit(&history, &request, &output::progress("fitting", 1))?;
@@ -190,10 +193,15 @@ fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
     if let Some(worst) = worst {
         let (verdicts, incidents) =
             fitted.left_out.iter().fold((0, 0), |sum, one| (sum.0 + one.verdicts, sum.1 + one.incidents));
-        let most = (worst.verdicts > 0)
-            .then(|| format!(", and `{}` in {}", history.causes[worst.cause], share(worst.verdicts, worst.incidents)));
+        let most = (worst.verdicts > 0).then(|| {
+            format!(
+                " That was worst for `{}`, at {}.",
+                history.causes[worst.cause],
+                share(worst.verdicts, worst.incidents)
+            )
+        });
         sentences.push(format!(
-            "A cause that was left out got a verdict, and so a wrong one, in {} of its incidents{}.",
+            "With each cause left out of the model in turn, {} of its incidents were mistaken for another.{}",
             share(verdicts, incidents),
             most.unwrap_or_default()
         ));
@@ -217,7 +225,7 @@ fn warning(calibration: Option<&Calibrated>, delta: f64) -> Option<String> {
         supported.map_or("no δ of 0.2 or less".to_owned(), |supported| format!("δ = {}", number(supported)));
     let needs = match lacking {
         Some(lacking) => format!("about {} more incidents like these", number(*lacking as f64)),
-        None => "better probes or many more incidents, since held-out verdicts erred too often at every threshold"
+        None => "better probes or many more incidents, since held-out verdicts were too often wrong, or too rare, at every threshold"
             .to_owned(),
     };
     Some(format!("the history supports {supports}, and δ = {} needs {needs}. {meanwhile}.", number(delta)))

@@ -51,10 +51,12 @@ impl Incident {
     /// Ends for want of a probe that would help.
     pub(super) fn give_up(&mut self, reason: Reason) {
         let is_misfit = self.belief.unlisted() > 0.5 || self.is_sure() && !self.belief.unexplained().is_empty();
+        let is_hopeless = self.model().calibration.as_ref().is_some_and(|it| it.gives_up_on(self.belief.leader()));
         self.ending = match reason {
             // Weaker probes may now stand in for those that never came back, or a claim leave them out.
             Reason::NoAgent | Reason::ProbesFailing if self.patience.run_out() => None,
             Reason::ProbesUsedUp | Reason::Ambiguous if is_misfit => Some(Ending::Inconclusive(Reason::NoFit)),
+            Reason::ProbesUsedUp if is_hopeless => Some(Ending::Inconclusive(Reason::OutOfReach)),
             _ => Some(Ending::Inconclusive(reason)),
         };
     }

@@ -24,6 +24,8 @@ pub struct Calibration {
     pub max_cost: Option<f64>,
     /// The checksum of the file as it is. It matches the written one unless the model was edited.
     pub checksum: String,
+    /// False where the history was too small or too misleading to show δ.
+    is_proven: bool,
     pub(super) holds: bool,
     /// The first format does not cover timeouts.
     pub(super) is_first_format: bool,
@@ -44,7 +46,16 @@ pub enum Promise {
 impl Calibration {
     /// One that is being tried out, and is in no file.
     pub fn on_trial(delta: f64, policy: Policy, thresholds: Vec<f64>, max_cost: Option<f64>) -> Self {
-        Self { delta, policy, thresholds, max_cost, checksum: String::new(), holds: false, is_first_format: false }
+        Self {
+            delta,
+            policy,
+            thresholds,
+            max_cost,
+            checksum: String::new(),
+            is_proven: false,
+            holds: false,
+            is_first_format: false,
+        }
     }
 
     /// How sure a model that never gives a verdict gets before it stops. Its posterior is known to be
@@ -53,9 +64,14 @@ impl Calibration {
         if self.is_first_format { delta } else { 1e-6 * delta }
     }
 
+    /// Whether running out of probes with `cause` in the lead is put down to its never being a verdict.
+    pub fn gives_up_on(&self, cause: usize) -> bool {
+        !self.is_first_format && self.thresholds[cause].is_infinite()
+    }
+
     /// A larger δ is covered because it leaves the thresholds as they are.
     pub fn covers(&self, delta: f64, policy: Policy) -> bool {
-        self.holds && delta >= self.delta && policy == self.policy
+        self.holds && self.is_proven && delta >= self.delta && policy == self.policy
     }
 }
 
@@ -69,9 +85,10 @@ pub(super) fn read(
     places: &Places,
     out: &mut Findings,
 ) -> Option<Calibration> {
-    let fields = field.fields(&["format", "delta", "policy", "max_cost", "checksum", "thresholds"], out)?;
+    let fields = field.fields(&["format", "delta", "policy", "proven", "max_cost", "checksum", "thresholds"], out)?;
     let (delta, policy) = (fields::delta(&fields, out), fields::policy(&fields, out));
     let max_cost = fields.get("max_cost").and_then(|f| f.number(POSITIVE, out));
+    let is_proven = fields.get("proven").and_then(|f| f.flag(out)).unwrap_or(true);
     let is_first_format = fields.get("format").and_then(|f| f.count(1, 2, out)).is_none_or(|format| format == 1);
     let mut thresholds = vec![f64::INFINITY; places.len()];
     for (key, node) in fields.need("thresholds", "{ cache_down = 5.2 }", out)?.table(out)? {
@@ -96,7 +113,7 @@ pub(super) fn read(
         let hint = "its verdicts are marked uncalibrated; run `probewise fit` again";
         out.warn(&fields.span, "the model has been edited since it was calibrated", hint);
     }
-    Some(Calibration { delta: delta?, policy, thresholds, max_cost, checksum, holds, is_first_format })
+    Some(Calibration { delta: delta?, policy, thresholds, max_cost, checksum, is_proven, holds, is_first_format })
 }
 
 /// Hashes values rather than text, so that comments, spacing and the order of keys are free.

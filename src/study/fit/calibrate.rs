@@ -15,7 +15,7 @@ const LEAST_PENALTY: f64 = 2.0;
 /// the smaller number. A few clear cases among many unclear ones may be clear by chance.
 const LEAST_VERDICTS: [u64; 2] = [40, 10];
 /// Without a promise, thresholds are raised by so many times the nats that were needed, and so many more.
-const CAUTION: (f64, f64) = (2.0, 4.0);
+const CAUTION: (f64, f64) = (1.5, 4.0);
 /// An incident gives up at the cost within which this share of the held-out verdicts came.
 const WITHIN: f64 = 0.99;
 /// That loses verdicts, and more on other incidents than on these, so it must save this share of the cost.
@@ -60,15 +60,20 @@ impl Calibrator<'_> {
             };
         }
         let supported = FALLBACKS.into_iter().find(|&larger| larger > self.delta && self.proven(larger).is_some());
-        let (standing, (rule, check)) = match self.unproven() {
+        let (standing, (rule, check)) = match self.unproven(supported) {
             Some(found) => (Standing::Unproven, found),
             None => {
-                let rule = self.rule(self.delta, &vec![NEVER; self.traces.even_levels(0).len()]);
+                let rule =
+                    Rule { is_proven: false, ..self.rule(self.delta, &vec![NEVER; self.traces.even_levels(0).len()]) };
                 (Standing::Abstains, (rule.clone(), self.trial.check(&rule, None)))
             }
         };
-        let lacking =
-            |levels: Vec<usize>| self.traces.check(&levels).incidents_lacking(hidden_errors(&levels), self.delta);
+        let lacking = |levels: Vec<usize>| {
+            // A lucky verdict or two say nothing of what more incidents would give.
+            let check = self.traces.check(&levels);
+            let is_telling = check.wrong.of >= LEAST_VERDICTS[1].min(check.incidents / 2);
+            check.incidents_lacking(hidden_errors(&levels), self.delta).filter(|_| is_telling)
+        };
         let lacking = (0..NEVER)
             .filter(|&level| !self.traces.misleads(level, self.delta))
             .filter_map(|level| lacking(self.traces.even_levels(level)))
@@ -86,7 +91,7 @@ impl Calibrator<'_> {
             let (hidden, expected) = (hidden_errors(&levels), self.traces.check(&levels));
             // A replay is dear, so it is spent only on thresholds that are new and look close.
             let is_close =
-                expected.promised().all(|errors| Errors { count: errors.count * 4 / 5, ..errors }.show(delta, hidden));
+                expected.would_show(delta, hidden, |errors| Errors { count: errors.count * 4 / 5, ..errors });
             if last.as_ref() == Some(&levels) || !is_close {
                 continue;
             }
@@ -112,15 +117,21 @@ impl Calibrator<'_> {
 
     /// One threshold for all causes, well beyond the last at which held-out incidents misled. A few
     /// incidents show only the commoner ways of being wrong.
-    fn unproven(&self) -> Option<(Rule, Check)> {
+    fn unproven(&self, supported: Option<f64>) -> Option<(Rule, Check)> {
         let clean =
             (0..NEVER).rfind(|&level| self.traces.misleads(level, self.delta / 2.0)).map_or(0, |level| level + 1);
         let nats = CAUTION.0 * LEVELS.get(clean)? + CAUTION.1;
         let levels = self.traces.even_levels(LEVELS.iter().position(|&level| level >= nats)?);
-        let check = self.trial.check(&self.rule(self.delta, &levels), None);
-        // The rule says which δ it does show, and at the model's is stricter by the ratio.
-        let shown = rounded((1.01 * check.bound().max(self.delta)).min(self.delta.midpoint(1.0).max(0.99)), 3);
-        let rule = self.rule(shown, &levels);
+        let mut rule = Rule { is_proven: false, ..self.rule(self.delta, &levels) };
+        // Either way, it is stricter again by the ratio of the δ that it does show to the one that was asked for.
+        let check = self.trial.check(&rule, None);
+        match supported.filter(|&larger| check.shows(larger, 0)) {
+            Some(larger) => rule = self.rule(larger, &levels),
+            None => {
+                let shortfall = (check.bound() / self.delta).ln().max(0.0);
+                rule.thresholds.iter_mut().for_each(|nats| *nats = rounded(*nats + shortfall, 4));
+            }
+        }
         let check = self.trial.check(&rule, None);
         let ([many, few], verdicts) = (LEAST_VERDICTS, check.wrong.of);
         let are_enough = verdicts >= many || verdicts >= few && 2 * verdicts >= check.incidents;
@@ -131,6 +142,6 @@ impl Calibrator<'_> {
         let threshold = |&level: &usize| {
             LEVELS.get(level).map_or(f64::INFINITY, |nats| rounded(plain_threshold(self.delta) + nats, 4))
         };
-        Rule { delta, thresholds: levels.iter().map(threshold).collect(), max_cost: None }
+        Rule { delta, thresholds: levels.iter().map(threshold).collect(), max_cost: None, is_proven: true }
     }
 }

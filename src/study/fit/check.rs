@@ -82,14 +82,23 @@ impl Check {
 
     /// The counts that the promise is about.
     pub fn promised(&self) -> impl Iterator<Item = Errors> + use<> {
-        let (has_faults, has_all_clears) = (self.missed.of > 0, self.wrong.of > self.wrong_faults.of);
-        let with_all_clear =
-            [has_faults.then_some(self.wrong_faults), (has_faults && has_all_clears).then_some(self.missed)];
-        [self.wrong].into_iter().chain(with_all_clear.into_iter().flatten())
+        self.with_hidden(0).map(|(errors, _)| errors)
+    }
+
+    /// Whether they show `delta`, once `alter` has been applied to each. `hidden` errors are added among verdicts.
+    pub fn would_show(&self, delta: f64, hidden: u64, alter: impl Fn(Errors) -> Errors) -> bool {
+        self.with_hidden(hidden).all(|(errors, hidden)| alter(errors).show(delta, hidden))
     }
 
     pub fn shows(&self, delta: f64, hidden: u64) -> bool {
-        self.promised().all(|errors| errors.show(delta, hidden))
+        self.would_show(delta, hidden, |errors| errors)
+    }
+
+    fn with_hidden(&self, hidden: u64) -> impl Iterator<Item = (Errors, u64)> + use<> {
+        let (has_faults, has_all_clears) = (self.missed.of > 0, self.wrong.of > self.wrong_faults.of);
+        let faults = has_faults.then_some((self.wrong_faults, hidden));
+        let missed = (has_faults && has_all_clears).then_some((self.missed, 0));
+        [(self.wrong, hidden)].into_iter().chain(faults).chain(missed)
     }
 
     /// The largest error that is plausible, in any of the counts.
@@ -110,7 +119,7 @@ impl Check {
             count: (errors.count as f64 * factor).round() as u64,
             of: (errors.of as f64 * factor) as u64,
         };
-        let is_enough = |&factor: &f64| self.promised().all(|errors| grown(errors, factor).show(delta, hidden));
+        let is_enough = |&factor: &f64| self.would_show(delta, hidden, |errors| grown(errors, factor));
         let factors = std::iter::successors(Some(1.1), |factor| Some(factor * 1.1));
         let factor = factors.take_while(|factor| factor * (self.incidents as f64) < 1e7).find(is_enough)?;
         Some(((factor - 1.0) * self.incidents as f64).ceil() as u64)

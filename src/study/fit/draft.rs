@@ -23,6 +23,7 @@ pub struct Rule {
     pub delta: f64,
     pub thresholds: Vec<f64>,
     pub max_cost: Option<f64>,
+    pub is_proven: bool,
 }
 
 /// What every model of one history has in common.
@@ -101,6 +102,7 @@ impl Draft<'_> {
         if let Some(rule) = rule {
             let _ =
                 writeln!(text, "\n{remarks}[calibration]\nformat = 2\ndelta = {:?}\npolicy = \"{policy}\"", rule.delta);
+            text.extend((!rule.is_proven).then_some("proven = false\n"));
             text.extend(rule.max_cost.map(|most| format!("max_cost = {most:?}\n")));
             let _ = writeln!(
                 text,

@@ -3,7 +3,7 @@
 //! A replay goes far past the usual threshold, and notes when each hypothesis first reached each *level*
 //! of log odds. For a given *penalty* on wrong verdicts, each hypothesis then gets the level that earns most.
 
-use super::check::{Check, End};
+use super::check::{Check, End, Errors};
 
 /// Nats above the plain threshold. One past the last stands for never.
 pub const LEVELS: [f64; 14] = [0.0, 0.5, 1.0, 1.5, 2.25, 3.0, 4.0, 5.5, 7.5, 10.0, 14.0, 20.0, 28.0, 40.0];
@@ -89,7 +89,8 @@ impl Traces {
     /// by, and must not pay for those.
     pub fn guard_all_clear(&self, mut levels: Vec<usize>, delta: f64) -> Vec<usize> {
         if let Some(healthy) = self.all_clear {
-            while levels[healthy] < NEVER && !self.check(&levels).missed.show(delta, hidden_errors(&levels)) {
+            let misses = |missed: Errors| missed.count > 0 && !missed.show(delta, 0);
+            while levels[healthy] < NEVER && misses(self.check(&levels).missed) {
                 levels[healthy] += 1;
             }
         }

@@ -46,7 +46,12 @@ impl<'a> Trial<'a> {
     pub fn explore(&self, stride: usize) -> Traces {
         let (request, causes) = (self.drafter.request, self.drafter.history.causes.len());
         let plain = plain_threshold(request.delta);
-        let far = Rule { delta: request.delta, thresholds: vec![plain + LEVELS[NEVER - 1]; causes], max_cost: None };
+        let far = Rule {
+            delta: request.delta,
+            thresholds: vec![plain + LEVELS[NEVER - 1]; causes],
+            max_cost: None,
+            is_proven: false,
+        };
         let traces = self.replay("exploring", &far, stride, |replayer, index, terms| {
             let (truth, mut firsts) = (self.drafter.history.incidents[index].cause, Vec::<First>::new());
             let watch = |incident: &Incident| {
@@ -84,7 +89,8 @@ impl<'a> Trial<'a> {
     /// Fits a model without each cause in turn, and shows it that cause's incidents.
     pub fn leave_out(&self, rule: &Rule) -> Vec<LeftOut> {
         let (history, counts) = (self.drafter.history, &self.drafter.layout.counts);
-        let causes = Vec::from_iter((0..counts.len()).step_by(counts.len().div_ceil(LEFT_OUT.0)));
+        let faults = (0..counts.len()).filter(|&cause| Some(cause) != self.drafter.request.all_clear);
+        let causes = Vec::from_iter(faults.step_by(counts.len().div_ceil(LEFT_OUT.0)));
         self.progress.begin("leaving causes out", causes.len());
         let one = |cause: usize| {
             let mut rule = rule.clone();

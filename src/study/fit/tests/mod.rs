@@ -205,8 +205,8 @@ fn unlisted_catches_causes_that_were_left_out() {
         });
         let verdicts = |unlisted| {
             let fitted = fit(&sparse, &Request { unlisted, all_clear: Some(0), ..request(0.05) }, &()).unwrap();
-            assert!(outcome(&fitted.text, &sparse).0 > 0.85 && fitted.left_out.len() == 6, "{shared}");
-            fitted.left_out[1..].iter().map(|one| one.verdicts as f64 / one.incidents as f64).sum::<f64>() / 5.0
+            assert!(outcome(&fitted.text, &sparse).0 > 0.85 && fitted.left_out.len() == 5, "{shared}");
+            fitted.left_out.iter().map(|one| one.verdicts as f64 / one.incidents as f64).sum::<f64>() / 5.0
         };
         let (closed, open) = (verdicts(None), verdicts(Some(0.1)));
         assert!(closed > 0.4 && open < 0.15, "{shared}: {closed} {open}");
