@@ -9,12 +9,15 @@ from pathlib import Path
 
 from processes import Program, free_ports
 
-NGINX = """
+# How a configuration starts that keeps nginx in the foreground and its files in one directory.
+NGINX_START = """
 daemon off; master_process off; pid nginx.pid; error_log stderr;
-events {{}}
-http {{
+events {}
+http {
   access_log off;
   client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
+"""
+NGINX = """
   split_clients $request_id $unlucky {{ 33% 1; * 0; }}
   server {{ listen 127.0.0.1:{proxy}; location / {{ {rule} proxy_pass http://127.0.0.1:{backend}; }} }}
 }}
@@ -77,7 +80,8 @@ class Service:
         return self.backend_in(how) if part == "backend" else ExitStack()
 
     def configure_proxy(self, rule: str, backend: int) -> None:
-        (self.directory / "nginx.conf").write_text(NGINX.format(proxy=self.ports[0], backend=backend, rule=rule))
+        own = NGINX.format(proxy=self.ports[0], backend=backend, rule=rule)
+        (self.directory / "nginx.conf").write_text(NGINX_START + own)
 
     @contextmanager
     def proxy_with(self, rule: str, backend: int) -> Iterator[None]:

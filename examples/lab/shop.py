@@ -11,17 +11,12 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from processes import Program, free_ports, wait_until
-from service import frozen, redis_with, stopped
+from service import NGINX_START, frozen, redis_with, stopped
 
 # The ports that the map spells out.
 PORTS = {"proxy": 8080, "app_a": 8081, "app_b": 8082, "orders": 8083, "users": 8084, "database": 5432, "cache": 6379}
 
 NGINX = """
-daemon off; master_process off; pid nginx.pid; error_log stderr;
-events {{}}
-http {{
-  access_log off;
-  client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
   split_clients $request_id $unlucky {{ 30% 1; * 0; }}
   upstream app {{ server 127.0.0.1:{app_a} max_fails=0; server 127.0.0.1:{app_b} max_fails=0; }}
   server {{ listen 127.0.0.1:{proxy}; location / {{ {rule} }} }}
@@ -101,7 +96,7 @@ class Shop:
         draft.replace(self.directory / name)
 
     def configure_proxy(self, rule: str) -> None:
-        (self.directory / "nginx.conf").write_text(NGINX.format(rule=rule, **self.ports))
+        (self.directory / "nginx.conf").write_text(NGINX_START + NGINX.format(rule=rule, **self.ports))
 
     def dead(self, name: str) -> Fault:
         return lambda: stopped(self.programs[name])

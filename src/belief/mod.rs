@@ -13,6 +13,7 @@ mod posterior;
 mod prospect;
 mod related;
 mod search;
+mod sets;
 #[cfg(test)]
 mod tests;
 
@@ -51,9 +52,9 @@ impl Belief {
         if model.is_open() {
             return Self::Open(Box::new(OpenBelief::after(model, frame, readings)));
         }
-        let mut posterior = Posterior::prior(model);
-        readings.into_iter().for_each(|(probe, reading)| posterior.update(model, probe, reading));
-        Self::Closed(posterior)
+        let mut belief = Self::Closed(Posterior::prior(model));
+        belief.update_all(model, readings);
+        belief
     }
 
     pub fn prior(model: &Model, frame: Frame) -> Self {

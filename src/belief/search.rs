@@ -5,6 +5,7 @@
 //! those if it has some weight already, or if its latest cause explains something.
 
 use super::evidence::Evidence;
+use super::sets::only_extra;
 use crate::model::{Causes, Model, OpenWorld, Reading, Weights};
 
 /// The sets of each size that are extended. Work grows with this, and what is missed is measured in
@@ -185,9 +186,5 @@ fn with(causes: &Causes, cause: usize) -> Causes {
 
 /// The causes that would not make `causes` a new set: its own, and those that give an extension of an `earlier` base.
 fn seen_before(causes: &Causes, earlier: &[Base]) -> Vec<usize> {
-    let only_difference = |base: &Base| {
-        let mut others = base.causes.iter().copied().filter(|cause| !causes.contains(cause));
-        others.next().filter(|_| others.next().is_none())
-    };
-    earlier.iter().filter_map(only_difference).chain(causes.iter().copied()).collect()
+    earlier.iter().filter_map(|base| only_extra(&base.causes, causes)).chain(causes.iter().copied()).collect()
 }

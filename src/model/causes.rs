@@ -3,7 +3,7 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::Model;
-use super::map::Tie;
+use super::map::{Component, Tie};
 
 /// Stands between causes wherever several share a line or a cell.
 pub const AND: &str = " + ";
@@ -74,26 +74,21 @@ impl Model {
     /// Whether a verdict of `named` was right, if `present` is what was there. It may leave out a
     /// cause that the named ones can hide, on the probes for which `was_readable` holds.
     pub fn bears_out(&self, named: &[usize], present: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {
+        named.iter().all(|cause| present.contains(cause))
+            && present.iter().all(|&cause| named.contains(&cause) || self.is_hidden(cause, named, &was_readable))
+    }
+
+    fn is_hidden(&self, cause: usize, named: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {
         if let Some(map) = &self.map {
-            let is_hidden = |&cause: &usize| {
-                let mut checks =
-                    map.components.get(cause).map(|component| component.checks.clone()).into_iter().flatten();
-                let is_above = |&other: &usize| other < map.components.len() && map.tie(other, cause) == Tie::Vital;
-                cause < map.components.len() && (named.iter().any(is_above) || !checks.any(&was_readable))
-            };
-            return named.iter().all(|cause| present.contains(cause))
-                && present.iter().all(|cause| named.contains(cause) || is_hidden(cause));
+            let is_above = |&other: &usize| other < map.components.len() && map.tie(other, cause) == Tie::Vital;
+            let is_unseen = |own: &Component| named.iter().any(is_above) || !own.checks.clone().any(&was_readable);
+            return map.components.get(cause).is_some_and(is_unseen);
         }
-        let is_hidden_on = |cause: usize, probe: usize| {
+        let is_hidden_on = |probe: usize| {
             let (states, own) = (self.states(probe), self.probes[probe].likelihoods.class(cause).into());
             !states.is_like(self.expected_states(named, probe)[0], states.usual())
                 || states.is_like(states.usual(), own)
         };
-        let is_hidden = |cause: usize| {
-            self.has_usual_states
-                && (0..self.probes.len()).all(|probe| !was_readable(probe) || is_hidden_on(cause, probe))
-        };
-        named.iter().all(|cause| present.contains(cause))
-            && present.iter().all(|cause| named.contains(cause) || is_hidden(*cause))
+        self.has_usual_states && (0..self.probes.len()).all(|probe| !was_readable(probe) || is_hidden_on(probe))
     }
 }

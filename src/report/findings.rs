@@ -5,6 +5,7 @@ use indexmap::IndexMap;
 use crate::belief::{self, Status};
 use crate::explain::Explained;
 use crate::model::Value;
+use crate::model::map::is_slow_category;
 use crate::protocol::{Finding, FindingStatus};
 use crate::store::StoredReading;
 use crate::text::{count, number, some_of};
@@ -68,7 +69,7 @@ fn references(explained: &Explained, probe: usize, place: usize) -> Vec<&str> {
 }
 
 fn is_slow(value: &Value) -> bool {
-    matches!(value, Value::Category(name) if name.starts_with("slow_"))
+    matches!(value, Value::Category(name) if is_slow_category(name))
 }
 
 /// A check's slow reading has its time in the note, so people need not know of the sizes.

@@ -79,12 +79,12 @@ pub fn build(kind: &str, keys: toml::Table) -> Result<Arc<dyn Kind>> {
 /// Why a probe would fail whatever the incident, if it would. Labels could hold anything, so what needs one passes.
 pub fn certain_failure(kind: &dyn Kind) -> Option<String> {
     let allowed = Allowed::new(vec!["*".to_owned()]);
-    let errors = ["host", "host:80", "https://host", "https://host:80", "80"].map(|target| {
+    let errors = ["host", "host:80", "https://host", "https://host:80", "80"].into_iter().map(|target| {
         let subject = Subject { target: target.to_owned(), ..Subject::default() };
         let error = kind.rehearse(&Job::new("", "", &subject, Duration::ZERO, &allowed)).err();
         error.filter(|error| !error.starts_with(template::NO_LABEL))
     });
-    errors.into_iter().collect::<Option<Vec<_>>>()?.into_iter().next()
+    errors.collect::<Option<Vec<_>>>()?.into_iter().next()
 }
 
 /// A regular expression in an agent's file.

@@ -37,6 +37,10 @@ pub fn slow_category(excess: f64) -> &'static str {
     SLOW.into_iter().find(|&(_, most)| excess <= most).unwrap_or(SLOW[SIZES - 1]).0
 }
 
+pub fn is_slow_category(name: &str) -> bool {
+    SLOW.iter().any(|&(own, _)| own == name)
+}
+
 pub(super) fn categories() -> impl Iterator<Item = &'static str> {
     [PASSED].into_iter().chain(SLOW.map(|(name, _)| name)).chain([FAILED])
 }
