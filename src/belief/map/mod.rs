@@ -101,7 +101,13 @@ impl Judged {
                 let is_behind = |&cause: &usize| map.tie(fault.component(), cause) != Tie::None;
                 candidate.is_called_for && is_blind(fault) && !named.iter().any(is_behind)
             };
-            let holds = !candidate.fault.is_some_and(is_telling)
+            // Most candidates add a fault that nothing else could hide, which is quick to see.
+            let is_plain = |fault: Fault| {
+                let is_apart =
+                    |other: Fault| other == fault || map.tie(other.component(), fault.component()) == Tie::None;
+                !is_blind(fault) && !named.contains(&fault.component()) && found.faults(candidate).all(is_apart)
+            };
+            let holds = !candidate.fault.is_some_and(|fault| is_plain(fault) || is_telling(fault))
                 && Scenario::new(map, found.faults(candidate)).bears_out(&named, is_blind);
             if holds {
                 support += candidate.weight;

@@ -5,6 +5,7 @@
 //! each of their faults left out, which weighs every other candidate for its place.
 
 use super::sight::{Gains, Sight};
+use crate::belief::sets::only_extra;
 use crate::model::Reading;
 use crate::model::map::{Component, Fault, How, MAX_FAULTS, Map, Outcome, Prior, Role, Scenario, Tie, VARIANTS};
 
@@ -163,7 +164,8 @@ impl Ledger {
             let may_finish_group = weakened.iter().any(|&replica| map.tie(component, replica) == Tie::Vital);
             for witness in checks.clone().map(Some).chain(checks.is_empty().then_some(None)) {
                 let own = witness.and_then(|check| changed.get(&check).or(self.sights[check].gains()));
-                for (variant, gain) in gains.iter().enumerate() {
+                let priors = self.prior.of_each(map, component, witness);
+                for (variant, gain) in gains.iter().enumerate().filter(|(variant, _)| priors[*variant].is_finite()) {
                     let fault = Fault {
                         component: component as u16,
                         witness: witness.map(|check| check as u16),
@@ -177,7 +179,7 @@ impl Ledger {
                             })
                         }
                     };
-                    visit(fault, weight + self.prior.of(map, fault) + gain, gain);
+                    visit(fault, weight + priors[variant] + gain, gain);
                 }
             }
         }
@@ -261,9 +263,5 @@ fn keep_best(best: &mut Vec<Candidate>, candidate: Candidate) {
 
 /// The faults that would make `faults` an extension of an `earlier` base of the same size.
 fn seen_before(faults: &[Fault], earlier: &[Vec<Fault>]) -> Vec<Fault> {
-    let only_difference = |base: &Vec<Fault>| {
-        let mut others = base.iter().copied().filter(|fault| !faults.contains(fault));
-        others.next().filter(|_| others.next().is_none())
-    };
-    earlier.iter().filter(|base| base.len() == faults.len()).filter_map(only_difference).collect()
+    earlier.iter().filter(|base| base.len() == faults.len()).filter_map(|base| only_extra(base, faults)).collect()
 }

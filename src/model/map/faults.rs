@@ -93,6 +93,10 @@ impl Mode {
         Self::Slow(4),
     ];
 
+    pub(super) fn of(variant: usize) -> Self {
+        split(variant).0
+    }
+
     pub fn how(self) -> How {
         match self {
             Self::Failing | Self::Hanging => How::Down,
@@ -196,7 +200,7 @@ impl Fault {
     }
 
     pub fn mode(self) -> Mode {
-        split(self.variant.into()).0
+        Mode::of(self.variant.into())
     }
 
     /// The share of a component's faults that are of `variant`, given whether it has several checks.

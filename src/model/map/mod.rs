@@ -20,7 +20,7 @@ use crate::text::some_of;
 pub use faults::{Fault, How, Role, Spread, VARIANTS};
 pub(super) use parse::read;
 pub use parse::{AGENT_KEYS, CHECK_KEYS, is_map};
-pub use readings::{CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, slow_category};
+pub use readings::{CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, is_slow_category, slow_category};
 pub use scenario::{MAX_FAULTS, Prior, Scenario};
 pub use timing::Timing;
 
@@ -41,6 +41,8 @@ pub struct Map {
     ties: Vec<Tie>,
     /// By cause: itself, and the components that it has a tie to.
     reached: Vec<Vec<u16>>,
+    /// By cause: whether some replicas of a set need it, and others do not.
+    splits_replicas: Vec<bool>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -99,11 +101,13 @@ impl Map {
         for (index, component) in components.iter().enumerate() {
             component.links.iter().for_each(|&(other, link)| dependents[other].push((index, link)));
         }
-        let mut map = Self { components, checks, dependents, ties: Vec::new(), reached: Vec::new() };
+        let (ties, reached, splits_replicas) = Default::default();
+        let mut map = Self { components, checks, dependents, ties, reached, splits_replicas };
         for cause in 0..map.components.len() {
             let ties = map.ties_to(&[cause]);
             map.reached
                 .push((0..ties.len()).filter(|&other| ties[other] != Tie::None).map(|other| other as u16).collect());
+            map.splits_replicas.push(ties.contains(&Tie::Partial));
             map.ties.extend(ties);
         }
         map

@@ -42,8 +42,7 @@ impl<'a> Scenario<'a> {
     pub fn new(map: &'a Map, faults: impl IntoIterator<Item = Fault>) -> Self {
         let faults: Faults = faults.into_iter().collect();
         let down = faults.iter().filter(|fault| fault.mode().how() == How::Down).map(|fault| fault.component());
-        let is_partial = |cause: usize| map.reached_by(cause).any(|other| map.tie(cause, other) == Tie::Partial);
-        let may_join = down.clone().count() > 1 && down.clone().filter(|&cause| is_partial(cause)).count() > 1;
+        let may_join = down.clone().filter(|&cause| map.splits_replicas[cause]).count() > 1;
         Self { map, joint: may_join.then(|| map.ties_to(&down.collect::<Vec<_>>())), faults }
     }
 
@@ -142,16 +141,22 @@ impl Prior {
         (Self::of_count(count) * (1..=count).product::<usize>() as f64).ln()
     }
 
-    /// The log share of faults that are this one. Where nothing measures speed or repeats, only a
-    /// component that is down can be seen, so other faults are not counted.
-    #[inline]
+    /// The log share of faults that are this one.
     pub fn of(&self, map: &Map, fault: Fault) -> f64 {
-        let sees_all = fault.witness.is_none_or(|check| !map.checks[usize::from(check)].is_sampled);
-        let has_several = usize::from(map.components[fault.component()].checks.len() > 1);
-        match sees_all || fault.mode() == Mode::Failing {
-            true => self.witnesses[fault.component()] + self.variants[has_several][usize::from(fault.variant)],
-            false => f64::NEG_INFINITY,
+        self.of_each(map, fault.component(), fault.witness.map(usize::from))[usize::from(fault.variant)]
+    }
+
+    /// The same for each variant. Where nothing measures speed or repeats, only a component that is down
+    /// can be seen, so other faults are not counted.
+    #[inline]
+    pub fn of_each(&self, map: &Map, component: usize, witness: Option<usize>) -> [f64; VARIANTS] {
+        let has_several = usize::from(map.components[component].checks.len() > 1);
+        let mut shares = self.variants[has_several].map(|share| self.witnesses[component] + share);
+        if witness.is_some_and(|check| map.checks[check].is_sampled) {
+            let unseen = (0..VARIANTS).filter(|&variant| Mode::of(variant) != Mode::Failing);
+            unseen.for_each(|variant| shares[variant] = f64::NEG_INFINITY);
         }
+        shares
     }
 
     /// The faults of the incident at `quantile`. Draws that do not count are passed over.
