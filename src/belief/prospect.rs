@@ -1,5 +1,7 @@
 //! What one more reading of a probe is expected to do to an open belief.
 
+use smallvec::SmallVec;
+
 use super::evidence::Evidence;
 use crate::model::{States, Turn};
 
@@ -58,11 +60,10 @@ impl Prospect {
 
         // The dissenters differ among themselves too, which is most of what there is to learn at first.
         let listed = dissent[..states.listed()].iter().map(|weight| weight.listed);
+        let others: SmallVec<[f64; 64]> = dissent.iter().map(|other| other.listed / 2.0 + other.unlisted).collect();
         let slight = SLIGHT * listed.clone().fold(0.0, f64::max);
         for (state, weight) in listed.enumerate().filter(|&(_, weight)| weight > slight).take(COMPARED) {
-            let others = dissent.iter().enumerate().filter(|(_, other)| other.both() > 0.0);
-            let apart = others.map(|(other, d)| (d.listed / 2.0 + d.unlisted) * states.contrast(state, other, turn));
-            prospect.information += weight * apart.sum::<f64>();
+            prospect.information += weight * states.total_contrast(state, &others, turn);
         }
         prospect
     }

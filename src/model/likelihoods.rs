@@ -126,7 +126,7 @@ impl Likelihoods {
         self.classes.pop();
     }
 
-    pub(super) fn classes(&self) -> usize {
+    pub fn classes(&self) -> usize {
         self.classes.len()
     }
 

@@ -183,6 +183,24 @@ impl States {
         }
     }
 
+    /// The sum of a listed state's contrasts with each state, times its weight.
+    #[inline]
+    pub fn total_contrast(&self, listed: usize, weights: &[f64], turn: Turn) -> f64 {
+        let Some(row) = self.contrasts[turn as usize].get(listed * self.len()..(listed + 1) * self.len()) else {
+            let weighty = weights.iter().enumerate().filter(|(_, weight)| **weight > 0.0);
+            return weighty.map(|(other, weight)| weight * self.work_out_contrast(listed, other, turn)).sum();
+        };
+        // Four sums at once, since each addition waits for the one before.
+        let mut sums = [0.0; 4];
+        for (row, weights) in row.chunks(4).zip(weights.chunks(4)) {
+            sums.iter_mut()
+                .zip(row)
+                .zip(weights)
+                .for_each(|((sum, &contrast), weight)| *sum += f64::from(contrast) * weight);
+        }
+        sums.iter().sum()
+    }
+
     /// Whether a verdict that expects the `listed` state is content with the `other`.
     #[inline]
     pub fn is_like(&self, listed: usize, other: usize) -> bool {

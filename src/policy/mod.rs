@@ -223,7 +223,15 @@ fn effort(model: &Model) -> usize {
     const INTEGRAL: usize = 200;
     let causes = model.hypotheses.len();
     let per_pair = |probe: &Probe| if probe.likelihoods.outlier_rate() > 0.0 { INTEGRAL } else { 1 };
-    let sets_of_causes = if model.is_open() { causes } else { 1 };
+    if model.open.is_some() {
+        // It compares each probe's states, and extends a few sets by every cause.
+        return model
+            .probes
+            .iter()
+            .map(|probe| per_pair(probe) * probe.likelihoods.classes().pow(2) + 16 * causes)
+            .sum();
+    }
+    let sets_of_causes = if model.map.is_some() { causes } else { 1 };
     let forecasts = if model.relations.is_some() { model.probes.len() } else { 1 };
     causes * causes * sets_of_causes * forecasts * model.probes.iter().map(per_pair).sum::<usize>()
 }
