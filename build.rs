@@ -14,7 +14,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile(files, ["proto"])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure().btree_map(".").compile_fds(descriptors)?;
+    tonic_prost_build::configure().btree_map(".").codec_path("super::Codec").compile_fds(descriptors)?;
 
     let released = FileDescriptorSet::decode(&*fs::read(RELEASED)?)?;
     fs::create_dir_all(out.join("released"))?;

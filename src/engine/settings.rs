@@ -77,9 +77,9 @@ impl Default for Limits {
             max_open_incidents: positive(200_000),
             max_opens_per_second: positive(100_000),
             max_probes_per_incident: positive(10_000),
-            max_agents: positive(20_000),
+            max_agents: positive(50_000),
             max_watchers: positive(10_000),
-            max_connections: positive(32_768),
+            max_connections: positive(65_536),
             max_message_bytes: positive(1 << 20),
         }
     }

@@ -19,6 +19,8 @@ pub use tonic::Code;
 
 #[allow(clippy::all)]
 mod protocol {
+    use tonic_prost::ProstCodec as Codec;
+
     tonic::include_proto!("probewise.v1");
 }
 
