@@ -28,7 +28,7 @@ pub async fn diagnose(client: &mut Client, model: &str, target: String) {
 /// Keeps `window` incidents of the paper's model in flight, until `tasks` is dropped.
 pub async fn keep_open(server: &Server, window: usize, tasks: &mut JoinSet<()>) {
     let room = Arc::new(Semaphore::new(window));
-    // Endings other than verdicts are a few in a million here, too few to shrink the window.
+    // Other endings are too few here to shrink the window.
     let filter = IncidentFilter { state: IncidentState::Decided.into(), ..IncidentFilter::default() };
     let request = WatchIncidentsRequest { selector: Some(watch_incidents_request::Selector::Filter(filter)) };
     let (mut verdicts, freed) =

@@ -11,7 +11,11 @@ mod measures;
 mod postgres;
 mod server;
 
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use tokio::runtime::Builder;
+
+use measures::{commands, fleets, models, wire};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -27,28 +31,27 @@ fn main() {
 async fn measure() {
     let names: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let named = |name: &str| names.iter().any(|given| given == name);
-    let wanted = |name: &str| names.is_empty() || named(name);
 
     let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     let raised = rustix::process::Rlimit { current: descriptors.maximum, ..descriptors };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
 
-    if wanted("throughput") {
-        measures::throughput().await;
-    }
-    if wanted("latency") {
-        measures::latency().await;
-    }
-    if wanted("scale") {
-        measures::scale().await;
-    }
-    if wanted("large") {
-        measures::large_model().await;
-    }
-    if wanted("simulate") {
-        measures::simulate();
+    let all: [(&str, LocalBoxFuture<()>); 10] = [
+        ("throughput", wire::throughput().boxed_local()),
+        ("latency", wire::latency().boxed_local()),
+        ("unlisted", wire::unlisted().boxed_local()),
+        ("scale", fleets::scale().boxed_local()),
+        ("crowd", fleets::crowd().boxed_local()),
+        ("large", models::large_model().boxed_local()),
+        ("neighbours", models::neighbours().boxed_local()),
+        ("simulate", async { commands::simulate() }.boxed_local()),
+        ("choosing", async { commands::choosing() }.boxed_local()),
+        ("diagnose", commands::diagnose().boxed_local()),
+    ];
+    for (_, measure) in all.into_iter().filter(|(name, _)| names.is_empty() || named(name)) {
+        measure.await;
     }
     if named("steady") {
-        measures::steady().await;
+        fleets::steady().await;
     }
 }

@@ -53,7 +53,13 @@ impl Server {
 
     /// A new connection.
     pub async fn connect(&self) -> Channel {
-        Channel::from_shared(format!("http://{}", self.address)).unwrap().connect().await.unwrap()
+        self.connect_from(0).await
+    }
+
+    /// From one of many loopback addresses, since one has too few ports for a large fleet.
+    pub async fn connect_from(&self, address: usize) -> Channel {
+        let endpoint = Channel::from_shared(format!("http://{}", self.address)).unwrap();
+        endpoint.local_address(Some([127, 0, 0, 1 + address as u8].into())).connect().await.unwrap()
     }
 
     pub fn cpu_seconds(&self) -> f64 {
