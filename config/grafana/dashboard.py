@@ -81,7 +81,34 @@ def add_verdicts(board: dashboard.Dashboard) -> None:
     judged = in_range("confirmed_total", "model", MODEL + ',verdict!="undecided"')
     error = {"{{model}}: wrong": f"{wrong} / {judged}", "{{model}}: δ": gauge("model_delta", "model")}
     description = "The share of confirmed verdicts that were wrong, over a window as long as the time range."
-    board.with_panel(graph("Confirmed error against δ", description, "percentunit", error).span(24))
+    board.with_panel(graph("Confirmed error against δ", description, "percentunit", error))
+    drifted = {"{{model}}": gauge("model_drifted", "model")}
+    description = "1 while confirmed incidents refute a model's calibration. Fit it again."
+    board.with_panel(graph("Drifted models", description, "short", drifted).max(1).decimals(0))
+    add_unnamed(board)
+
+
+def add_unnamed(board: dashboard.Dashboard) -> None:
+    """The endings that say that a model lacks something, apart from those that say that probing failed."""
+    ended = f"({per_minute('incidents_total', 'model')})"
+
+    def shares(reasons: dict[str, str]) -> dict[str, str]:
+        counted = {
+            name: per_minute("inconclusive_total", "model", f'{MODEL},reason=~"{which}"')
+            for name, which in reasons.items()
+        }
+        return {"{{model}}: " + name: f"{count} / {ended}" for name, count in counted.items()}
+
+    lacks = {"no cause fits": "no_fit", "causes look alike": "ambiguous", "shortlist only": "out_of_reach"}
+    description = "The share of endings. These call for another cause, another probe, or more history."
+    board.with_panel(graph("What the model lacks", description, "percentunit", shares(lacks)))
+    hindered = {
+        "no agent": "no_agent",
+        "probes failing": "probes_failing",
+        "a limit": "budget|deadline|probe_limit|probes_used_up",
+    }
+    description = "The share of endings. These call for a look at the agents, or for higher limits."
+    board.with_panel(graph("What stopped the probing", description, "percentunit", shares(hindered)))
 
 
 def add_cost_and_latency(board: dashboard.Dashboard) -> None:
@@ -120,6 +147,11 @@ def add_health(board: dashboard.Dashboard) -> None:
     board.with_panel(graph("Alerts, refusals and notifications", "Per minute.", "short", traffic))
     lag = {"{{instance}}": f"probewise_store_lag_seconds{{{DAEMON}}}"}
     board.with_panel(graph("Store lag", "How long the oldest change has waited to be stored.", "s", lag))
+    lost = {
+        "alert groups {{reason}}, per minute": per_minute("alert_groups_lost_total", "reason", DAEMON),
+        "notices without a sink": f"max(probewise_notices_stranded{{{DAEMON}}})",
+    }
+    board.with_panel(graph("Lost on the way", "The daemon's log says which.", "short", lost).span(24))
 
 
 def build() -> models.Dashboard:
