@@ -6,6 +6,8 @@ use std::process::Command;
 use crate::support::postgres::Postgres;
 use crate::support::*;
 
+const FORMATS: [u32; 2] = [1, 2];
+
 /// Every field that `expected` has must be in `actual`, which may have gained others.
 fn is_within(expected: &Json, actual: &Json) -> bool {
     match (expected, actual) {
@@ -18,9 +20,10 @@ fn is_within(expected: &Json, actual: &Json) -> bool {
     }
 }
 
-async fn holds_the_sample_incidents(store: &str) {
+async fn holds_the_sample_incidents(store: &str, format: u32) {
     let daemon = Daemon::start(MODEL, &format!("store = '{store}'\nretention.max_age = '1000years'")).await;
-    let expected: Vec<Json> = serde_json::from_str(&read(repository("tests/data/released/incidents-1.json"))).unwrap();
+    let expected = read(repository(&format!("tests/data/released/incidents-{format}.json")));
+    let expected: Vec<Json> = serde_json::from_str(&expected).unwrap();
     assert_eq!(daemon.list(IncidentState::Unspecified).await.len(), expected.len());
     for incident in expected {
         let id = incident["id"].as_str().unwrap();
@@ -38,25 +41,28 @@ async fn holds_the_sample_incidents(store: &str) {
 }
 
 #[tokio::test]
-async fn sqlite_format_1() {
-    let directory = tempfile::tempdir().unwrap();
-    holds_the_sample_incidents(&write(
-        &directory,
-        "store.db",
-        std::fs::read(repository("tests/data/released/sqlite-1.db")).unwrap(),
-    ))
-    .await;
+async fn every_sqlite_format() {
+    for format in FORMATS {
+        let directory = tempfile::tempdir().unwrap();
+        let sample = std::fs::read(repository(&format!("tests/data/released/sqlite-{format}.db"))).unwrap();
+        holds_the_sample_incidents(&write(&directory, "store.db", sample), format).await;
+    }
 }
 
 #[tokio::test]
-async fn postgres_format_1() {
-    let database = Postgres::start();
-    run(Command::new("psql")
-        .args([&database.url(), "--set=ON_ERROR_STOP=1", "--file"])
-        .arg(repository("tests/data/released/postgres-1.sql")))
-    .await
-    .ok();
-    holds_the_sample_incidents(&database.url()).await;
+async fn every_postgres_format() {
+    for format in FORMATS {
+        let (database, sample) = (Postgres::start(), repository(&format!("tests/data/released/postgres-{format}.sql")));
+        run(Command::new("psql").args([&database.url(), "--set=ON_ERROR_STOP=1", "--file"]).arg(sample)).await.ok();
+        holds_the_sample_incidents(&database.url(), format).await;
+    }
+}
+
+#[tokio::test]
+async fn maps_and_open_and_related_models_load_without_a_warning() {
+    let report =
+        probewise(&["check", "--json", repository("tests/data/released/models-2").to_str().unwrap()]).await.json();
+    assert_eq!((report["valid"].as_array().unwrap().len(), &report["warnings"]), (3, &json!([])), "{report}");
 }
 
 #[tokio::test]
