@@ -9,8 +9,10 @@ PYTHON := config/grafana examples/lab examples/python
 
 .PHONY: demo build test lint lab map-lab bench soak boot deb dashboard test-tools
 
-demo: build
-	$(BINARY) demo
+# The demo runs the binary that the tests use, so that neither builds anything twice.
+demo:
+	@scripts/install-tools build
+	cargo run --locked -- demo
 
 build:
 	@scripts/install-tools build
@@ -21,7 +23,7 @@ test: lint
 
 lint: test-tools
 	$(VENV)/bin/buf lint
-	$(VENV)/bin/buf breaking --against tests/data/released/protocol.binpb
+	for released in tests/data/released/*.binpb; do $(VENV)/bin/buf breaking --against $$released || exit; done
 	$(VENV)/bin/ruff check --no-cache $(PYTHON)
 	$(VENV)/bin/ruff format --no-cache --check $(PYTHON)
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --strict --follow-imports=silent --cache-dir=target/mypy $(PYTHON)
