@@ -1,4 +1,4 @@
-//! The engine's part of the daemon's settings. `docs/configuration.md` says how each was chosen.
+//! The engine's part of the daemon's settings. `docs/configuration.md` describes them.
 
 use std::num::NonZero;
 use std::time::Duration;

@@ -28,7 +28,7 @@ use pairs::Pairs;
 const MAX_PARTIAL_GUIDES: usize = 16_384;
 const MAX_OPENINGS: usize = 16;
 /// The most pairs of hypotheses × probes in a quick model. Its first choice, which fills the tables of
-/// pairs, then takes about a millisecond.
+/// pairs, then takes about a millisecond. An open model has no such tables, and goes by its [`work`].
 const QUICK: usize = 50_000;
 
 /// Picks probes for one model at one set of costs. Shared by all of that model's incidents.
@@ -39,6 +39,7 @@ pub struct Planner {
     informative: ProbeSet,
     has_intervals: bool,
     is_quick: bool,
+    work: usize,
     pairs: Arc<Pairs>,
     /// Guides over all informative probes, by policy and then by leader.
     whole: [Vec<OnceLock<Guide>>; Policy::ALL.len()],
@@ -106,6 +107,7 @@ impl Planner {
         let has_intervals = model.probes.iter().any(|probe| !probe.min_interval.is_zero());
         Self {
             is_quick: effort(&model) <= QUICK,
+            work: work(&model),
             model,
             costs,
             informative,
@@ -133,6 +135,11 @@ impl Planner {
     /// Whether any probe has a `min_interval`.
     pub fn has_intervals(&self) -> bool {
         self.has_intervals
+    }
+
+    /// See [`work`].
+    pub fn work(&self) -> usize {
+        self.work
     }
 
     /// Whether counting a reading and choosing a probe are too short to be worth another thread.
@@ -224,14 +231,23 @@ fn effort(model: &Model) -> usize {
     let causes = model.hypotheses.len();
     let per_pair = |probe: &Probe| if probe.likelihoods.outlier_rate() > 0.0 { INTEGRAL } else { 1 };
     if model.open.is_some() {
-        // It compares each probe's states, and extends a few sets by every cause.
-        return model
-            .probes
-            .iter()
-            .map(|probe| per_pair(probe) * probe.likelihoods.classes().pow(2) + 16 * causes)
-            .sum();
+        return work(model);
     }
     let sets_of_causes = if model.map.is_some() { causes } else { 1 };
     let forecasts = if model.relations.is_some() { model.probes.len() } else { 1 };
     causes * causes * sets_of_causes * forecasts * model.probes.iter().map(per_pair).sum::<usize>()
+}
+
+/// About what a usual decision takes, in likelihoods weighed.
+fn work(model: &Model) -> usize {
+    let (causes, probes) = (model.hypotheses.len(), model.probes.len());
+    if model.open.is_some() {
+        // It compares each probe's states, and where causes combine, extends a few sets by every one.
+        let states: usize = model.probes.iter().map(|probe| 150 + probe.likelihoods.classes().pow(2) / 8).sum();
+        states + causes * if model.has_usual_states { 400 } else { 10 }
+    } else if model.has_guides() {
+        causes * probes
+    } else {
+        20 * causes * probes
+    }
 }

@@ -207,8 +207,7 @@ impl<T: Clone> Core<T> {
         let offer = self.brief(key);
         let running = &mut self.incidents[key];
         let (age, incident) = (running.age(self.now), &mut running.diagnosis.incident);
-        let (readings, size) =
-            (incident.steps().len(), incident.model().hypotheses.len() * incident.model().probes.len());
+        let (readings, size) = (incident.steps().len(), incident.planner().work());
         let decision = Decision::of(incident, age, &offer);
         if incident.steps().len() > readings {
             self.note_progress(key);

@@ -111,7 +111,9 @@ impl<T> Running<T> {
     /// Has it saved soon. Each save writes every reading, so long incidents, and many, are saved less often.
     pub fn note_progress(&mut self, incidents: usize, now: Micros, timers: &mut Timers<Timer>) {
         if !self.save.is_set() {
-            let delays = 1 + self.diagnosis.incident.steps().len() / 500 + (incidents / 250).min(4) + incidents / 2_000;
+            // Under load even a quick incident outlasts the plain delay, and saving it would add to the load.
+            let (for_length, for_load) = (self.diagnosis.incident.steps().len() / 500, (incidents / 250).min(4));
+            let delays = 1 + for_length + for_load + incidents / 2_000;
             timers.set(&mut self.save, now + SAVE_DELAY * delays as Micros, Timer::Save(self.key));
         }
     }

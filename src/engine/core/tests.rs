@@ -317,6 +317,21 @@ fn an_all_clear_does_not_wait_out_its_timeout_for_a_failing_probe() {
 }
 
 #[test]
+fn a_quick_open_model_takes_turns_by_what_its_decisions_cost() {
+    let mut rig = Rig::new(&testing::sparse(1, 100, 12));
+    assert!(rig.loaded.planner.is_quick());
+    rig.join(1, &["p0", "p1", "p2", "p3", "p4", "p5", "p6", "p7", "p8", "p9", "p10", "p11"], &[], 99);
+    (0..20).for_each(|label| _ = rig.open(&label.to_string(), label));
+    for (agent, order) in std::mem::take(&mut rig.sent) {
+        let (agent, request) = (AgentId(agent), order.request);
+        rig.core.handle(0, Input::Answer(Answer { agent, request, result: Ok(Value::TimedOut), note: String::new() }));
+    }
+    rig.core.advance(0);
+    let orders = std::iter::from_fn(|| rig.core.next_output()).filter(|it| matches!(it, Output::Order(..))).count();
+    assert!((1..=4).contains(&orders) && rig.core.next_due() == Some(0), "{orders}");
+}
+
+#[test]
 fn a_slow_model_decides_elsewhere_and_holds_up_no_other() {
     let mut rig = Rig::new(MODEL);
     let quick = rig.loaded.clone();
