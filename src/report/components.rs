@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::belief::Status;
+use crate::belief::{Finding, Status};
 use crate::explain::Explained;
 use crate::model::map::{Link, Map, Tie};
 use crate::protocol::{Component, ComponentStatus};
@@ -23,8 +23,7 @@ pub fn list(explained: &Explained) -> Vec<Component> {
         (statuses[group], details[group]) = of_group(map, group, &statuses);
     }
     blamed.iter().for_each(|&(component, how)| details[component] = how.name().to_owned());
-    let path: Vec<usize> =
-        blamed.iter().flat_map(|&(cause, _)| path_up(map, cause, record.terms.symptom, &statuses)).collect();
+    let path: Vec<usize> = blamed.iter().flat_map(|&(cause, _)| path_up(map, explained, cause, &statuses)).collect();
 
     let component = |(index, detail): (usize, String)| {
         let links = map.components[index].links.iter();
@@ -76,13 +75,17 @@ fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus]) -> (Component
 }
 
 /// The shortest way from `cause` up to the symptom, or else to the farthest caller that is failing.
-fn path_up(map: &Map, cause: usize, symptom: Option<usize>, statuses: &[ComponentStatus]) -> Vec<usize> {
+/// It leads to what only uses the cause if that explains something there.
+fn path_up(map: &Map, explained: &Explained, cause: usize, statuses: &[ComponentStatus]) -> Vec<usize> {
+    let shows_above = |it: &Finding| it.causes.contains(&cause) && map.checks[it.probe].component != cause;
+    let (symptom, has_spread) = (explained.record.terms.symptom, explained.findings.iter().any(shows_above));
+    let leads_on = |&&(caller, link): &&(usize, Link)| caller != cause && (link != Link::Uses || has_spread);
     let (mut came_from, mut queue, mut end) = (vec![None; statuses.len()], VecDeque::from([cause]), cause);
     while let Some(current) = queue.pop_front() {
         if Some(end) != symptom && (Some(current) == symptom || statuses[current] == ComponentStatus::Failing) {
             end = current;
         }
-        for &(caller, _) in map.dependents(current).iter().filter(|&&(caller, _)| caller != cause) {
+        for &(caller, _) in map.dependents(current).iter().filter(leads_on) {
             if came_from[caller].is_none() {
                 came_from[caller] = Some(current);
                 queue.push_back(caller);

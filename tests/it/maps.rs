@@ -235,3 +235,24 @@ async fn one_file_serves_the_daemon_and_two_hosts_and_one_outage_is_one_message(
     assert!(slack.next().await["text"].as_str().unwrap().contains("store is down"), "no other message came between");
     assert!(daemon.cli(&["show", ids.last().unwrap()]).await.ok().contains("✕ db"), "an incident keeps its own map");
 }
+
+#[tokio::test]
+async fn what_is_only_used_is_not_said_to_explain_a_failure() {
+    let component = |name: &str, keys: &str| {
+        format!(
+            "[[components]]\nname = '{name}'\n{keys}\nchecks = [{{ kind = 'exec', command = ['false'], deep = true }}]\n"
+        )
+    };
+    let components =
+        [component("web", "needs = ['db']\nuses = ['cache']"), component("db", ""), component("cache", "")];
+    let directory = tempfile::tempdir().unwrap();
+    let map = write(&directory, "m.toml", format!("name = 'm'\n{}", components.concat()));
+    let ended = diagnose(&map, &["--component", "web"]).await;
+    let find =
+        |list: &str, key: &str, name: &str| ended[list].as_array().unwrap().iter().find(|it| it[key] == name).unwrap();
+    assert_eq!(
+        (&ended["causes"], &find("findings", "probe", "m/web")["causes"]),
+        (&json!(["db", "cache"]), &json!(["db"]))
+    );
+    assert_eq!(find("components", "name", "db")["on_path"], true);
+}

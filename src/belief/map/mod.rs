@@ -102,12 +102,12 @@ impl Judged {
                 candidate.is_called_for && is_blind(fault) && !named.iter().any(is_behind)
             };
             // Most candidates add a fault that nothing else could hide, which is quick to see.
-            let is_plain = |fault: Fault| {
+            let stands_apart = |fault: Fault| {
                 let is_apart =
                     |other: Fault| other == fault || map.tie(other.component(), fault.component()) == Tie::None;
                 !is_blind(fault) && !named.contains(&fault.component()) && found.faults(candidate).all(is_apart)
             };
-            let holds = !candidate.fault.is_some_and(|fault| is_plain(fault) || is_telling(fault))
+            let holds = !candidate.fault.is_some_and(|fault| stands_apart(fault) || is_telling(fault))
                 && Scenario::new(map, found.faults(candidate)).bears_out(&named, is_blind);
             if holds {
                 support += candidate.weight;
@@ -138,12 +138,12 @@ pub fn findings(
         *worst = if Outcome::of(reading).0 > Outcome::of(readings[*worst].1).0 { place } else { *worst };
     }
     let finding = |(probe, oddest): (usize, usize)| {
-        let bears = |fault: &&Fault| map.tie(fault.component(), map.checks[probe].component) != Tie::None;
-        let (status, causes) = match Outcome::of(readings[oddest].1) {
+        let outcome = Outcome::of(readings[oddest].1);
+        let (status, causes) = match outcome {
             Outcome::PASSED => (Status::Usual, Causes::new()),
             _ if unexplained.contains(&probe) => (Status::Unexplained, Causes::new()),
             _ if !ledger.sight(probe).is_abnormal(&leader, probe) => (Status::Odd, Causes::new()),
-            _ => (Status::Explained, faults.iter().filter(bears).map(|fault| fault.component()).collect()),
+            _ => (Status::Explained, explaining(map, faults, probe, outcome)),
         };
         Finding { probe, status, causes, oddest, usual: None }
     };
@@ -151,4 +151,13 @@ pub fn findings(
     // The causes' own checks lead.
     findings.sort_by_key(|finding| (finding.status, !finding.causes.contains(&map.checks[finding.probe].component)));
     findings
+}
+
+/// Those of `faults` that bear on `check`. What only slows it does not explain a failure that another can.
+fn explaining(map: &Map, faults: &[Fault], check: usize, outcome: Outcome) -> Causes {
+    let tie = |fault: &Fault| map.tie(fault.component(), map.checks[check].component);
+    let can_fail = |fault: &Fault| tie(fault) > Tie::Optional && fault.mode().how() != How::Slow;
+    let is_failure = outcome.is_failure() && faults.iter().any(can_fail);
+    let explains = |fault: &&Fault| if is_failure { can_fail(fault) } else { tie(fault) != Tie::None };
+    faults.iter().filter(explains).map(|fault| fault.component()).collect()
 }

@@ -58,6 +58,10 @@ impl Outcome {
         if self == Self::TIMED_OUT { Reading::TimedOut } else { Reading::Category(self.0 as u16) }
     }
 
+    pub fn is_failure(self) -> bool {
+        self == Self::FAILED || self == Self::TIMED_OUT
+    }
+
     /// Roughly how many seconds more than usual a check takes to come to this.
     pub fn delay(self, timeout: f64) -> f64 {
         match self {
