@@ -1,17 +1,10 @@
-//! The messages, clients and servers generated from `proto/probewise/v1`.
-
-#![allow(dead_code, clippy::all)]
+//! How messages are put on the wire.
 
 use std::marker::PhantomData;
 
 use prost::Message;
 use tonic::codec::BufferSettings;
 use tonic_prost::{ProstDecoder, ProstEncoder};
-
-tonic::include_proto!("probewise.v1");
-
-/// The encoded descriptors that gRPC reflection serves.
-pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
 /// Prost, with buffers that start small. Tonic's take 16 KiB for each stream, and most messages are under 200 bytes.
 pub struct Codec<T, U>(PhantomData<(T, U)>);
