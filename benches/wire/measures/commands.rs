@@ -117,7 +117,9 @@ pub async fn diagnose() {
             let (ours, verdict) = time(Command::new(BINARY).arg("diagnose").arg(map.path()));
             assert!(String::from_utf8(verdict).unwrap().contains("c7 is down"));
             let started = Instant::now();
-            urls.iter().for_each(|url| _ = Command::new("curl").args(["--noproxy", "*", url]).output().unwrap());
+            let passes =
+                |url: &&String| Command::new("curl").args(["--noproxy", "*", url]).output().unwrap().status.success();
+            assert_eq!(urls.iter().filter(passes).count(), 9);
             [ours, started.elapsed().as_secs_f64()]
         };
         let turns = Vec::from_iter((0..3 * TURNS).map(turn));

@@ -1,6 +1,7 @@
 //! Large models, and what they do to small ones beside them.
 
 use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rand::{RngExt, SeedableRng};
@@ -63,8 +64,9 @@ pub async fn large_model() {
 pub async fn neighbours() {
     let model = dense(2_000, 1_000);
     let (server, mut tasks) = (Server::daemon(&[PAPER, &model], "store = 'memory'").await, JoinSet::new());
-    for (text, targets) in [(PAPER, "?"), (&model, "*L")] {
-        Fleet::new(text, false).join(server.connect().await, targets, 64, &mut tasks).await;
+    let fleets = [PAPER, &model].map(|text| Fleet::new(text, false));
+    for (fleet, targets) in fleets.iter().zip(["?", "*L"]) {
+        fleet.join(server.connect().await, targets, 64, &mut tasks).await;
     }
     let (mut small, large) = (Client::new(server.connect().await), Client::new(server.connect().await));
     let mut p99 = async || {
@@ -93,8 +95,12 @@ pub async fn neighbours() {
     for _ in 0..TURNS {
         beside.push(p99().await);
     }
+    let progress = fleets[1].answered.load(Relaxed);
+    assert!(progress > 0 && tasks.try_join_next().is_none(), "the large incidents have stalled");
     let [alone, beside] = [alone, beside].map(median);
-    println!("The paper's model beside 20 incidents of one with 2,000 hypotheses and 1,000 probes");
+    println!(
+        "The paper's model beside 20 incidents of one with 2,000 hypotheses and 1,000 probes, which took {progress} readings"
+    );
     println!(
         "  p99 from opening to verdict {beside:.1} ms, against {alone:.1} ms alone: {:.1} ms more",
         beside - alone
