@@ -85,29 +85,31 @@ def add_verdicts(board: dashboard.Dashboard) -> None:
     drifted = {"{{model}}": gauge("model_drifted", "model")}
     description = "1 while confirmed incidents refute a model's calibration. Fit it again."
     board.with_panel(graph("Drifted models", description, "short", drifted).max(1).decimals(0))
-    add_unnamed(board)
+    add_inconclusive(board)
 
 
-def add_unnamed(board: dashboard.Dashboard) -> None:
+def add_inconclusive(board: dashboard.Dashboard) -> None:
     """The endings that say that a model lacks something, apart from those that say that probing failed."""
-    ended = f"({per_minute('incidents_total', 'model')})"
+    ended = in_range("incidents_total", "model", MODEL + ',state!="cancelled"')
 
     def shares(reasons: dict[str, str]) -> dict[str, str]:
         counted = {
-            name: per_minute("inconclusive_total", "model", f'{MODEL},reason=~"{which}"')
+            name: in_range("inconclusive_total", "model", f'{MODEL},reason=~"{which}"')
             for name, which in reasons.items()
         }
         return {"{{model}}: " + name: f"{count} / {ended}" for name, count in counted.items()}
 
     lacks = {"no cause fits": "no_fit", "causes look alike": "ambiguous", "shortlist only": "out_of_reach"}
-    description = "The share of endings. These call for another cause, another probe, or more history."
+    description = (
+        "The share of endings in the time range. These call for another cause, another probe, or more history."
+    )
     board.with_panel(graph("What the model lacks", description, "percentunit", shares(lacks)))
     hindered = {
         "no agent": "no_agent",
         "probes failing": "probes_failing",
         "a limit": "budget|deadline|probe_limit|probes_used_up",
     }
-    description = "The share of endings. These call for a look at the agents, or for higher limits."
+    description = "The share of endings in the time range. These call for a look at the agents, or for higher limits."
     board.with_panel(graph("What stopped the probing", description, "percentunit", shares(hindered)))
 
 
@@ -148,10 +150,12 @@ def add_health(board: dashboard.Dashboard) -> None:
     lag = {"{{instance}}": f"probewise_store_lag_seconds{{{DAEMON}}}"}
     board.with_panel(graph("Store lag", "How long the oldest change has waited to be stored.", "s", lag))
     lost = {
-        "alert groups {{reason}}, per minute": per_minute("alert_groups_lost_total", "reason", DAEMON),
+        "alert groups {{reason}}": in_range("alert_groups_lost_total", "reason", DAEMON),
         "notices without a sink": f"max(probewise_notices_stranded{{{DAEMON}}})",
     }
-    board.with_panel(graph("Lost on the way", "The daemon's log says which.", "short", lost).span(24))
+    board.with_panel(
+        graph("Lost alerts and stranded notices", "Both should be 0. The log says more.", "short", lost).span(24)
+    )
 
 
 def build() -> models.Dashboard:
