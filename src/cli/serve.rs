@@ -12,7 +12,7 @@ pub struct Args {
     /// The configuration file. Flags override PROBEWISE_* variables, which override the file
     #[arg(long, env = "PROBEWISE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A directory of model files, or one such file
+    /// A model, a map, or a directory of them
     #[arg(long, value_name = "DIR")]
     models: Option<String>,
     /// The gRPC address [default: 127.0.0.1:7451]

@@ -17,7 +17,7 @@ use crate::text::number;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The model file
+    /// The model file, or a map
     model: PathBuf,
     /// A policy to run; may be repeated [default: the model's, or all four with --plot]
     #[arg(long, value_delimiter = ',')]
