@@ -51,6 +51,13 @@ impl Actor {
         self.post(Message::Input(input)).await;
     }
 
+    /// Waits once, for room for them all. Sent one by one into a full inbox, each would queue behind every other sender.
+    pub async fn send_together(&self, inputs: impl ExactSizeIterator<Item = Input<Arc<Slot>>>) {
+        assert!(inputs.len() <= INBOX, "there would never be room");
+        let places = self.0.reserve_many(inputs.len()).await.into_iter().flatten();
+        places.zip(inputs).for_each(|(place, input)| place.send(Message::Input(input)));
+    }
+
     pub async fn start(&self, start: Start) {
         self.post(Message::Start(start)).await;
     }

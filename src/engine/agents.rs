@@ -19,6 +19,18 @@ pub struct Session {
     _place: OwnedSemaphorePermit,
 }
 
+/// What an agent says of one request.
+pub struct Report {
+    pub request: RequestId,
+    pub result: Result<Value, String>,
+    pub note: String,
+}
+
+impl Report {
+    /// More would let one agent hold up the others for longer, and save little.
+    pub const AT_ONCE: usize = 32;
+}
+
 impl Engine {
     /// Registers an agent. Its orders end when the engine drops it.
     pub async fn connect(&self, info: AgentInfo) -> Result<(Session, mpsc::Receiver<Order>), EngineError> {
@@ -41,7 +53,13 @@ impl Engine {
 
 impl Session {
     pub async fn report(&self, request: RequestId, result: Result<Value, String>, note: String) {
-        self.actor.send(Input::Answer(Answer { agent: self.id, request, result, note })).await;
+        self.report_all(vec![Report { request, result, note }]).await;
+    }
+
+    /// Takes up to [`Report::AT_ONCE`]. They mostly free the agent's places together, so its next requests share a write.
+    pub async fn report_all(&self, reports: Vec<Report>) {
+        let answer = |Report { request, result, note }| Input::Answer(Answer { agent: self.id, request, result, note });
+        self.actor.send_together(reports.into_iter().map(answer)).await;
     }
 
     /// Hands the agent's work to others.

@@ -31,7 +31,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use self::core::{AgentId, AgentInfo, AgentStatus, Load, Order, RequestId};
-pub use agents::Session;
+pub use agents::{Report, Session};
 pub use catalog::{Loaded, Models};
 pub use error::{EngineError, Limit};
 pub use host::{Host, Machine};

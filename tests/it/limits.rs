@@ -1,6 +1,7 @@
 //! Each limit has a refusal of its own.
 
 use crate::support::agent::hello;
+use crate::support::agent_service_client::AgentServiceClient;
 use crate::support::daemon::request;
 use crate::support::watch_incidents_request::Selector;
 use crate::support::*;
@@ -9,6 +10,21 @@ use crate::support::*;
 fn is_refused<T>(result: Result<T, tonic::Status>, code: Code, words: &str) {
     let status = result.err().expect(words);
     assert!(status.code() == code && status.message().contains(words), "{status}");
+}
+
+#[tokio::test]
+async fn results_that_arrive_with_a_second_hello_count_up_to_it() {
+    let daemon = Daemon::start(MODEL, "").await;
+    let greeting = || std::iter::once(work_request::Message::Hello(hello(&["ping"], &[])));
+    let unasked = |count| std::iter::repeat_n(work_request::Message::Result(ProbeResult::default()), count);
+    let messages = greeting().chain(unasked(45)).chain(greeting()).chain(unasked(5));
+    let messages = tokio_stream::iter(Vec::from_iter(messages.map(|message| WorkRequest { message: Some(message) })));
+    let mut replies = soon(AgentServiceClient::new(daemon.channel()).work(messages)).await.unwrap().into_inner();
+
+    assert!(soon(replies.message()).await.unwrap().is_some(), "it is welcomed");
+    is_refused(soon(replies.message()).await, Code::InvalidArgument, "one hello");
+    until("the results to be counted", async || daemon.metric("results_discarded_total").await >= 45.0).await;
+    assert_eq!(daemon.metric("results_discarded_total").await, 45.0);
 }
 
 #[tokio::test]

@@ -12,11 +12,13 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::gate::Caller;
-use crate::engine::{AgentInfo, EngineError, Order, RequestId, Session};
+use crate::engine::{AgentInfo, EngineError, Order, Report, RequestId, Session};
 use crate::model::{Value, check_name};
 use crate::protocol::agent_service_server::AgentService;
 use crate::protocol::probe_result::Outcome;
-use crate::protocol::{Cancel, Hello, ProbeRequest, Welcome, WorkRequest, WorkResponse, work_request, work_response};
+use crate::protocol::{
+    Cancel, Hello, ProbeRequest, ProbeResult, Welcome, WorkRequest, WorkResponse, work_request, work_response,
+};
 use crate::store::Timestamp;
 use crate::throttle::Throttle;
 
@@ -123,24 +125,33 @@ fn admit(hello: Hello, caller: &Caller) -> Result<AgentInfo, Status> {
     })
 }
 
+/// Passes on together the results that came together, up to the first message that is at fault.
 async fn results(messages: &mut Streaming<WorkRequest>, session: &Session) -> Result<(), Status> {
-    while let Some(request) = messages.message().await? {
-        let result = match request.message {
-            Some(work_request::Message::Result(result)) => result,
-            Some(work_request::Message::Hello(_)) => return Err(Status::invalid_argument("a stream takes one hello")),
-            // A kind of message from a later version.
-            None => continue,
-        };
-        let outcome = match result.outcome {
-            Some(Outcome::Number(x)) => Ok(Value::Number(x)),
-            Some(Outcome::Category(name)) => Ok(Value::Category(name.into())),
-            Some(Outcome::TimedOut(true)) => Ok(Value::TimedOut),
-            Some(Outcome::Error(error)) => Err(error),
-            Some(Outcome::TimedOut(false)) | None => Err("the agent's result had no outcome".to_owned()),
-        };
-        session.report(RequestId(result.request_id), outcome, result.note).await;
+    let mut arrivals = messages.ready_chunks(Report::AT_ONCE);
+    while let Some(arrived) = arrivals.next().await {
+        let mut reports = Vec::with_capacity(arrived.len());
+        let ending = arrived.into_iter().try_for_each(|message| to_report(message?).map(|one| reports.extend(one)));
+        session.report_all(reports).await;
+        ending?;
     }
     Ok(())
+}
+
+fn to_report(request: WorkRequest) -> Result<Option<Report>, Status> {
+    let ProbeResult { request_id, outcome, note } = match request.message {
+        Some(work_request::Message::Result(result)) => result,
+        Some(work_request::Message::Hello(_)) => return Err(Status::invalid_argument("a stream takes one hello")),
+        // A kind of message from a later version.
+        None => return Ok(None),
+    };
+    let result = match outcome {
+        Some(Outcome::Number(x)) => Ok(Value::Number(x)),
+        Some(Outcome::Category(name)) => Ok(Value::Category(name.into())),
+        Some(Outcome::TimedOut(true)) => Ok(Value::TimedOut),
+        Some(Outcome::Error(error)) => Err(error),
+        Some(Outcome::TimedOut(false)) | None => Err("the agent's result had no outcome".to_owned()),
+    };
+    Ok(Some(Report { request: RequestId(request_id), result, note }))
 }
 
 fn message(order: Order) -> work_response::Message {
