@@ -25,6 +25,13 @@ def free_ports(count: int) -> list[int]:
         return [server.getsockname()[1] for server in servers]
 
 
+def closed_port(cleanup: ExitStack) -> int:
+    """A port that refuses connections. It stays bound, or a server that starts later could be given it."""
+    held = cleanup.enter_context(socket.socket())
+    held.bind(("127.0.0.1", 0))
+    return int(held.getsockname()[1])
+
+
 def wait_until(what: str, condition: Callable[[], object]) -> None:
     deadline = time.monotonic() + 60
     while time.monotonic() < deadline:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
-from processes import Program, free_ports
+from processes import Program, closed_port, free_ports
 
 # How a configuration starts that keeps nginx in the foreground and its files in one directory.
 NGINX_START = """
@@ -36,8 +36,8 @@ RULES = {
 
 class Service:
     def __init__(self, directory: Path, cleanup: ExitStack) -> None:
-        self.directory, self.ports = directory, free_ports(4)
-        proxy, backend, cache, _ = self.ports
+        self.directory, self.nowhere, self.ports = directory, closed_port(cleanup), free_ports(3)
+        proxy, backend, cache = self.ports
         self.target, self.backend, self.cache = (f"127.0.0.1:{port}" for port in (proxy, backend, cache))
         self.moods = directory / "moods"
         self.moods.mkdir(exist_ok=True)
@@ -73,7 +73,7 @@ class Service:
             return frozen(self.programs[part])
         if part == "proxy":
             is_misrouted = name == "proxy_has_wrong_upstream"
-            return self.proxy_with("", self.ports[3]) if is_misrouted else self.proxy_with(RULES[name], self.ports[1])
+            return self.proxy_with("", self.nowhere) if is_misrouted else self.proxy_with(RULES[name], self.ports[1])
         if part == "cache":
             settings = {"wants_password": "requirepass secret", "out_of_connections": "maxclients 1"}
             return redis_with(self.programs["cache"], settings[how])

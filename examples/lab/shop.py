@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
-from processes import Program, free_ports, wait_until
+from processes import Program, closed_port, free_ports, wait_until
 from service import NGINX_START, frozen, redis_with, stopped
 
 # The ports that the map spells out.
@@ -30,7 +30,7 @@ Fault = Callable[[], AbstractContextManager[object]]
 
 class Shop:
     def __init__(self, directory: Path, cleanup: ExitStack) -> None:
-        *ports, self.nowhere = free_ports(len(PORTS) + 1)
+        self.nowhere, ports = closed_port(cleanup), free_ports(len(PORTS))
         self.directory, self.ports = directory, dict(zip(PORTS, ports, strict=True))
         port, node = self.ports, str(Path(__file__).with_name("shop_node.py"))
         app = {"calls": [port["orders"], port["users"]], "cache": port["cache"]}
