@@ -7,6 +7,7 @@ import json
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from queue import Queue
@@ -20,11 +21,11 @@ class Visitor:
     """Stands for the site's users, who complain for as long as a trial lasts and never say why."""
 
     def __init__(self) -> None:
-        self.is_complaining = False
+        self.is_complaining, self.since = False, datetime.now(UTC)
 
     @contextmanager
     def complaining(self) -> Iterator[None]:
-        self.is_complaining = True
+        self.is_complaining, self.since = True, datetime.now(UTC)
         yield
         self.is_complaining = False
 
@@ -46,7 +47,9 @@ class Monitoring:
             f'[[notify]]\nkind = "webhook"\nurl = "http://{own}/"\nstates = ["decided", "inconclusive", "cancelled"]\n'
         )
         labels = {"instance": service.target, "backend": service.backend, "cache": service.cache}
-        rule = {"alert": "SiteFailing", "expr": "site_complaints > 0", "annotations": {"summary": "Users complain."}}
+        # A scrape that is late must not resolve the alert.
+        failing = "last_over_time(site_complaints[1m]) > 0"
+        rule = {"alert": "SiteFailing", "expr": failing, "annotations": {"summary": "Users complain."}}
         route = {"receiver": "probewise", "group_wait": "0s", "group_interval": "300ms"}
         receiver = {"name": "probewise", "webhook_configs": [{"url": f"{self.daemon}/v1/alertmanager"}]}
         files: dict[str, object] = {
@@ -116,6 +119,7 @@ class Monitoring:
 
     def next_ending(self, from_alert: bool) -> dict[str, Any]:
         ending = self.verdicts.get(timeout=300)
-        if (ending["alert"] is not None) != from_alert:
+        is_stale = datetime.fromisoformat(ending["opened_at"]) < self.visitor.since
+        if is_stale or (ending["alert"] is not None) != from_alert:
             raise RuntimeError(f"an ending came out of turn: {ending}")
         return ending
