@@ -126,15 +126,15 @@ impl Ledger {
     fn guess(&self, map: &Map) -> Vec<Fault> {
         let best = |(component, own): (usize, &Component)| {
             let read = own.checks.clone().filter_map(|check| Some((check, self.sights[check].suspicious()?)));
-            let faults = read.flat_map(|(check, gains)| {
+            let weights = read.flat_map(|(check, gains)| {
                 let fault = move |variant: usize| Fault {
                     component: component as u16,
                     witness: Some(check as u16),
                     variant: variant as u8,
                 };
-                (0..VARIANTS).map(move |variant| (fault(variant), gains[Role::Witness as usize][variant]))
+                let (gains, priors) = (&gains[Role::Witness as usize], self.prior.of_each(map, component, Some(check)));
+                (0..VARIANTS).map(move |variant| (fault(variant), gains[variant] + priors[variant]))
             });
-            let weights = faults.map(|(fault, gain)| (fault, gain + self.prior.of(map, fault)));
             weights.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(fault, _)| fault)
         };
         let mut guess = without_hidden(map, map.components.iter().enumerate().filter_map(best).collect());
