@@ -12,6 +12,7 @@ use super::output::{self, Format, line};
 use crate::incident::Terms;
 use crate::model::{Causes, Family, Model, Policy, Promise};
 use crate::study::backtest::{Backtest, Earnings, Outcomes, Replayer, SHORTLIST};
+use crate::study::fit::Errors;
 use crate::study::history::{History, Options};
 use crate::study::plot;
 use crate::study::stats::share_interval;
@@ -122,27 +123,28 @@ impl Report<'_> {
     }
 
     /// With an all-clear: wrong verdicts among those that name a fault, and faults that were called healthy.
-    /// Each is a count, and what it is out of.
-    fn fault_errors(&self) -> Option<[[u64; 2]; 2]> {
+    fn fault_errors(&self) -> Option<(Errors, Errors)> {
         self.model.hypotheses.iter().find(|hypothesis| hypothesis.all_clear)?;
-        let (mut wrong_faults, mut missed) = ([0, 0], [0, 0]);
+        let (mut wrong_faults, mut missed) = (Errors::default(), Errors::default());
         for (cause, outcomes) in self.history.causes.iter().zip(&self.result.confusion) {
             let is_fault = self.model.causes(cause).is_none_or(|causes| !self.model.is_all_clear(&causes));
-            missed[1] += u64::from(is_fault) * outcomes.inconclusive;
+            missed.of += u64::from(is_fault) * outcomes.inconclusive;
             for (named, [right, wrong]) in &outcomes.verdicts {
-                missed[1] += u64::from(is_fault) * (right + wrong);
+                missed.of += u64::from(is_fault) * (right + wrong);
                 if self.model.is_all_clear(named) {
-                    missed[0] += u64::from(is_fault) * wrong;
+                    missed.count += u64::from(is_fault) * wrong;
                 } else {
-                    wrong_faults = [wrong_faults[0] + wrong, wrong_faults[1] + right + wrong];
+                    wrong_faults.count += wrong;
+                    wrong_faults.of += right + wrong;
                 }
             }
         }
-        Some([wrong_faults, missed])
+        Some((wrong_faults, missed))
     }
 
     fn json(&self) -> Value {
         let Backtest { tally, confusion, shortlisted, cost_of_everything, .. } = &self.result;
+        let (wrong_faults, missed_faults) = self.fault_errors().unzip();
         let confusion = self.history.causes.iter().zip(confusion).map(|(cause, outcomes)| {
             let count =
                 |(causes, [right, wrong]): (&Causes, &[u64; 2])| (self.model.join(causes), json!(right + wrong));
@@ -159,8 +161,8 @@ impl Report<'_> {
             "decided": tally.decided,
             "wrong": tally.wrong,
             "error_interval": share_interval(tally.wrong, tally.decided),
-            "wrong_faults": self.fault_errors().map(|[[count, of], _]| json!({ "count": count, "of": of })),
-            "missed_faults": self.fault_errors().map(|[_, [count, of]]| json!({ "count": count, "of": of })),
+            "wrong_faults": wrong_faults,
+            "missed_faults": missed_faults,
             "inconclusive": tally.inconclusive,
             "shortlisted": shortlisted,
             "mean_cost": tally.cost.value(),
@@ -192,7 +194,7 @@ impl Report<'_> {
                 share(tally.wrong, tally.decided)
             ))?;
         }
-        if let Some([[wrong, named], [missed, faults]]) = self.fault_errors() {
+        if let Some((Errors { count: wrong, of: named }, Errors { count: missed, of: faults })) = self.fault_errors() {
             line(&format!("faults      {wrong} of {named} named wrongly; {missed} of {faults} called healthy"))?;
         }
         if !tally.inconclusive.is_empty() {

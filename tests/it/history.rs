@@ -102,3 +102,16 @@ async fn drift_shows_on_verdicts_until_the_model_is_fitted_again() {
         assert_eq!(daemon.metric("model_drifted").await, f64::from(has_drifted));
     }
 }
+
+#[tokio::test]
+async fn a_backtest_counts_wrong_faults_and_missed_faults_apart() {
+    let directory = tempfile::tempdir().unwrap();
+    let model = write(&directory, "m.toml", MODEL.replacen("name = 'up'", "name = 'up', all_clear = true", 1));
+    let rows = "incident,cause,ping\n1,up,0\n2,up,9\n3,down,9\n4,down,9\n5,down,0\n6,down,0\n7,down,4.5\n";
+    let history = write(&directory, "h.csv", rows);
+    let report = probewise(&["backtest", &model, &history, "--json"]).await.json();
+    assert_eq!(report["wrong_faults"], json!({ "count": 1, "of": 3 }));
+    assert_eq!(report["missed_faults"], json!({ "count": 2, "of": 5 }));
+    let text = probewise(&["backtest", &model, &history]).await.ok();
+    assert!(text.contains("1 of 3 named wrongly; 2 of 5 called healthy"), "{text}");
+}

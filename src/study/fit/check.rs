@@ -1,5 +1,7 @@
 //! How a rule did on held-out incidents, and whether that shows δ.
 
+use serde::Serialize;
+
 use crate::study::stats::share_at_most;
 
 pub const CONFIDENCE: f64 = 0.95;
@@ -8,7 +10,7 @@ pub const CONFIDENCE: f64 = 0.95;
 const SPENT: f64 = 0.6;
 
 /// So many errors in so many chances to make one.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 pub struct Errors {
     pub count: u64,
     pub of: u64,
