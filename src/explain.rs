@@ -120,7 +120,7 @@ fn first_belief(model: &Model, record: &Record) -> Belief {
 /// In an open model a cause may be certain long before the whole claim is, so that has a track too.
 fn tracks(model: &Model, record: &Record, steps: &[Step], tracked: &IndexSet<usize>) -> Vec<Track> {
     let wholes: &[&str] = if model.is_open() { &["(the whole claim)", "(something unlisted)"] } else { &[] };
-    let wholes = &wholes[..wholes.len() - usize::from(model.map.is_some())];
+    let wholes = &wholes[..wholes.len() - usize::from(model.as_map().is_some())];
     let causes = tracked.iter().map(|&hypothesis| model.hypotheses[hypothesis].name.clone());
     let names = wholes.iter().map(|&name| name.into()).chain(causes).take(TRACKS);
     let mut tracks: Vec<Track> = names.map(|name| Track { name, log_odds: Vec::new() }).collect();

@@ -28,7 +28,7 @@ pub fn disagreements(models: &[Model], agents: &[AgentFile]) -> Disagreements {
             for (agent, kind) in serving {
                 compare(
                     probe,
-                    model.open.is_some(),
+                    model.minds_unseen,
                     &**kind,
                     &format!("probe `{}` of model `{}` and agent `{}`", probe.name, model.name, agent.name),
                     &mut found,

@@ -55,7 +55,7 @@ pub fn probes(
     }
     ensure!(problems.is_empty(), problems.join("\n"));
     let (model, _) = parsed?;
-    let map = model.map.as_ref().ok_or_else(|| anyhow!("{} is not a map", path.display()))?;
+    let map = model.as_map().ok_or_else(|| anyhow!("{} is not a map", path.display()))?;
     let timed =
         checks.into_iter().zip(&map.checks).map(|(check, own)| Some(Arc::new(check?.timed(own)) as Arc<dyn Kind>));
     Ok(model.probes.iter().zip(timed).filter_map(|(probe, check)| Some((probe.name.to_string(), check?))).collect())

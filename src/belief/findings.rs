@@ -63,7 +63,7 @@ pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], i
     }
     let survey = Survey::new(model, belief.leader(), readings);
     let seems_misfit = is_misfit || belief.unlisted() > 0.5;
-    let causes_combine = model.has_usual_states && model.relations.is_none();
+    let causes_combine = model.has_usual_states && model.relations().is_none();
     let charitable = (seems_misfit && causes_combine).then(|| survey.most_explained_by(belief)).flatten();
     let causes = charitable.as_deref().unwrap_or(belief.nearest());
     let mut findings: Vec<Finding> = survey.probes.keys().map(|&probe| survey.judge(causes, probe)).collect();

@@ -34,7 +34,7 @@ pub struct OpenBelief {
 impl OpenBelief {
     pub(super) fn after(model: &Model, frame: Frame, readings: impl IntoIterator<Item = (usize, Reading)>) -> Self {
         let mut belief = Self {
-            ledger: match &model.map {
+            ledger: match model.as_map() {
                 Some(map) => Ledger::Map(map::Ledger::new(map, frame.symptom)),
                 None => Ledger::Listed(search::Ledger::new(model)),
             },
@@ -157,11 +157,11 @@ impl Ledger {
 }
 
 fn map(model: &Model) -> &Map {
-    model.map.as_ref().expect("a map's ledger is only made for a map")
+    model.as_map().expect("a map's ledger is only made for a map")
 }
 
 fn world(model: &Model) -> &OpenWorld {
-    model.open.as_ref().expect("an open belief is only made for an open model")
+    model.open_world().expect("an open belief is only made for an open model")
 }
 
 /// How many probes read more like `cause` than usual, and by how many nats in all.

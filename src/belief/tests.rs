@@ -7,14 +7,14 @@ use crate::model::{Causes, Truth, testing};
 
 /// Every set of causes that the prior allows.
 fn all_sets(model: &Model) -> Vec<Causes> {
-    let (world, count) = (model.open.as_ref().unwrap(), model.hypotheses.len());
+    let (world, count) = (model.open_world().unwrap(), model.hypotheses.len());
     let sets = (0..1u32 << count).map(|bits| (0..count).filter(|cause| bits >> cause & 1 == 1).collect::<Causes>());
     sets.filter(|set| set.len() <= world.most_causes()).collect()
 }
 
 /// The chance that `claim` is false, summed over every explanation with no short cuts.
 fn exact_doubt(model: &Model, claim: &[usize], readings: &[(usize, Reading)]) -> f64 {
-    let world = model.open.as_ref().unwrap();
+    let world = model.open_world().unwrap();
     let mut evidence = vec![Evidence::default(); model.probes.len()];
     readings.iter().for_each(|&(probe, reading)| evidence[probe].add(model.states(probe), reading));
     let (mut total, mut holding) = (0.0, 0.0);
@@ -48,7 +48,7 @@ fn the_prior_sums_to_one_and_gives_unlisted_its_share() {
         let model = testing::parse(&text);
         let (mut listed, mut others) = (0.0, 0.0);
         for set in all_sets(&model) {
-            let prior = model.open.as_ref().unwrap().prior(set.iter().copied());
+            let prior = model.open_world().unwrap().prior(set.iter().copied());
             *if set.len() == 1 { &mut listed } else { &mut others } += prior.alone.exp();
             others += prior.with_unlisted.exp();
         }

@@ -104,7 +104,9 @@ fn keep(args: &Args, model: &Model, all: Vec<Runs>) -> Result<()> {
     let (path, mut table, mut learned) = (source::baseline_path(&args.map), Table::new(), Vec::new());
     let Subject { target, labels } = args.subject.subject();
     let old = text::read(&path, MAX_FILE_BYTES).ok().and_then(|text| text.parse::<Table>().ok()).unwrap_or_default();
-    for ((probe, check), runs) in model.probes.iter().zip(model.map.iter().flat_map(|map| &map.checks)).zip(all) {
+    for ((probe, check), runs) in
+        model.probes.iter().zip(model.as_map().into_iter().flat_map(|map| &map.checks)).zip(all)
+    {
         let entry = match Timing::of(runs.seconds) {
             None => old.get("baseline").and_then(|old| old.get(&*probe.name)).cloned(),
             Some(timing) => {

@@ -106,7 +106,7 @@ pub fn run(args: &Args) -> Result<()> {
         all_clear: all_clear(args.all_clear.as_deref(), earlier.as_ref(), &history)?,
         unlisted: args
             .unlisted
-            .or(earlier.as_ref().filter(|it| it.states_unlisted && it.map.is_none()).map(Model::unlisted)),
+            .or(earlier.as_ref().filter(|it| it.states_unlisted && it.as_map().is_none()).map(Model::unlisted)),
         earlier: earlier.as_ref(),
     };
     let fitted = fit(&history, &request, &output::progress("fitting", 1))?;

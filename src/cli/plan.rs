@@ -26,7 +26,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let planner = files::planner(&args.model)?;
     let model = planner.model();
-    if let Some(map) = &model.map {
+    if let Some(map) = model.as_map() {
         return Ok(of_map(model, map, args.format)?);
     }
     let policy = args.policy.unwrap_or(model.policy);

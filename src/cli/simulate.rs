@@ -65,7 +65,7 @@ pub fn run(args: &Args) -> Result<()> {
         policies.iter().chain([&Policy::CostAware]).for_each(|&policy| files::solve_guides(&planner, policy));
         Bounds::of(&planner)
     });
-    let trials = args.trials.unwrap_or(if model.map.is_some() { 500 } else { 10_000 });
+    let trials = args.trials.unwrap_or(if model.as_map().is_some() { 500 } else { 10_000 });
 
     let max_parallel = args.max_parallel.map_or(model.max_parallel, Into::into);
     let bar = output::progress("simulating", trials.saturating_mul((policies.len() * deltas.len()) as u64));
@@ -104,7 +104,7 @@ pub fn run(args: &Args) -> Result<()> {
             output::line("")?;
             output::line("The lower bound is a leading term, which holds as δ goes to 0.")?;
         }
-        if model.open.is_some() {
+        if model.open_world().is_some() {
             output::line("It is that of the closed world, and leaves out what it costs to look for more.")?;
         }
         if model.is_open() {

@@ -24,7 +24,7 @@ impl Diligence {
     /// back to bed. So an all-clear looks much further than other verdicts.
     fn new(model: &Model, is_all_clear: bool) -> Self {
         let (aim, sweeps, seconds) = if is_all_clear { (0.1, 6.0, 3.0) } else { (1.0, 2.0, 1.0) };
-        match &model.map {
+        match model.as_map() {
             None => Self { aim: aim * model.unlisted(), sweeps, seconds: f64::INFINITY },
             // Checks are quick, and it takes some twenty passes to rule out one failure in five.
             Some(map) => {
@@ -74,8 +74,7 @@ impl Incident {
     pub(super) fn is_owed(&self, probe: usize) -> bool {
         let (model, all) = (self.model(), self.planner.informative().len());
         let needs_all = model.unlisted() > 0.0 && model.is_all_clear(self.belief.claim());
-        let for_unlisted =
-            model.relations.as_ref().map_or(0, |relations| relations.cross_checks(all, self.terms.delta));
+        let for_unlisted = model.relations().map_or(0, |relations| relations.cross_checks(all, self.terms.delta));
         let needed = if needs_all { all } else { model.cross_checks.max(for_unlisted).min(all) };
         self.belief.unexplained().contains(&probe) || !self.read.contains(probe) && self.read.len() < needed
     }
@@ -94,7 +93,7 @@ impl Incident {
 
     /// Whether a second fault could hide on a probe that the ending did not need.
     pub(super) fn may_look_further(&self, now: Seconds) -> bool {
-        (self.model().map.is_some() || self.model().open.as_ref().is_some_and(OpenWorld::is_sparse))
+        (self.model().as_map().is_some() || self.model().open_world().is_some_and(OpenWorld::is_sparse))
             && now < self.terms.deadline
     }
 

@@ -353,7 +353,7 @@ impl Incident {
         let model = self.planner.model();
         self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
         self.read.insert(step.probe);
-        if model.relations.as_ref().is_some_and(|it| self.moments.note(step.probe) + 1 >= it.max_moments) {
+        if model.relations().is_some_and(|it| self.moments.note(step.probe) + 1 >= it.max_moments) {
             self.left.remove(step.probe);
         }
         self.steps.push(step);

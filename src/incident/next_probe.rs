@@ -93,7 +93,7 @@ impl Incident {
 
     /// A map's search opens by seeing the symptom for itself, with a deep check if there is one.
     fn check_of_symptom(&self, usable: &ProbeSet) -> Option<usize> {
-        let map = self.model().map.as_ref().filter(|_| self.next_ticket == 0)?;
+        let map = self.model().as_map().filter(|_| self.next_ticket == 0)?;
         let checks = map.components.get(self.terms.symptom?)?.checks.clone();
         checks.filter(|&check| usable.contains(check)).min_by_key(|&check| !map.checks[check].is_deep)
     }

@@ -15,7 +15,7 @@ pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Find
         out.warn(&field.span(), "`cross_checks` is more than there are probes", "all of them will be read");
     }
     let mut all_clears = model.hypotheses.iter().enumerate().filter(|(_, hypothesis)| hypothesis.all_clear);
-    if let (Some((_, first)), Some((index, _)), Some(_)) = (all_clears.next(), all_clears.next(), &model.open) {
+    if let (Some((_, first)), Some((index, _)), Some(_)) = (all_clears.next(), all_clears.next(), model.open_world()) {
         let message = format!("only the first all-clear, `{}`, says what probes usually read", first.name);
         out.warn(&places[index], message, "a fault on top of this one will not fit; merge the two with wider entries");
     }
@@ -24,14 +24,14 @@ pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Find
         return;
     }
     let favourite = model.hypotheses.iter().position(|hypothesis| hypothesis.prior > 1.0 - model.delta);
-    if let Some(index) = favourite.filter(|_| model.cross_checks == 0 && model.open.is_none()) {
+    if let Some(index) = favourite.filter(|_| model.cross_checks == 0 && model.open_world().is_none()) {
         let message =
             format!("the prior of `{}` alone meets delta, so no probe would run", model.hypotheses[index].name);
         out.warn(&places[index], message, "lower the prior or delta");
     }
-    if model.hypotheses.len().pow(2) * model.probes.len() <= EXAMINED && model.relations.is_none() {
+    if model.hypotheses.len().pow(2) * model.probes.len() <= EXAMINED && model.relations().is_none() {
         (0..model.hypotheses.len()).for_each(|index| check_reach(model, index, places, out));
-        model.open.iter().for_each(|world| check_pairs(model, world, places, out));
+        model.open_world().into_iter().for_each(|world| check_pairs(model, world, places, out));
     }
 }
 

@@ -65,7 +65,7 @@ impl Model {
 
     fn has_plain_symptom(&self, cause: usize) -> bool {
         let is_plain = |probe: usize| !self.states(probe).is_mild(self.probes[probe].likelihoods.class(cause).into());
-        match &self.open {
+        match self.open_world() {
             Some(world) => world.departures(cause).iter().any(|departure| is_plain(departure.probe.into())),
             None => (0..self.probes.len()).any(is_plain),
         }
@@ -79,7 +79,7 @@ impl Model {
     }
 
     fn is_hidden(&self, cause: usize, named: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {
-        if let Some(map) = &self.map {
+        if let Some(map) = self.as_map() {
             let is_above = |&other: &usize| other < map.components.len() && map.tie(other, cause) == Tie::Vital;
             let is_unseen = |own: &Component| named.iter().any(is_above) || !own.checks.clone().any(&was_readable);
             return map.components.get(cause).is_some_and(is_unseen);

@@ -6,11 +6,9 @@ mod calibration;
 mod causes;
 mod diagnostic;
 mod fields;
-mod forecast;
-mod joint;
+mod kind;
 mod likelihoods;
 pub mod map;
-mod moments;
 pub mod normal;
 mod open;
 mod parse;
@@ -18,7 +16,7 @@ mod parse_probe;
 mod pieces;
 mod probe_set;
 mod reading;
-mod relations;
+mod related;
 mod shape;
 mod states;
 #[cfg(test)]
@@ -38,14 +36,12 @@ use serde::{Deserialize, Serialize};
 pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
-pub use forecast::Outlook;
-pub use joint::Joint;
+pub use kind::ModelKind;
 pub use likelihoods::{Entry, Likelihoods, Turn};
-pub use moments::Moments;
 pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
 pub use reading::{Family, Reading, Unusable, Value};
-pub use relations::{MAX_RELATED, Relations};
+pub use related::{Joint, MAX_RELATED, Moments, Outlook, Relations};
 pub use shape::Shape;
 pub use states::States;
 pub use trail::{Trail, Trails};
@@ -72,13 +68,8 @@ pub struct Model {
     pub hypotheses: Vec<Hypothesis>,
     pub probes: Vec<Probe>,
     pub calibration: Option<Calibration>,
-    /// `None` for the paper's closed world, in which exactly one listed cause is present.
-    pub open: Option<OpenWorld>,
-    /// For a model that is written as a map. It is open too, with a prior of its own.
-    pub map: Option<map::Map>,
-    /// For a model in which some probes follow others. It names one cause at a time, whatever its `unlisted`.
-    pub relations: Option<Relations>,
-    /// Whether a value that no entry allows for ends an incident as a misfit, although the model is not open.
+    pub kind: ModelKind,
+    /// Whether a value that no entry allows for is evidence against the listed causes.
     pub minds_unseen: bool,
     /// Whether the file has `unlisted`, even as 0.
     pub states_unlisted: bool,
@@ -127,7 +118,7 @@ impl Model {
 
     /// A component of a map, or why `name` is none.
     pub fn component(&self, name: &str) -> Result<usize, String> {
-        let map = self.map.as_ref().ok_or_else(|| format!("`{}` is not a map, so it has no components", self.name))?;
+        let map = self.as_map().ok_or_else(|| format!("`{}` is not a map, so it has no components", self.name))?;
         self.hypothesis(name).filter(|&index| index < map.components.len()).ok_or_else(|| {
             let hint = crate::text::suggest(name, self.hypothesis_names().take(map.components.len()));
             format!("map `{}` has no component `{}`; {hint}", self.name, crate::text::clip(name, 200))
@@ -140,29 +131,6 @@ impl Model {
 
     pub fn hypothesis_names(&self) -> impl Iterator<Item = &str> {
         self.hypotheses.iter().map(|h| &*h.name)
-    }
-
-    /// Whether a verdict may name several causes, and must explain every reading.
-    #[inline]
-    pub fn is_open(&self) -> bool {
-        self.open.is_some() || self.map.is_some()
-    }
-
-    /// The share of incidents that are not exactly one listed cause.
-    pub fn unlisted(&self) -> f64 {
-        let several = || 1.0 - map::Prior::of_count(0) - map::Prior::of_count(1);
-        let related = self.relations.as_ref().map_or(0.0, |relations| relations.unlisted);
-        if self.map.is_some() { several() } else { self.open.as_ref().map_or(related, OpenWorld::share) }
-    }
-
-    /// Whether the paper's mixes and bounds apply. They do not to a map, or where probes are related.
-    pub fn has_guides(&self) -> bool {
-        self.map.is_none() && self.relations.is_none()
-    }
-
-    /// Whether `probe` follows another, or is followed.
-    pub fn is_related(&self, probe: usize) -> bool {
-        self.relations.as_ref().is_some_and(|relations| relations.involves(probe))
     }
 
     #[inline]
@@ -179,7 +147,7 @@ impl Model {
             (Reading::Number(x), Some([low, high])) if x < low || x > high => Err(Unusable::OutOfRange(x)),
             _ => Ok(reading),
         });
-        let is_foreign = || (self.open.is_some() || self.minds_unseen) && likelihoods.family().is_of_kind(value);
+        let is_foreign = || self.minds_unseen && likelihoods.family().is_of_kind(value);
         reading.or_else(|why| if is_foreign() { Ok(Reading::Foreign) } else { Err(why) })
     }
 

@@ -8,8 +8,8 @@ use super::fields::{Bounds, Field, Fields, POSITIVE, Places, delta, policy};
 use super::parse_probe::Written;
 use super::pieces::Pieces;
 use super::{
-    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, OpenWorld, Probe, Relations, advice, calibration, map,
-    parse_probe, pieces,
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, ModelKind, OpenWorld, Probe, Relations, advice,
+    calibration, map, parse_probe, pieces,
 };
 
 const KEYS: &[&str] = &[
@@ -135,17 +135,19 @@ fn read(root: &Fields, listing: Listing, out: &mut Findings) -> Option<Model> {
         max_parallel: max_parallel.unwrap_or(1) as usize,
         learn_costs,
         cross_checks: cross_checks.unwrap_or(0) as usize,
-        open: None,
-        map: None,
-        minds_unseen: minds_unseen(root, out) || unlisted.is_some() && relations.is_some(),
-        relations,
+        kind: ModelKind::Closed,
+        minds_unseen: minds_unseen(root, out) || unlisted.is_some(),
         states_unlisted: root.get("unlisted").is_some(),
         has_usual_states: hypotheses.iter().any(|h| h.all_clear) || probes.iter().any(|p| p.default.is_some()),
         hypotheses,
         probes,
         calibration,
     };
-    model.open = unlisted.filter(|_| model.relations.is_none()).map(|share| OpenWorld::new(&model, share));
+    model.kind = match (relations, unlisted) {
+        (Some(relations), _) => ModelKind::Related(relations),
+        (None, Some(share)) => ModelKind::Open(OpenWorld::new(&model, share)),
+        (None, None) => ModelKind::Closed,
+    };
     for (index, (probe, span)) in model.probes.iter().zip(&spans).enumerate() {
         // With `unlisted`, any probe can show an unlisted fault.
         if !probe.likelihoods.separates_any() && unlisted.is_none() && !model.is_related(index) {

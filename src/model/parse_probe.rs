@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 use super::diagnostic::Findings;
 use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, Places, WEIGHT};
 use super::likelihoods::{Entry, Likelihoods};
-use super::relations::Link;
+use super::related::Link;
 use super::shape::Shape;
 use super::states::Fallback;
 use super::{Family, Probe};

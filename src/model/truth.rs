@@ -55,7 +55,7 @@ impl Truth {
 
     /// These causes together, whether or not the model expects such a thing.
     pub fn several(model: &Model, causes: &[usize], rng: &mut impl Rng) -> Self {
-        if let Some(map) = &model.map {
+        if let Some(map) = model.as_map() {
             let down = |&cause: &usize| {
                 let witness = map.components.get(cause)?.checks.clone().next().map(|check| check as u16);
                 Some(Fault { component: cause as u16, witness, variant: 0 })
@@ -70,12 +70,12 @@ impl Truth {
 
     /// The incident at `quantile` of the model's prior. `rng` settles what that leaves open.
     pub fn draw(model: &Model, quantile: f64, rng: &mut impl Rng) -> Self {
-        if let Some(map) = &model.map {
+        if let Some(map) = model.as_map() {
             let faults = Prior::new(map, None).draw(map, quantile, rng);
             return Self::of_faults(map, faults, rng);
         }
-        let listed = 1.0 - model.open.as_ref().map_or(0.0, OpenWorld::share);
-        let Some(world) = model.open.as_ref().filter(|_| quantile >= listed) else {
+        let listed = 1.0 - model.open_world().map_or(0.0, OpenWorld::share);
+        let Some(world) = model.open_world().filter(|_| quantile >= listed) else {
             return Self::listed(pick(model.hypotheses.iter().map(|hypothesis| hypothesis.prior), quantile / listed));
         };
         let (causes, has_unlisted) = world.draw((quantile - listed) / world.share(), rng);
@@ -117,7 +117,7 @@ impl Truth {
 
     /// Draws the incident's next reading of `probe`.
     pub fn read(&mut self, model: &Model, probe: usize, rng: &mut impl Rng) -> Reading {
-        if let Some(map) = &model.map {
+        if let Some(map) = model.as_map() {
             let chances = CheckState::outcomes(map.checks[probe].is_sampled)[self.states[probe]];
             return Outcome(pick(chances.into_iter(), rng.random())).reading();
         }
@@ -140,7 +140,7 @@ impl Truth {
         if !self.has_unlisted && self.causes.len() == named.len() && named.iter().all(|c| self.causes.contains(c)) {
             return Score::Right;
         }
-        if let Some(map) = &model.map {
+        if let Some(map) = model.as_map() {
             let named = if model.is_all_clear(named) { &[] } else { named };
             let scenario = Scenario::new(map, self.faults.iter().copied());
             let holds = scenario.bears_out(named, |fault| fault.witness.is_none());

@@ -150,7 +150,7 @@ impl Planner {
     /// Picks the next probe. Never calls the LP solver.
     pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
         let chosen = match situation.belief {
-            Belief::Closed(posterior) if self.model.relations.is_some() => {
+            Belief::Closed(posterior) if self.model.relations().is_some() => {
                 related::choose(self, policy, posterior, situation)
             }
             Belief::Closed(posterior) if policy == Policy::Adaptive => self.choose_adaptively(posterior, situation),
@@ -164,7 +164,7 @@ impl Planner {
 
     /// The paper's policies know only of single causes, so they choose while those hold the doubt.
     fn has_guide_for(&self, belief: &OpenBelief, situation: &Situation) -> bool {
-        if self.model.map.is_some() {
+        if self.model.as_map().is_some() {
             return false;
         }
         let (leader, mut usable) = (situation.belief.leader(), situation.usable.iter());
@@ -230,18 +230,18 @@ fn effort(model: &Model) -> usize {
     const INTEGRAL: usize = 200;
     let causes = model.hypotheses.len();
     let per_pair = |probe: &Probe| if probe.likelihoods.outlier_rate() > 0.0 { INTEGRAL } else { 1 };
-    if model.open.is_some() {
+    if model.open_world().is_some() {
         return work(model);
     }
-    let sets_of_causes = if model.map.is_some() { causes } else { 1 };
-    let forecasts = if model.relations.is_some() { model.probes.len() } else { 1 };
+    let sets_of_causes = if model.as_map().is_some() { causes } else { 1 };
+    let forecasts = if model.relations().is_some() { model.probes.len() } else { 1 };
     causes * causes * sets_of_causes * forecasts * model.probes.iter().map(per_pair).sum::<usize>()
 }
 
 /// About what a usual decision takes, in likelihoods weighed.
 fn work(model: &Model) -> usize {
     let (causes, probes) = (model.hypotheses.len(), model.probes.len());
-    if model.open.is_some() {
+    if model.open_world().is_some() {
         // It compares each probe's states, and where causes combine, extends a few sets by every one.
         let states: usize = model.probes.iter().map(|probe| 150 + probe.likelihoods.classes().pow(2) / 8).sum();
         states + causes * if model.has_usual_states { 400 } else { 10 }

@@ -40,14 +40,13 @@ pub fn choose(planner: &Planner, policy: Policy, posterior: &Posterior, situatio
 
     // A probe and its reference may each tell nothing alone.
     let is_fresh = |probe: &usize| is_free(probe) && !joint.moments().has_read(*probe);
-    let together =
-        model.relations.as_ref()?.pairs().filter(|probes| probes.iter().all(is_fresh)).filter_map(|[a, b]| {
-            let one = |&(places, weight): &Rivalry| {
-                Some(weight * joint.contrast_of_pair(model, places.map(|place| contenders[place]), [a, b])?)
-            };
-            let both: f64 = rivalries.iter().take(PAIRS_AHEAD).map(one).sum::<Option<f64>>()?;
-            Some((if information[a] >= information[b] { a } else { b }, both / (price(a) + price(b))))
-        });
+    let together = model.relations()?.pairs().filter(|probes| probes.iter().all(is_fresh)).filter_map(|[a, b]| {
+        let one = |&(places, weight): &Rivalry| {
+            Some(weight * joint.contrast_of_pair(model, places.map(|place| contenders[place]), [a, b])?)
+        };
+        let both: f64 = rivalries.iter().take(PAIRS_AHEAD).map(one).sum::<Option<f64>>()?;
+        Some((if information[a] >= information[b] { a } else { b }, both / (price(a) + price(b))))
+    });
     alone.chain(together).min_by(|a, b| b.1.total_cmp(&a.1)).map(|(probe, _)| probe)
 }
 

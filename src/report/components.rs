@@ -10,7 +10,7 @@ use crate::protocol::{Component, ComponentStatus};
 /// Empty unless the model is a map.
 pub fn list(explained: &Explained) -> Vec<Component> {
     let (model, record) = (&explained.model, &explained.record);
-    let Some(map) = &model.map else { return Vec::new() };
+    let Some(map) = model.as_map() else { return Vec::new() };
     let verdicts = record.verdicts().filter_map(|verdict| Some((model.component(&verdict.cause).ok()?, verdict.how?)));
     let blamed: Vec<_> = verdicts.collect();
     let mut statuses = own_statuses(map, explained);

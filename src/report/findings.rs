@@ -24,7 +24,7 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
             Status::Odd => FindingStatus::Odd,
             Status::Usual => FindingStatus::Usual,
         };
-        let (check, worst) = (model.map.as_ref().map(|map| &map.checks[*probe]), &record.readings[*oddest]);
+        let (check, worst) = (model.as_map().map(|map| &map.checks[*probe]), &record.readings[*oddest]);
         let shown = |reading: &StoredReading| if check.is_some() { without_size(reading) } else { reading.clone() };
         let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).map(shown).collect();
         let usually = match check {
@@ -63,7 +63,7 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
 
 /// The probes that `probe` follows or is followed by, and that were read before the reading at `place`.
 fn references(explained: &Explained, probe: usize, place: usize) -> Vec<&str> {
-    let pairs = explained.model.relations.iter().flat_map(|relations| relations.pairs());
+    let pairs = explained.model.relations().into_iter().flat_map(|relations| relations.pairs());
     let names = pairs.filter(|pair| pair.contains(&probe)).map(|[a, b]| &*explained.model.probes[a + b - probe].name);
     names.filter(|name| explained.record.readings[..place].iter().any(|reading| *reading.probe == **name)).collect()
 }

@@ -85,7 +85,7 @@ impl Replayer {
         let mut incident =
             Incident::new(self.planner.clone(), Terms { seed: terms.seed.wrapping_add(number as u64), ..terms });
         let moments = RefCell::new(Moments::new(model.probes.len()));
-        let has_gaps = model.relations.is_some() && labelled.columns.iter().any(|it| it.height() > it.values().len());
+        let has_gaps = model.relations().is_some() && labelled.columns.iter().any(|it| it.height() > it.values().len());
         let watch = |incident: &Incident, offer: &mut Offer| {
             watch(incident);
             if has_gaps {
@@ -95,7 +95,7 @@ impl Replayer {
             }
         };
         let end = drive_watched(&mut incident, watch, |probe| {
-            let now = if model.relations.is_some() { moments.borrow().of_next(probe) } else { 0 };
+            let now = if model.relations().is_some() { moments.borrow().of_next(probe) } else { 0 };
             let mut left = unread[probe].by_ref().skip_while(|&(row, _)| row < now);
             let (row, reading) = left.find_map(|(row, value)| Some((row, model.accept(probe, value).ok()?)))?;
             (row == now || !model.is_related(probe)).then(|| {

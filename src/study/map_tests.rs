@@ -154,7 +154,7 @@ fn one_dead_component_of_hundreds_takes_few_probes() {
                     (planner.model(), Xoshiro256PlusPlus::seed_from_u64(!seed).random_range(0..components));
                 let mut incident = Incident::new(planner.clone(), Terms::offline(model));
                 let (ending, _) = drive(&mut incident, |probe| {
-                    let fails = model.map.as_ref().unwrap().tie(dead, probe) == Tie::Vital;
+                    let fails = model.as_map().unwrap().tie(dead, probe) == Tie::Vital;
                     Some((
                         model.accept(probe, &Value::Category(if fails { FAILED } else { PASSED }.into())).unwrap(),
                         0.01,
@@ -201,6 +201,6 @@ fn the_search_starts_at_the_symptom() {
         drive(&mut incident, |probe| {
             Some((planner.model().accept(probe, &Value::Category(PASSED.into())).unwrap(), 0.01))
         });
-        assert_eq!(planner.model().map.as_ref().unwrap().checks[incident.steps()[0].probe].component, symptom);
+        assert_eq!(planner.model().as_map().unwrap().checks[incident.steps()[0].probe].component, symptom);
     }
 }

@@ -150,7 +150,7 @@ fn deed(api: &Api, alert: &Alert) -> Result<Deed, Fate> {
     }
     let routes = api.routes.load();
     let route = routes.iter().find(|route| route.matches(alert)).ok_or(Fate::Unrouted)?;
-    let is_map = api.engine.models().get(&*route.model).is_some_and(|loaded| loaded.model().map.is_some());
+    let is_map = api.engine.models().get(&*route.model).is_some_and(|loaded| loaded.model().as_map().is_some());
     Ok(Deed::Open(Box::new(route.request(alert, is_map).map_err(invalid)?)))
 }
 

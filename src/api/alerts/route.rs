@@ -38,7 +38,8 @@ impl Route {
     /// Refuses a route that would take alerts and could diagnose none.
     pub fn check(&self, loaded: &Loaded) -> Result<(), String> {
         let model = loaded.model();
-        if let Some(component) = self.component.as_ref().filter(|it| it.literal().is_some() || model.map.is_none()) {
+        if let Some(component) = self.component.as_ref().filter(|it| it.literal().is_some() || model.as_map().is_none())
+        {
             model.component(component.literal().unwrap_or(""))?;
         }
         if let Some(glob) = self.matchers.values().find(|glob| glob.contains('|')) {
@@ -53,7 +54,7 @@ impl Route {
         let needed = self.target.iter().flat_map(Template::labels).chain([INSTANCE]);
         let may_have = |name: &&str| self.matchers.get(*name).is_none_or(|glob| !glob.is_empty());
         let labels = needed.filter(may_have).map(|name| (name.to_owned(), "host:1".to_owned())).collect();
-        let request = self.request(&Alert { labels, ..Alert::default() }, model.map.is_some())?;
+        let request = self.request(&Alert { labels, ..Alert::default() }, model.as_map().is_some())?;
         request.check().and_then(|()| request.check_against(loaded))
     }
 

@@ -122,7 +122,7 @@ impl Diagnosis {
             runbook: cause.runbook.clone(),
             all_clear: cause.all_clear,
             how,
-            remarks: model.map.as_ref().map(|map| map.remarks(index, how, name, is_readable)).unwrap_or_default(),
+            remarks: model.as_map().map(|map| map.remarks(index, how, name, is_readable)).unwrap_or_default(),
         }
     }
 }

@@ -37,12 +37,12 @@ fn headline(incident: &Incident, reason: Reason) -> String {
         Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
         Reason::ProbesUsedUp => {
             let names: Vec<&str> = incident.used_up().map(|probe| &*model.probes[probe].name).collect();
-            let hint = if model.map.is_some() { "these are read only once:" } else { "see `max_uses` of" };
+            let hint = if model.as_map().is_some() { "these are read only once:" } else { "see `max_uses` of" };
             format!("the probes that would help are used up; {hint} {}", text::some_of(&names, LISTED))
         }
         Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
         Reason::NoFit => "no cause in the model explains the readings".to_owned(),
-        Reason::Ambiguous if model.map.is_some() => {
+        Reason::Ambiguous if model.as_map().is_some() => {
             let likely =
                 incident.belief().ranking(model, LISTED).into_iter().filter(|&(_, chance)| chance > terms.delta / 2.0);
             let names: Vec<&str> = likely.map(|(cause, _)| &*model.hypotheses[cause].name).collect();

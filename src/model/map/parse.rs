@@ -13,7 +13,9 @@ use super::{
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
 use crate::model::fields::{self, Bounds, Field, Fields, Places};
-use crate::model::{Entry, Family, Hypothesis, Likelihoods, MAX_PARALLEL, Model, Policy, Probe, Shape, check_name};
+use crate::model::{
+    Entry, Family, Hypothesis, Likelihoods, MAX_PARALLEL, Model, ModelKind, Policy, Probe, Shape, check_name,
+};
 use crate::text::{clip, suggest};
 
 /// The keys of a map that say how its agents connect.
@@ -114,9 +116,7 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
         hypotheses,
         probes,
         calibration: None,
-        open: None,
-        map: Some(map),
-        relations: None,
+        kind: ModelKind::Map(map),
         minds_unseen: false,
         states_unlisted: true,
         has_usual_states: false,

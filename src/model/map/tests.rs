@@ -72,7 +72,7 @@ fn slow_is_the_written_limit_or_the_baseline_or_the_callers() {
         'm/db' = { usual = 0.001, slow = 0.06 }
         'm/other' = { usual = 0.001, slow = 0.06, check = 'as it once was' }";
     let (model, warnings) = Model::parse("", text).unwrap();
-    let limits: Vec<f64> = model.map.unwrap().checks.iter().map(|check| check.slow).collect();
+    let limits: Vec<f64> = model.as_map().unwrap().checks.iter().map(|check| check.slow).collect();
     assert_eq!((limits, model.probes[0].cost), (vec![0.3, 0.06, 0.3, 1.0], 0.002));
     assert!(warnings[0].message.contains("`m/other` has changed"));
 }

@@ -1,6 +1,6 @@
 //! An incident's readings come in *moments*. Once a probe is read again, time has moved on.
 
-use super::ProbeSet;
+use crate::model::ProbeSet;
 
 #[derive(Debug, Clone)]
 pub struct Moments {

@@ -3,8 +3,9 @@
 use rand::Rng;
 
 use super::forecast::{Forecast, Outlook, Place};
-use super::normal::Student;
-use super::{Model, Moments, Reading, Relations, Shape, Trails};
+use super::{Moments, Relations};
+use crate::model::normal::Student;
+use crate::model::{Model, Reading, Shape, Trails};
 
 #[derive(Debug, Clone)]
 pub struct Joint {
@@ -20,7 +21,7 @@ pub struct Joint {
 impl Joint {
     /// `None` if the model has no related probes.
     pub fn new(model: &Model, causes: impl IntoIterator<Item = usize>) -> Option<Box<Self>> {
-        let (relations, causes) = (model.relations.as_ref()?, Vec::from_iter(causes));
+        let (relations, causes) = (model.relations()?, Vec::from_iter(causes));
         Some(Box::new(Self {
             moments: Moments::new(model.probes.len()),
             tails: Student::new(relations.tails),
@@ -35,7 +36,7 @@ impl Joint {
         &self.moments
     }
 
-    /// Like [`Likelihoods::weigh_next`](super::Likelihoods::weigh_next), for a joint of every hypothesis.
+    /// Like [`Likelihoods::weigh_next`](crate::model::Likelihoods::weigh_next), for a joint of every hypothesis.
     pub fn weigh(
         &mut self,
         model: &Model,
@@ -136,5 +137,5 @@ impl Joint {
 }
 
 fn relations(model: &Model) -> &Relations {
-    model.relations.as_ref().expect("a joint is only made for a model with relations")
+    model.relations().expect("a joint is only made for a model with relations")
 }

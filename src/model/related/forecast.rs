@@ -7,11 +7,11 @@ use rand::{Rng, RngExt};
 use rand_distr::{StandardNormal, StudentT};
 use smallvec::SmallVec;
 
-use super::likelihoods::Likelihoods;
-use super::normal::{self, Between, Student};
-use super::relations::LEAST_VARIANCE;
-use super::shape::root_gap;
-use super::{Reading, Relations, Shape};
+use super::relations::{LEAST_VARIANCE, Relations};
+use crate::model::likelihoods::Likelihoods;
+use crate::model::normal::{self, Between, Student};
+use crate::model::shape::root_gap;
+use crate::model::{Reading, Shape};
 
 /// Lessons kept, at the least. Forgetting the oldest only leaves the forecast a little wider.
 const LESSONS: usize = 64;

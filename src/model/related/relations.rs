@@ -7,9 +7,9 @@
 
 use std::ops::Range;
 
-use super::diagnostic::Findings;
-use super::likelihoods::{Entry, Likelihoods};
-use super::{Probe, Shape};
+use crate::model::diagnostic::Findings;
+use crate::model::likelihoods::{Entry, Likelihoods};
+use crate::model::{Probe, Shape};
 use crate::text::{clip, suggest};
 
 /// Hypotheses × members². An incident keeps up to about twice as many numbers.
@@ -21,7 +21,7 @@ pub(super) const LEAST_VARIANCE: f64 = 1e-12;
 
 /// One entry of a probe's `follows`, with its place in the file.
 #[derive(Debug, Clone)]
-pub(super) struct Link {
+pub(in crate::model) struct Link {
     pub probe: String,
     pub slope: f64,
     pub place: Range<usize>,
@@ -32,7 +32,7 @@ pub struct Relations {
     /// The most moments that an incident may take.
     pub max_moments: u32,
     /// The degrees of freedom of Student's t. Infinite for normal tails.
-    pub(super) tails: f64,
+    pub(in crate::model) tails: f64,
     /// The model's `unlisted`.
     pub unlisted: f64,
     /// Each comes after those that it follows.
@@ -60,7 +60,12 @@ pub(super) struct Process {
 
 impl Relations {
     /// `None` if no probe follows another. Each member's likelihoods become those of a reading on its own.
-    pub(super) fn new(probes: &mut [Probe], links: &[Vec<Link>], causes: usize, out: &mut Findings) -> Option<Self> {
+    pub(in crate::model) fn new(
+        probes: &mut [Probe],
+        links: &[Vec<Link>],
+        causes: usize,
+        out: &mut Findings,
+    ) -> Option<Self> {
         let place = &links.iter().flatten().next()?.place;
         let members = members(probes, links, out)?;
         if causes * members.len().pow(2) > MAX_RELATED {

@@ -1,0 +1,61 @@
+//! The four kinds of model, and the few things about a model that depend on which it is.
+//!
+//! How each kind reasons is in its own folder under `belief`.
+
+use super::map::{self, Map};
+use super::{Model, OpenWorld, Relations};
+
+#[derive(Debug, Clone)]
+pub enum ModelKind {
+    /// The paper's world, in which exactly one listed cause is present.
+    Closed,
+    /// Some probes follow others. It names one cause at a time, whatever its `unlisted`.
+    Related(Relations),
+    /// It has `unlisted`: any number of listed causes may be present, and a fault that it lacks.
+    Open(OpenWorld),
+    /// Components, what each depends on, and how each is checked.
+    Map(Map),
+}
+
+impl Model {
+    #[inline]
+    pub fn as_map(&self) -> Option<&Map> {
+        if let ModelKind::Map(map) = &self.kind { Some(map) } else { None }
+    }
+
+    #[inline]
+    pub fn open_world(&self) -> Option<&OpenWorld> {
+        if let ModelKind::Open(world) = &self.kind { Some(world) } else { None }
+    }
+
+    #[inline]
+    pub fn relations(&self) -> Option<&Relations> {
+        if let ModelKind::Related(relations) = &self.kind { Some(relations) } else { None }
+    }
+
+    /// Whether a verdict may name several causes, and must explain every reading.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        matches!(self.kind, ModelKind::Open(_) | ModelKind::Map(_))
+    }
+
+    /// The share of incidents that are not exactly one listed cause.
+    pub fn unlisted(&self) -> f64 {
+        match &self.kind {
+            ModelKind::Closed => 0.0,
+            ModelKind::Related(relations) => relations.unlisted,
+            ModelKind::Open(world) => world.share(),
+            ModelKind::Map(_) => 1.0 - map::Prior::of_count(0) - map::Prior::of_count(1),
+        }
+    }
+
+    /// Whether the paper's mixes and bounds apply.
+    pub fn has_guides(&self) -> bool {
+        matches!(self.kind, ModelKind::Closed | ModelKind::Open(_))
+    }
+
+    /// Whether `probe` follows another, or is followed.
+    pub fn is_related(&self, probe: usize) -> bool {
+        self.relations().is_some_and(|relations| relations.involves(probe))
+    }
+}
