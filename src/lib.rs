@@ -21,9 +21,11 @@ mod model;
 
 mod source;
 
-mod belief;
-
 mod policy;
+
+mod probing;
+
+mod belief;
 
 mod incident;
 

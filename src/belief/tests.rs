@@ -1,9 +1,9 @@
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::evidence::Evidence;
+use super::bayes::evidence::Evidence;
 use super::*;
-use crate::model::{Causes, Truth, testing};
+use crate::model::{Causes, Reading, Truth, testing};
 
 /// Every set of causes that the prior allows.
 fn all_sets(model: &Model) -> Vec<Causes> {
@@ -63,10 +63,10 @@ fn the_search_finds_nearly_all_of_the_doubt() {
         let model = testing::parse(&testing::sparse(seed, 12, 8));
         // Half of these have several causes or an unlisted fault.
         let mut truth = Truth::draw(&model, rng.random_range(0.8..1.0), &mut rng);
-        let (mut belief, mut readings) = (Belief::prior(&model, Frame::of(&model)), Vec::new());
+        let (mut belief, mut readings) = (prior(&model), Vec::new());
         for probe in (0..8).cycle().take(200) {
             readings.push((probe, truth.read(&model, probe, &mut rng)));
-            belief.update(&model, probe, readings[readings.len() - 1].1);
+            belief.count(&model, &Step::all(&readings[readings.len() - 1..]));
             if belief.doubt() < 0.01 {
                 ratios.push(exact_doubt(&model, belief.claim(), &readings) / belief.doubt());
                 break;
@@ -91,7 +91,7 @@ fn findings_put_the_unexplained_first_in_a_closed_model_too() {
     let (mut truth, mut rng) = (Truth::listed(1), Xoshiro256PlusPlus::seed_from_u64(1));
     let mut readings: Vec<_> = (1..7).cycle().take(60).map(|p| (p, truth.read(&model, p, &mut rng))).collect();
     readings.extend([1.0, 0.0, 0.0].map(|x| (0, Reading::Number(x))));
-    let found = findings(&model, &Belief::after(&model, Frame::of(&model), readings.clone()), &readings, false);
+    let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), false);
     assert_eq!(
         found[0],
         Finding { probe: 0, status: Status::Unexplained, causes: Causes::new(), oddest: 61, usual: None }
@@ -117,7 +117,7 @@ fn a_misfit_blames_neither_normal_readings_nor_a_listed_causes_symptoms() {
     let mut readings: Vec<_> =
         [0.0, 0.0, 0.0, 1.0, 1.0].map(Reading::Number).into_iter().enumerate().cycle().take(50).collect();
     readings.push((4, Reading::Number(0.0)));
-    let found = findings(&model, &Belief::after(&model, Frame::of(&model), readings.clone()), &readings, true);
+    let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), true);
     let statuses: Vec<_> = found.iter().map(|finding| (finding.probe, finding.status)).collect();
     use Status::*;
     assert_eq!(statuses, [(2, Unexplained), (0, Explained), (1, Explained), (4, Odd), (3, Usual)]);

@@ -9,7 +9,7 @@ use ring::digest::{SHA256, digest};
 
 use super::core::ModelId;
 use super::metrics::ModelMetrics;
-use crate::belief::{Belief, Frame};
+use crate::belief;
 use crate::explain::{self, Ranking};
 use crate::model::{Diagnostic, Model, Rejected};
 use crate::policy::Planner;
@@ -38,12 +38,12 @@ impl Loaded {
 
     pub fn new(planner: Planner, source: &str) -> Arc<Self> {
         let (model, hash) = (planner.model(), digest(&SHA256, source.as_bytes()));
-        let prior = Belief::prior(model, Frame::of(model));
+        let prior = belief::prior(model);
         Arc::new(Self {
             fingerprint: crate::text::hex(&hash.as_ref()[..12]).into(),
             id: ModelId(u64::from_le_bytes(std::array::from_fn(|place| hash.as_ref()[place]))),
             source: source.into(),
-            prior: (prior.doubt(), explain::ranking(model, &prior, explain::RANKED)),
+            prior: (prior.doubt(), explain::ranking(model, &*prior, explain::RANKED)),
             metrics: ModelMetrics::new(model),
             planner: Arc::new(planner),
         })

@@ -1,5 +1,5 @@
 use super::*;
-use crate::model::{Value, testing};
+use crate::model::{ProbeSet, Value, testing};
 
 const MODEL: &str = "
 name = 'm'
@@ -70,7 +70,7 @@ fn diagnose(text: &str, answers: &[&str]) -> End {
                     Ending::Inconclusive(reason) => reason.name().to_owned(),
                     _ => model.join(incident.belief().claim()),
                 };
-                return End { words, unreadable: incident.belief().unreadable().collect(), at: now };
+                return End { words, unreadable: incident.belief().unreadable(), at: now };
             }
         }
     }

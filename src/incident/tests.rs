@@ -1,6 +1,5 @@
 use super::*;
-use crate::belief::Posterior;
-use crate::model::{Policy, testing};
+use crate::model::{Policy, ProbeSet, testing};
 
 /// `cheap` tells `a` from the others, and only `dear` tells `b` from `c`.
 const MODEL: &str = "
@@ -133,9 +132,9 @@ fn an_outlier_allowance_keeps_one_wild_reading_from_deciding() {
         let model = testing::pair(&format!(
             "family = 'normal'\n{allowance}\nwhen = {{ a = {{ mean = 0, sd = 1 }}, b = {{ mean = 3, sd = 1 }} }}"
         ));
-        let mut posterior = Posterior::prior(&model);
-        posterior.update(&model, 0, Reading::Number(50.0));
-        (posterior.doubt(), posterior.fits_nothing())
+        let mut posterior = belief::prior(&model);
+        posterior.count(&model, &Step::all(&[(0, Reading::Number(50.0))]));
+        (posterior.doubt(), posterior.odds().unwrap().fits_nothing())
     };
     assert!(matches!(doubt_after_wild_reading(""), (..1e-50, true)));
     assert!(matches!(doubt_after_wild_reading("outlier_rate = 0.01"), (0.49.., false)));
@@ -157,10 +156,10 @@ fn time_spent_waiting_for_a_busy_agent_does_not_use_up_the_patience() {
 fn ordinary_readings_do_not_disarm_the_test_for_a_misfit() {
     let model = testing::pair("family = 'normal'\nwhen = { a = { mean = 0, sd = 1 }, b = { mean = 9, sd = 1 } }");
     for ordinary in [0, 100, 5_000] {
-        let mut posterior = Posterior::prior(&model);
-        (0..ordinary).for_each(|_| posterior.update(&model, 0, Reading::Number(0.5)));
-        assert!(!posterior.fits_nothing());
-        posterior.update(&model, 0, Reading::Number(-7.0));
-        assert!(posterior.fits_nothing(), "after {ordinary} readings");
+        let mut posterior = belief::prior(&model);
+        (0..ordinary).for_each(|_| posterior.count(&model, &Step::all(&[(0, Reading::Number(0.5))])));
+        assert!(!posterior.odds().unwrap().fits_nothing());
+        posterior.count(&model, &Step::all(&[(0, Reading::Number(-7.0))]));
+        assert!(posterior.odds().unwrap().fits_nothing(), "after {ordinary} readings");
     }
 }

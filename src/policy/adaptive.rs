@@ -9,7 +9,6 @@ use std::cell::RefCell;
 
 use super::cover::Cover;
 use super::{Planner, Situation};
-use crate::belief::Posterior;
 
 /// Hypotheses weighed in one choice. Work grows with the square of this.
 const CONTENDERS: usize = 32;
@@ -52,12 +51,12 @@ thread_local! {
 }
 
 /// The best probe, or `None` if the probes in flight should suffice.
-pub fn choose(planner: &Planner, posterior: &Posterior, situation: &Situation) -> Option<usize> {
+pub fn choose(planner: &Planner, log_weights: &[f64], leader: usize, situation: &Situation) -> Option<usize> {
     SCRATCH.with_borrow_mut(|scratch| {
         scratch.list_probes(planner, situation);
-        let total_weight = scratch.list_contenders(planner, posterior, situation);
+        let total_weight = scratch.list_contenders(planner, log_weights, leader, situation);
         let unsettled = scratch.weigh_information(planner, situation);
-        let goal = (situation.threshold)(posterior.leader()) as f32;
+        let goal = (situation.threshold)(leader) as f32;
         if !situation.pending.is_empty() && unsettled < AMPLE * (-0.5 * goal).exp() {
             return None;
         }
@@ -85,8 +84,8 @@ impl Scratch {
     }
 
     /// Lists the leader and its rivals, likeliest first, and returns their total weight.
-    fn list_contenders(&mut self, planner: &Planner, posterior: &Posterior, situation: &Situation) -> f32 {
-        let (log_weights, leader, usable) = (posterior.log_weights(), posterior.leader(), situation.usable);
+    fn list_contenders(&mut self, planner: &Planner, log_weights: &[f64], leader: usize, situation: &Situation) -> f32 {
+        let usable = situation.usable;
         let separable = |rival: usize| {
             *usable == planner.informative
                 || usable.iter().any(|probe| planner.model.probes[probe].likelihoods.separates(leader, rival))

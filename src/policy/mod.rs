@@ -1,13 +1,11 @@
-//! The rules that pick the next probe. Pure. `docs/method.md` derives them.
+//! The paper's mixes of probes, and the adaptive rule that is built on them. Pure. `docs/method.md` derives them.
 
 mod adaptive;
 mod bounds;
 mod cover;
 mod guide;
 mod lemma;
-mod open;
 mod pairs;
-mod related;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +18,6 @@ use rustc_hash::FxHashMap;
 pub use bounds::Bounds;
 pub use guide::{Guide, GuideKey};
 
-use crate::belief::{Belief, OpenBelief, Posterior};
 use crate::model::{Calibration, Model, Policy, Probe, ProbeSet};
 use pairs::Pairs;
 
@@ -50,7 +47,6 @@ pub struct Planner {
 
 /// What an incident knows when it wants a probe.
 pub struct Situation<'a> {
-    pub belief: &'a Belief,
     /// Determines the thresholds.
     pub delta: f64,
     /// The log odds that a hypothesis must reach to be the verdict.
@@ -73,6 +69,12 @@ pub enum Choice {
     Hold,
     /// [`Planner::solve`] this first.
     Unsolved(GuideKey),
+}
+
+impl From<Option<usize>> for Choice {
+    fn from(probe: Option<usize>) -> Self {
+        probe.map_or(Self::Hold, Self::Probe)
+    }
 }
 
 impl Planner {
@@ -147,37 +149,10 @@ impl Planner {
         self.is_quick
     }
 
-    /// Picks the next probe. Never calls the LP solver.
-    pub fn choose(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
-        let chosen = match situation.belief {
-            Belief::Closed(posterior) if self.model.relations().is_some() => {
-                related::choose(self, policy, posterior, situation)
-            }
-            Belief::Closed(posterior) if policy == Policy::Adaptive => self.choose_adaptively(posterior, situation),
-            Belief::Open(belief) if policy == Policy::Adaptive || !self.has_guide_for(belief, situation) => {
-                open::choose(self, policy, belief, situation)
-            }
-            _ => return self.draw(policy, situation, rng),
-        };
-        chosen.map_or(Choice::Hold, Choice::Probe)
-    }
-
-    /// The paper's policies know only of single causes, so they choose while those hold the doubt.
-    fn has_guide_for(&self, belief: &OpenBelief, situation: &Situation) -> bool {
-        if self.model.as_map().is_some() {
-            return false;
-        }
-        let (leader, mut usable) = (situation.belief.leader(), situation.usable.iter());
-        let rival = situation.belief.ranking(&self.model, 2).into_iter().map(|rank| rank.0).find(|&h| h != leader);
-        belief.is_between_single_causes()
-            && usable
-                .any(|probe| rival.is_some_and(|rival| self.model.probes[probe].likelihoods.separates(leader, rival)))
-    }
-
-    fn draw(&self, policy: Policy, situation: &Situation, rng: &mut impl Rng) -> Choice {
-        let leader = situation.belief.leader();
-        let key = || GuideKey { policy, leader, probes: situation.usable.clone() };
-        let drawn = if *situation.usable == self.informative {
+    /// Draws one of `usable` from the mix that `policy` has for `leader`. Never calls the LP solver.
+    pub fn draw(&self, policy: Policy, leader: usize, usable: &ProbeSet, rng: &mut impl Rng) -> Choice {
+        let key = || GuideKey { policy, leader, probes: usable.clone() };
+        let drawn = if *usable == self.informative {
             self.whole[policy as usize][leader].get().map(|guide| guide.draw(rng))
         } else {
             self.partial.lock().get(&key()).map(|guide| guide.draw(rng))
@@ -185,13 +160,14 @@ impl Planner {
         drawn.map_or_else(|| Choice::Unsolved(key()), Choice::Probe)
     }
 
-    fn choose_adaptively(&self, posterior: &Posterior, situation: &Situation) -> Option<usize> {
+    /// The adaptive rule's probe, or `None` if those in flight should suffice. The leader's log weight is 0.
+    pub fn choose_adaptively(&self, log_weights: &[f64], leader: usize, situation: &Situation) -> Option<usize> {
         if !situation.taken.is_empty() || !situation.pending.is_empty() || *situation.usable != self.informative {
-            return adaptive::choose(self, posterior, situation);
+            return adaptive::choose(self, log_weights, leader, situation);
         }
         let known = self.openings.read().iter().find(|(delta, _)| *delta == situation.delta).copied();
         known.map(|(_, probe)| probe).unwrap_or_else(|| {
-            let (probe, mut openings) = (adaptive::choose(self, posterior, situation), self.openings.write());
+            let (probe, mut openings) = (adaptive::choose(self, log_weights, leader, situation), self.openings.write());
             openings.truncate(MAX_OPENINGS - 1);
             openings.insert(0, (situation.delta, probe));
             probe

@@ -125,7 +125,8 @@ pub fn names(names: &[Arc<str>]) -> Vec<String> {
 }
 
 pub fn in_full(explained: &Explained) -> protocol::GetIncidentResponse {
-    let readings = explained.readings().map(|(stored, moved)| protocol::Reading {
+    let moves = &explained.replay.moves;
+    let readings = explained.record.readings.iter().enumerate().map(|(place, stored)| protocol::Reading {
         probe: stored.probe.to_string(),
         value: Some(match &stored.value {
             Value::Number(x) => reading::Value::Number(*x),
@@ -135,8 +136,8 @@ pub fn in_full(explained: &Explained) -> protocol::GetIncidentResponse {
         counted_at: Some(explained.record.opened_at.plus(stored.at).into()),
         note: stored.note.as_deref().unwrap_or("").to_owned(),
         paid_cost: stored.paid,
-        ranking: ranks(&moved.ranking),
-        ruled_out: names(&moved.ruled_out),
+        ranking: moves.get(place).map_or(Vec::new(), |moved| ranks(&moved.ranking)),
+        ruled_out: moves.get(place).map_or(Vec::new(), |moved| names(&moved.ruled_out)),
     });
     protocol::GetIncidentResponse {
         incident: Some(protocol::Incident {
@@ -147,7 +148,7 @@ pub fn in_full(explained: &Explained) -> protocol::GetIncidentResponse {
         findings: findings::list(explained),
         components: components::list(explained),
         readings: readings.collect(),
-        prior: ranks(&explained.prior),
+        prior: ranks(&explained.replay.prior),
         more_readings: false,
     }
 }

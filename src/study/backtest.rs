@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::drive::drive_watched;
 use super::history::{History, Labelled, Readings, find};
 use super::simulate::Tally;
-use crate::belief::Belief;
+use crate::belief::{self, Belief};
 use crate::incident::{Ending, Incident, Offer, Terms};
 use crate::model::{Causes, Model, Moments, ProbeSet, Score};
 use crate::policy::Planner;
@@ -151,14 +151,16 @@ impl Replayer {
             }
         }
         // Floored, so that one incident that went far astray does not outweigh all the others.
-        let standing =
-            |belief: &Belief| truth.iter().map(|&cause| belief.probability(cause).max(1e-3).ln()).sum::<f64>();
-        let mut belief = Belief::prior(model, incident.terms().frame());
+        let standing = |belief: &dyn Belief| {
+            let of = |&cause: &usize| belief.odds().map_or(0.0, |odds| odds.probability(cause).max(1e-3).ln());
+            truth.iter().map(of).sum::<f64>()
+        };
+        let mut belief = belief::after(model, incident.terms(), &[]);
         for step in incident.steps() {
-            let before = standing(&belief);
-            belief.update(model, step.probe, step.reading);
+            let before = standing(&*belief);
+            belief.count(model, &[*step]);
             result.probes[step.probe].readings += 1;
-            result.probes[step.probe].nats += standing(&belief) - before;
+            result.probes[step.probe].nats += standing(&*belief) - before;
         }
     }
 }

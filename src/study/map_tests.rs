@@ -50,9 +50,9 @@ fn diagnose(planner: &Arc<Planner>, world: &str, seed: u64) -> String {
         };
         Some((model.accept(probe, &value).unwrap(), seconds))
     });
-    let faults = incident.belief().faults().iter();
+    let faults = incident.belief().verdicts(model).into_iter();
     let mut named: Vec<_> =
-        faults.map(|f| format!("{} {}", model.join(&[f.component()]), f.mode().how().name())).collect();
+        faults.filter_map(|f| Some(format!("{} {}", model.join(&[f.cause]), f.how?.name()))).collect();
     named.sort();
     match ending {
         Ending::Inconclusive(reason) => reason.name().to_owned(),

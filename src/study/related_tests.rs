@@ -8,8 +8,8 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use super::backtest::Replayer;
 use super::drive::drive;
 use super::history::{History, Options};
-use crate::belief::{Belief, Frame, Status, findings};
-use crate::incident::{Ending, Incident, Reason, Terms};
+use crate::belief::{self, Belief, Status};
+use crate::incident::{Ending, Incident, Reason, Step, Terms};
 use crate::model::{Model, Reading, Truth, testing};
 use crate::policy::Planner;
 
@@ -32,8 +32,8 @@ default = { mean = 30, sd = 0.2 }
 when.blocked = { mean = 31, sd = 0.2 }
 ";
 
-fn after(model: &Model, readings: &[(usize, f64)]) -> Belief {
-    Belief::after(model, Frame::of(model), readings.iter().map(|&(probe, x)| (probe, Reading::Number(x))))
+fn after(model: &Model, readings: &[(usize, f64)]) -> Box<dyn Belief> {
+    belief::of_readings(model, &Vec::from_iter(readings.iter().map(|&(probe, x)| (probe, Reading::Number(x)))))
 }
 
 /// The share of wrong verdicts and the mean cost, where the model is the truth.
@@ -44,7 +44,7 @@ fn simulate(text: &str) -> (f64, f64) {
         let (mut incident, mut truth) =
             (Incident::new(planner.clone(), Terms::offline(&model)), Truth::listed(number % 2));
         let ending = drive(&mut incident, |probe| Some((truth.read(&model, probe, &mut rng), 0.0))).0;
-        wrong += f64::from(ending != Ending::Decided || incident.belief().leader() != number % 2);
+        wrong += f64::from(ending != Ending::Decided || incident.belief().claim()[0] != number % 2);
         paid += incident.paid();
     }
     (wrong / 2_000.0, paid / 2_000.0)
@@ -54,17 +54,17 @@ fn simulate(text: &str) -> (f64, f64) {
 fn a_reading_is_judged_against_its_reference_in_either_order() {
     let model = testing::parse(FAN);
     // Of a difference of 1 at a spread of 0.2: 1² / (2 × 0.2²).
-    assert!((after(&model, &[(0, 26.0), (1, 37.0)]).log_odds(1) - 12.5).abs() < 1e-6);
-    assert!((after(&model, &[(1, 37.0), (0, 26.0)]).log_odds(1) - 12.5).abs() < 1e-6);
-    assert!(after(&model, &[(1, 37.0)]).log_odds(1).abs() < 0.5);
+    assert!((after(&model, &[(0, 26.0), (1, 37.0)]).odds().unwrap().log_odds(1) - 12.5).abs() < 1e-6);
+    assert!((after(&model, &[(1, 37.0), (0, 26.0)]).odds().unwrap().log_odds(1) - 12.5).abs() < 1e-6);
+    assert!(after(&model, &[(1, 37.0)]).odds().unwrap().log_odds(1).abs() < 0.5);
 }
 
 #[test]
 fn a_reference_from_an_earlier_moment_counts_only_as_far_as_it_lasts() {
     let (readings, lasting) =
         ([(0, 26.0), (1, 36.5), (1, 37.0)], FAN.replace("sd = 5", "sd = 5, correlation = 0.9999"));
-    assert!(after(&testing::parse(FAN), &readings).log_odds(1).abs() < 0.5);
-    assert!(after(&testing::parse(&lasting), &readings).log_odds(1) > 4.0);
+    assert!(after(&testing::parse(FAN), &readings).odds().unwrap().log_odds(1).abs() < 0.5);
+    assert!(after(&testing::parse(&lasting), &readings).odds().unwrap().log_odds(1) > 4.0);
 }
 
 #[test]
@@ -96,7 +96,7 @@ fn one_of_many_equal_categories_is_no_surprise() {
     let model = testing::parse(&format!(
         "unlisted = 0.3{FAN}[[probes]]\nname = 'p'\ncost = 1\nfamily = 'categorical'\ncategories = {names:?}\ndefault.weights = {weights:?}"
     ));
-    assert!(!Belief::after(&model, Frame::of(&model), [(2, Reading::Category(7))]).fits_nothing());
+    assert!(!belief::of_readings(&model, &[(2, Reading::Category(7))]).odds().unwrap().fits_nothing());
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn a_backtest_pairs_only_cells_of_one_row_and_waits_out_an_empty_one() {
         let model = testing::parse(FAN);
         let replayer = Replayer::new(Arc::new(Planner::new(model.clone())), &history);
         let (incident, (ending, _)) = replayer.replay(&history.incidents[0], 0, Terms::offline(&model), |_| ());
-        (ending == Ending::Decided).then(|| incident.belief().leader())
+        (ending == Ending::Decided).then(|| incident.belief().claim()[0])
     };
     assert_eq!(readings("1,blocked,,20\n1,blocked,26,37"), Some(1));
     assert_eq!(readings("1,blocked,,37\n1,blocked,26,"), None);
@@ -116,7 +116,7 @@ fn a_backtest_pairs_only_cells_of_one_row_and_waits_out_an_empty_one() {
 fn findings_tell_a_reference_from_a_symptom() {
     let model = testing::parse(FAN);
     let readings = [(0, Reading::Number(14.0)), (1, Reading::Number(25.0))];
-    let found = findings(&model, &after(&model, &[(0, 14.0), (1, 25.0)]), &readings, false);
+    let found = after(&model, &[(0, 14.0), (1, 25.0)]).findings(&model, &Step::all(&readings), false);
     assert_eq!(
         Vec::from_iter(found.iter().map(|it| (it.probe, it.status))),
         [(1, Status::Explained), (0, Status::Usual)]

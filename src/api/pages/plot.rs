@@ -28,7 +28,7 @@ pub struct Line {
 impl Plot {
     pub fn new(explained: &Explained) -> Self {
         let record = &explained.record;
-        let goal = Some(explained.threshold).filter(|goal| goal.is_finite());
+        let goal = Some(explained.replay.threshold).filter(|goal| goal.is_finite());
         let reach = 1.35 * goal.unwrap_or(-record.terms.delta.ln()).max(5.0);
         let y = |log_odds: f64| (TOP + (BOTTOM - TOP) * (1.0 - log_odds.clamp(-reach, reach) / reach) / 2.0).round();
         let width = if record.paid_cost > 0.0 { record.paid_cost } else { 1.0 };

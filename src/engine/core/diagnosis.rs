@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::reasons::LISTED;
+use crate::belief::Named;
 use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
-use crate::model::{Promise, Reading, Value};
+use crate::model::{Model, Promise, Reading, Value};
 use crate::policy::Planner;
 use crate::store::{Failure, Record, State, StoredReading, Verdict};
 use crate::{explain, text};
@@ -73,7 +74,12 @@ impl Diagnosis {
             probes_sent: incident.sent(),
             readings: readings.collect(),
             failures: self.failures.clone(),
-            unreadable: incident.belief().unreadable().map(|probe| model.probes[probe].name.clone()).collect(),
+            unreadable: incident
+                .belief()
+                .unreadable()
+                .into_iter()
+                .map(|probe| model.probes[probe].name.clone())
+                .collect(),
             ..Record::clone(&self.base)
         }
     }
@@ -81,11 +87,11 @@ impl Diagnosis {
     pub fn final_record(&self, age: Seconds, ending: Ending, detail: String) -> Record {
         let (model, belief) = (self.incident.model(), self.incident.belief());
         let (state, named, reason) = match ending {
-            Ending::Decided => (State::Decided, belief.claim(), None),
-            Ending::Inconclusive(reason) => (State::Inconclusive, &[][..], Some(reason)),
-            Ending::Cancelled => (State::Cancelled, &[][..], None),
+            Ending::Decided => (State::Decided, belief.verdicts(model), None),
+            Ending::Inconclusive(reason) => (State::Inconclusive, Vec::new(), Some(reason)),
+            Ending::Cancelled => (State::Cancelled, Vec::new(), None),
         };
-        let mut verdicts = (0..named.len()).map(|place| self.verdict(place));
+        let mut verdicts = named.into_iter().map(|named| verdict(model, named));
         let mut record = Record {
             state,
             verdict: verdicts.next(),
@@ -98,7 +104,7 @@ impl Diagnosis {
         let steps = self.incident.steps();
         record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
         if reason == Some(Reason::NoFit) {
-            let findings = explain::findings(model, belief, steps, true);
+            let findings = belief.findings(model, steps, true);
             record.unexplained = explain::unexplained(model, &findings);
             record.detail += &format!(" of {}", text::some_of(&record.unexplained, LISTED));
             let likely = Vec::from_iter(BTreeSet::from_iter(findings.into_iter().flat_map(|finding| finding.causes)));
@@ -108,21 +114,16 @@ impl Diagnosis {
         }
         record
     }
+}
 
-    /// The cause at `place` in the leading claim.
-    fn verdict(&self, place: usize) -> Verdict {
-        let (model, belief) = (self.incident.model(), self.incident.belief());
-        let (index, name) = (belief.claim()[place], |cause: usize| model.hypotheses[cause].name.to_string());
-        let is_readable = |probe: usize| belief.unreadable().all(|other| other != probe);
-        let how = belief.faults().get(place).map(|fault| fault.mode().how());
-        let cause = &model.hypotheses[index];
-        Verdict {
-            cause: cause.name.clone(),
-            description: cause.description.clone(),
-            runbook: cause.runbook.clone(),
-            all_clear: cause.all_clear,
-            how,
-            remarks: model.as_map().map(|map| map.remarks(index, how, name, is_readable)).unwrap_or_default(),
-        }
+fn verdict(model: &Model, Named { cause, how, remarks }: Named) -> Verdict {
+    let cause = &model.hypotheses[cause];
+    Verdict {
+        cause: cause.name.clone(),
+        description: cause.description.clone(),
+        runbook: cause.runbook.clone(),
+        all_clear: cause.all_clear,
+        how,
+        remarks,
     }
 }

@@ -55,10 +55,10 @@ impl<'a> Trial<'a> {
         let traces = self.replay("exploring", &far, stride, |replayer, index, terms| {
             let (truth, mut firsts) = (self.drafter.history.incidents[index].cause, Vec::<First>::new());
             let watch = |incident: &Incident| {
-                let (belief, cause) = (incident.belief(), incident.belief().leader());
+                let (belief, cause) = (incident.belief(), incident.belief().claim()[0]);
                 let passed = LEVELS.partition_point(|nats| plain + nats < plain_threshold(belief.doubt()));
                 if passed > firsts.iter().rfind(|first| first.cause == cause).map_or(0, |first| first.passed)
-                    && !belief.fits_nothing()
+                    && !belief.odds().is_some_and(|odds| odds.fits_nothing())
                 {
                     firsts.push(First { cause, passed, is_right: belief.claim() == [truth], paid: incident.paid() });
                 }
@@ -76,7 +76,7 @@ impl<'a> Trial<'a> {
             let (labelled, terms) =
                 (&self.drafter.history.incidents[index], Terms { delta: delta.unwrap_or(terms.delta), ..terms });
             let (incident, (ending, _)) = replayer.replay(labelled, index, terms, |_| ());
-            let verdict = (incident.belief().leader(), incident.belief().claim() == [labelled.cause]);
+            let verdict = (incident.belief().claim()[0], incident.belief().claim() == [labelled.cause]);
             End {
                 truth: labelled.cause,
                 verdict: (ending == Ending::Decided).then_some(verdict),

@@ -7,7 +7,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 mod world;
 
 use super::*;
-use crate::belief::{Belief, Frame, Status, findings};
+use crate::belief::{self, Status};
 use crate::incident::Terms;
 use crate::model::{Promise, Trail, Value, testing};
 use crate::policy::Planner;
@@ -190,9 +190,12 @@ fn a_reading_unlike_any_in_the_history_fits_nothing() {
     let model = testing::parse(&fitted(&History::parse(&text, &Options::default()).unwrap(), 0.05, true).text);
     for (probe, value) in [Value::Category("403".into()), Value::Number(0.0), Value::Number(2.0)].iter().enumerate() {
         let readings = [(probe, model.accept(probe, value).unwrap())];
-        let belief = Belief::after(&model, Frame::of(&model), readings);
-        assert!(belief.fits_nothing(), "{value}");
-        assert_eq!(findings(&model, &belief, &readings, true)[0].status, Status::Unexplained);
+        let belief = belief::of_readings(&model, &readings);
+        assert!(belief.odds().unwrap().fits_nothing(), "{value}");
+        assert_eq!(
+            belief.findings(&model, &crate::incident::Step::all(&readings), true)[0].status,
+            Status::Unexplained
+        );
     }
 }
 

@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::belief::Frame;
 use crate::model::{Model, Policy, Promise, plain_threshold};
 
 /// In nats. See [`Terms::despair`].
@@ -44,10 +43,6 @@ impl Terms {
             seed: 0,
             symptom: None,
         }
-    }
-
-    pub fn frame(&self) -> Frame {
-        Frame { delta: self.delta, symptom: self.symptom }
     }
 
     /// The log odds at which `hypothesis` is the verdict. Calibration can only raise them.

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::evidence::Evidence;
+use crate::belief::bayes::evidence::Evidence;
 use crate::model::{States, Turn};
 
 /// Listed states that are compared with each other. Work grows with the square of this.

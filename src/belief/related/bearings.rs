@@ -1,29 +1,15 @@
 //! What each related probe showed, in the light of those that were read before it.
 
-use indexmap::IndexMap;
-
+use crate::belief::bayes::survey::{Bearing, Bearings};
 use crate::model::{Family, Joint, Model, Outlook, Reading, Shape, Trails};
+use crate::probing::Step;
 
-/// What one probe's readings say of a cause.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Bearing {
-    /// The nats that they speak for it: against the all-clear if there is one, or else against the others.
-    pub lift: f64,
-    /// How many deviations the farthest lay from what the cause expected.
-    pub distance: f64,
-    /// The one that weighed most, by its place among all the readings.
-    pub oddest: usize,
-    weight: f64,
-    /// What the all-clear expected of that one, 19 times in 20.
-    pub usual: Option<[f64; 2]>,
-}
-
-/// By probe. Empty unless the model has related probes.
-pub fn bearings(model: &Model, cause: usize, readings: &[(usize, Reading)]) -> IndexMap<usize, Bearing> {
-    let (mut bearings, mut trails, causes) = (IndexMap::new(), Trails::default(), model.hypotheses.len());
+/// How each related probe in `steps` bears on `cause`.
+pub fn bearings(model: &Model, cause: usize, steps: &[Step]) -> Bearings {
+    let (mut bearings, mut trails, causes) = (Bearings::new(), Trails::default(), model.hypotheses.len());
     let Some(mut joint) = Joint::new(model, 0..causes) else { return bearings };
     let healthy = model.hypotheses.iter().position(|hypothesis| hypothesis.all_clear);
-    for (place, &(probe, reading)) in readings.iter().enumerate() {
+    for (place, &Step { probe, reading, .. }) in steps.iter().enumerate() {
         let own = &model.probes[probe].likelihoods;
         let expected = |cause: usize| match (joint.outlook(model, cause, probe)?, own.shape(cause)) {
             (Outlook::Normal { mean, variance }, Shape::Gaussian { .. }) => Some((mean, variance.sqrt())),

@@ -1,6 +1,7 @@
-//! The belief of a closed model: what the readings say about each hypothesis, and about the model itself.
+//! The weights of hypotheses of which exactly one is true, and what the readings say of the model itself.
 
-use crate::model::{Joint, Model, Reading, Trails};
+use super::posterior::likeliest;
+use crate::model::{Model, Reading, Turn};
 
 /// The most that a correct model is called a misfit. Ville's inequality makes it a bound.
 const FALSE_ALARMS: f64 = 2e-4;
@@ -12,11 +13,9 @@ const STAKE: f64 = 0.1;
 const LEAST_WEALTH: f64 = 0.01;
 /// Weights this many nats below the runner-up's do not change a sum of doubles.
 const INVISIBLE: f64 = 40.0;
-/// A hypothesis this many nats below the leader is no excuse for a reading.
-const UNLIKELY: f64 = 7.0;
 
 #[derive(Debug, Clone)]
-pub struct Posterior {
+pub struct SingleCause {
     /// Shifted so that the leader's entry is 0.
     log_weights: Vec<f64>,
     leader: usize,
@@ -25,57 +24,58 @@ pub struct Posterior {
     /// The wealth of a gambler who starts with 1 and keeps betting that the next reading comes from
     /// the background rather than from the model. If the model is right, the game is fair.
     suspicion: f64,
-    trails: Trails,
-    joint: Option<Box<Joint>>,
 }
 
-impl Posterior {
+impl SingleCause {
     pub fn prior(model: &Model) -> Self {
         let log_weights = model.hypotheses.iter().map(|h| h.log_prior).collect();
-        let joint = Joint::new(model, 0..model.hypotheses.len());
-        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0, trails: Trails::default(), joint };
+        let mut prior = Self { log_weights, leader: 0, rest: 0.0, suspicion: 1.0 };
         prior.normalise();
         prior
     }
 
-    pub fn update(&mut self, model: &Model, probe: usize, reading: Reading) {
-        let likelihoods = &model.probes[probe].likelihoods;
-        let background = match &mut self.joint {
-            Some(joint) => joint.weigh(model, probe, reading, &mut self.trails, &mut self.log_weights),
-            None if likelihoods.is_correlated() => {
-                likelihoods.weigh_next(reading, self.trails.of(probe), &mut self.log_weights)
-            }
-            None => likelihoods.weigh(reading, None, &mut self.log_weights),
-        };
+    /// Counts `reading`. `weigh` adds its log-likelihood to each weight, and returns that of the background.
+    #[inline]
+    pub fn update(&mut self, reading: Reading, weigh: impl FnOnce(&mut [f64]) -> f64) {
+        let background = weigh(&mut self.log_weights);
         let total_before = 1.0 + self.rest;
         let shift = self.normalise();
         let surprise = (background - shift).exp() * total_before / (1.0 + self.rest);
         self.suspicion = (self.suspicion * (1.0 - STAKE + STAKE * surprise)).max(LEAST_WEALTH);
-        if reading == Reading::Foreign || self.surprises_all(model) {
-            self.suspicion = f64::INFINITY;
+        if reading == Reading::Foreign {
+            self.refute();
         }
     }
 
-    /// What each hypothesis expects next, in a model with related probes.
-    pub fn joint(&self) -> Option<&Joint> {
-        self.joint.as_deref()
+    /// Says that no hypothesis can be true.
+    pub fn refute(&mut self) {
+        self.suspicion = f64::INFINITY;
     }
 
-    /// Whether `probe` tells `rival` from the leader, or is a reference for a reading of this moment that does.
-    pub fn separates(&self, model: &Model, probe: usize, rival: usize) -> bool {
-        let alone = |probe: usize| model.probes[probe].likelihoods.separates(self.leader, rival);
-        let refers = |joint: &Joint| {
-            let is_read = |probe: usize| model.is_related(probe) && joint.moments().has_read(probe);
-            model.is_related(probe)
-                && !is_read(probe)
-                && (0..model.probes.len()).any(|other| is_read(other) && alone(other))
-        };
-        alone(probe) || self.joint().is_some_and(refers)
+    /// What a probe should tell, if `contrast` is how well it tells a rival from the leader.
+    pub fn information(&self, contrast: impl Fn(usize) -> f64) -> f64 {
+        let against = |(rival, weight): (usize, &f64)| (weight / 2.0).exp() * contrast(rival);
+        self.log_weights.iter().enumerate().map(against).sum()
     }
 
-    fn surprises_all(&self, model: &Model) -> bool {
-        let mut likely = (0..self.log_weights.len()).filter(|&cause| self.log_weights[cause] > -UNLIKELY);
-        self.joint().is_some_and(|joint| likely.all(|cause| joint.is_surprised(model, cause)))
+    /// The nats that a reading of `probe` should give against the runner-up.
+    pub fn nats_per_reading(&self, model: &Model, probe: usize) -> f64 {
+        let rival = likeliest(&self.log_weights, 2)[1];
+        model.probes[probe].likelihoods.divergence(self.leader, rival, Turn::First)
+    }
+
+    /// The doubt that lies with the rivals for which `is_separable` holds, and that which lies with the others.
+    pub fn reach(&self, is_separable: impl Fn(usize) -> bool) -> (f64, f64) {
+        let mut within = 0.0;
+        let mut beyond = 0.0;
+        for rival in (0..self.log_weights.len()).filter(|&rival| rival != self.leader) {
+            if is_separable(rival) {
+                within += self.probability(rival);
+            } else {
+                beyond += self.probability(rival);
+            }
+        }
+        (within, beyond)
     }
 
     /// The likeliest hypothesis; among equals, the one listed first.
@@ -83,7 +83,7 @@ impl Posterior {
         self.leader
     }
 
-    pub(super) fn claim(&self) -> &[usize] {
+    pub fn claim(&self) -> &[usize] {
         std::slice::from_ref(&self.leader)
     }
 

@@ -4,8 +4,8 @@
 //! weighed. At each size, the few best sets are then extended by every other cause. A set is among
 //! those if it has some weight already, or if its latest cause explains something.
 
-use super::evidence::Evidence;
 use super::sets::only_extra;
+use crate::belief::bayes::evidence::Evidence;
 use crate::model::{Causes, Model, OpenWorld, Reading, Weights};
 
 /// The sets of each size that are extended. Work grows with this, and what is missed is measured in

@@ -5,7 +5,7 @@
 //! variance, which takes one pass.
 
 use super::search::{Candidate, Found, Ledger};
-use crate::belief::prospect::Prospect;
+use crate::belief::open::prospect::Prospect;
 use crate::model::Model;
 use crate::model::map::{Map, OUTCOMES, Outcome, Scenario, Spread};
 

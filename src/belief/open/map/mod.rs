@@ -9,7 +9,7 @@ mod search;
 mod sight;
 
 use super::claim::Standing;
-use super::findings::{Finding, Status};
+use crate::belief::interface::{Finding, Status};
 use crate::model::map::{Fault, How, MAX_FAULTS, Map, Outcome, Scenario, Tie};
 use crate::model::{Causes, Model, ProbeSet, Reading};
 pub use search::Ledger;
@@ -55,7 +55,8 @@ pub fn settle(model: &Model, map: &Map, ledger: &Ledger, delta: f64, unreadable:
     if is_overrun {
         (standing.unlisted, standing.support, standing.rivals) = (1.0, 0.0, 0.0);
     }
-    standing.unexplained = (0..misfits.len()).filter(|&check| misfits[check] > super::evidence::UNEXPLAINED).collect();
+    standing.unexplained =
+        (0..misfits.len()).filter(|&check| misfits[check] > crate::belief::bayes::evidence::UNEXPLAINED).collect();
     rivals.append(&mut otherwise);
     standing.prospects = outlook::prospects(model, map, ledger, &leader, &found, &rivals);
 

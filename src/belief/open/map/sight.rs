@@ -1,6 +1,6 @@
 //! What one check's readings say about the state that it is in.
 
-use crate::belief::evidence::UNEXPLAINED;
+use crate::belief::bayes::evidence::UNEXPLAINED;
 use crate::model::map::{CheckState, OUTCOMES, Outcome, Role, STATES, Scenario, Spread, VARIANTS};
 
 /// No state is taken as less likely than this, so that logarithms stay finite. It is far below any δ.

@@ -3,10 +3,11 @@
 
 use indexmap::IndexMap;
 
-use super::Belief;
+use super::Posterior;
 use super::evidence::{Evidence, UNEXPLAINED};
-use super::related::{Bearing, bearings};
-use crate::model::{Causes, Model, Reading};
+use crate::belief::interface::{Finding, Status};
+use crate::model::{Causes, Model};
+use crate::probing::Step;
 
 /// A cause explains readings that it makes this much likelier than they usually are.
 const EXPLAINED: f64 = 3.0;
@@ -15,25 +16,22 @@ const ODD: f64 = 10.0;
 /// A related probe is unexplained this many deviations from what the others led one to expect.
 const FAR: f64 = 6.0;
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Finding {
-    pub probe: usize,
-    pub status: Status,
-    /// The causes that explain it.
-    pub causes: Causes,
-    /// Its most unusual reading, by its place among all the readings.
-    pub oddest: usize,
-    /// For a related probe: what that one should have been if nothing were wrong, given the readings before it.
-    pub usual: Option<[f64; 2]>,
-}
+/// By probe, for those that are related to others.
+pub type Bearings = IndexMap<usize, Bearing>;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Status {
-    Unexplained,
-    Explained,
-    /// As usual on the whole, but not in every reading.
-    Odd,
-    Usual,
+/// What a related probe's readings say of a cause.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Bearing {
+    /// The nats that they speak for it: against the all-clear if there is one, or else against the others.
+    pub lift: f64,
+    /// How many deviations the farthest lay from what the cause expected.
+    pub distance: f64,
+    /// The one that weighed most, by its place among all the readings.
+    pub oddest: usize,
+    /// How much that one weighed.
+    pub weight: f64,
+    /// What the all-clear expected of that one, 19 times in 20.
+    pub usual: Option<[f64; 2]>,
 }
 
 /// What one probe has read.
@@ -50,18 +48,19 @@ struct Survey<'a> {
     model: &'a Model,
     probes: IndexMap<usize, Seen>,
     /// How the related ones bear on the leader. A reading of theirs means little on its own.
-    related: IndexMap<usize, Bearing>,
+    related: Bearings,
 }
 
-/// One finding for each probe in `readings`, in the order of [`Status`] and then of first reading.
+/// One finding for each probe in `steps`, in the order of [`Status`] and then of first reading.
 /// If the incident `is_misfit`, at least one is unexplained.
-pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], is_misfit: bool) -> Vec<Finding> {
-    if let Belief::Open(open) = belief
-        && let Some(findings) = open.map_findings(model, readings)
-    {
-        return findings;
-    }
-    let survey = Survey::new(model, belief.leader(), readings);
+pub fn findings(
+    model: &Model,
+    belief: &impl Posterior,
+    steps: &[Step],
+    related: Bearings,
+    is_misfit: bool,
+) -> Vec<Finding> {
+    let survey = Survey::new(model, steps, related);
     let seems_misfit = is_misfit || belief.unlisted() > 0.5;
     let causes_combine = model.has_usual_states && model.relations().is_none();
     let charitable = (seems_misfit && causes_combine).then(|| survey.most_explained_by(belief)).flatten();
@@ -79,9 +78,9 @@ pub fn findings(model: &Model, belief: &Belief, readings: &[(usize, Reading)], i
 }
 
 impl<'a> Survey<'a> {
-    fn new(model: &'a Model, leader: usize, readings: &[(usize, Reading)]) -> Self {
+    fn new(model: &'a Model, steps: &[Step], related: Bearings) -> Self {
         let mut probes = IndexMap::<usize, Seen>::new();
-        for (place, &(probe, reading)) in readings.iter().enumerate() {
+        for (place, &Step { probe, reading, .. }) in steps.iter().enumerate() {
             let (states, seen, mut alone) =
                 (model.states(probe), probes.entry(probe).or_default(), Evidence::default());
             alone.add(states, reading);
@@ -91,7 +90,7 @@ impl<'a> Survey<'a> {
             }
             seen.evidence.add(states, reading);
         }
-        Self { model, probes, related: bearings(model, leader, readings) }
+        Self { model, probes, related }
     }
 
     fn misfit(&self, causes: &[usize], probe: usize) -> f64 {
@@ -104,7 +103,7 @@ impl<'a> Survey<'a> {
     /// Causes that explain as many abnormal probes as they can, and that no normal probe speaks against.
     /// The posterior would sooner blame one unlisted fault for everything, which tells a person less.
     /// `None` if that leaves nothing unexplained.
-    fn most_explained_by(&self, belief: &Belief) -> Option<Causes> {
+    fn most_explained_by(&self, belief: &impl Posterior) -> Option<Causes> {
         let is_unexplained = |causes: &[usize], probe: usize| self.misfit(causes, probe) > UNEXPLAINED;
         let mut left: Vec<usize> = self.probes.keys().copied().filter(|&probe| is_unexplained(&[], probe)).collect();
         let normal: Vec<usize> = self.probes.keys().copied().filter(|probe| !left.contains(probe)).collect();

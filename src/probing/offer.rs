@@ -28,14 +28,14 @@ impl Offer {
     }
 
     /// Those of `probes` that are in no trouble.
-    pub(super) fn sound(&self, probes: &ProbeSet) -> ProbeSet {
+    pub fn sound(&self, probes: &ProbeSet) -> ProbeSet {
         let mut sound = probes.clone();
         self.troubles.iter().for_each(|trouble| sound.remove(trouble.probe));
         sound
     }
 
     /// The time until the next probe may be sent again.
-    pub(super) fn next_retry(&self) -> Seconds {
+    pub fn next_retry(&self) -> Seconds {
         self.troubles.iter().map(|trouble| trouble.wait).filter(|&wait| wait > 0.0).fold(f64::INFINITY, f64::min)
     }
 }

@@ -4,9 +4,10 @@
 
 use smallvec::SmallVec;
 
-use super::{Planner, Situation};
-use crate::belief::Posterior;
+use super::Related;
+use crate::belief::bayes::Posterior;
 use crate::model::{Joint, Outlook, Policy, Turn};
+use crate::policy::{Planner, Situation};
 
 /// Hypotheses weighed in one choice. Work grows with the square of this.
 const CONTENDERS: usize = 24;
@@ -21,12 +22,12 @@ const REPEAT: f64 = 0.5;
 type Rivalry = ([usize; 2], f64);
 
 /// The best probe, or `None` if all that would do are in flight.
-pub fn choose(planner: &Planner, policy: Policy, posterior: &Posterior, situation: &Situation) -> Option<usize> {
-    let (model, joint) = (&*planner.model, posterior.joint()?);
+pub fn choose(planner: &Planner, policy: Policy, posterior: &Related, situation: &Situation) -> Option<usize> {
+    let (model, joint) = (&**planner.model(), &*posterior.joint);
     let (contenders, rivalries) = rivalries(planner, posterior, situation);
     let price = |probe: usize| match policy {
         Policy::Classic => 1.0,
-        _ => planner.costs[probe] + if model.costs_are_seconds() { (situation.wait)(probe) } else { 0.0 },
+        _ => planner.costs()[probe] + if model.costs_are_seconds() { (situation.wait)(probe) } else { 0.0 },
     };
     let is_free = |probe: &usize| situation.usable.contains(*probe) && !situation.pending.contains(probe);
     let mut information = vec![0.0; model.probes.len()];
@@ -51,14 +52,14 @@ pub fn choose(planner: &Planner, policy: Policy, posterior: &Posterior, situatio
 }
 
 /// The likeliest hypotheses that the usable probes tell from the leader, and their pairs, heaviest first.
-fn rivalries(planner: &Planner, posterior: &Posterior, situation: &Situation) -> (Vec<usize>, Vec<Rivalry>) {
-    let (model, leader) = (&*planner.model, posterior.leader());
-    let ranked = situation.belief.ranking(model, CONTENDERS).into_iter().map(|(cause, _)| cause);
+fn rivalries(planner: &Planner, posterior: &Related, situation: &Situation) -> (Vec<usize>, Vec<Rivalry>) {
+    let (model, leader) = (&**planner.model(), posterior.weights.leader());
+    let ranked = posterior.likeliest(model, CONTENDERS).into_iter();
     let is_rival = |&cause: &usize| {
         cause != leader && situation.usable.iter().any(|probe| posterior.separates(model, probe, cause))
     };
     let contenders: Vec<usize> = [leader].into_iter().chain(ranked.filter(is_rival)).collect();
-    let log_weight = |place: usize| posterior.log_weights()[contenders[place]];
+    let log_weight = |place: usize| posterior.weights.log_weights()[contenders[place]];
     let pairs = (0..contenders.len()).flat_map(|a| (a + 1..contenders.len()).map(move |b| [a, b]));
     let weighed = pairs.map(|[a, b]| ([a, b], (0.5 * (log_weight(a) + log_weight(b) - log_weight(1))).exp()));
     let mut rivalries: Vec<Rivalry> = weighed.filter(|&(_, weight)| weight > SLIGHT).collect();
@@ -76,7 +77,7 @@ fn inform(
     probe: usize,
     situation: &Situation,
 ) -> f64 {
-    let (model, own) = (&*planner.model, &planner.model.probes[probe].likelihoods);
+    let (model, own) = (&**planner.model(), &planner.model().probes[probe].likelihoods);
     let outlooks: Option<SmallVec<[Outlook; 8]>> =
         contenders.iter().map(|&cause| joint.outlook(model, cause, probe)).collect();
     let turn = if situation.taken.contains(probe) { Turn::Repeat } else { Turn::First };

@@ -6,9 +6,9 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::evidence::{Evidence, UNEXPLAINED};
 use super::prospect::{Dissent, Prospect};
 use super::search::{Explanation, Found, Ledger};
+use crate::belief::bayes::evidence::{Evidence, UNEXPLAINED};
 use crate::model::{Model, OpenWorld, ProbeSet, States};
 
 /// How the posterior divides. All are probabilities.

@@ -5,7 +5,7 @@
 //! each of their faults left out, which weighs every other candidate for its place.
 
 use super::sight::{Gains, Sight};
-use crate::belief::sets::only_extra;
+use crate::belief::open::sets::only_extra;
 use crate::model::Reading;
 use crate::model::map::{Component, Fault, How, MAX_FAULTS, Map, Outcome, Prior, Role, Scenario, Tie, VARIANTS};
 
