@@ -10,6 +10,7 @@
 mod text;
 
 mod paths;
+mod retry_after;
 mod secret;
 mod subject;
 mod systemd;

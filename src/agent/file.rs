@@ -18,7 +18,7 @@ use super::kinds::{self, Kind};
 use super::map;
 use crate::client::{Credentials, DEFAULT_SERVER};
 use crate::model::map::{AGENT_KEYS, is_map};
-use crate::model::{Value, check_name};
+use crate::model::{Remarks, Value, check_name};
 use crate::subject::Subject;
 use crate::{source, text, tls};
 
@@ -140,14 +140,14 @@ impl AgentFile {
         }
     }
 
-    /// Runs one probe, and returns its value with a note. Dropping the future stops it.
+    /// Runs one probe, and returns its value with what is to be said of it. Dropping the future stops it.
     pub async fn run(
         &self,
         probe: &str,
         incident: &str,
         subject: &Subject,
         timeout: Option<Duration>,
-    ) -> Result<(Value, String), String> {
+    ) -> Result<(Value, Remarks), String> {
         let Some(kind) = self.probes.get(probe) else {
             return Err(format!(
                 "this agent has no probe `{}`; {}",
@@ -159,8 +159,8 @@ impl AgentFile {
         self.admit(&subject.target)?;
         let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
         match tokio::time::timeout(job.timeout, kind.run(&job)).await {
-            Ok(outcome) => Ok((outcome.map_err(|error| job.censor(&error))?, job.take_note())),
-            Err(_) if job.has_waited_for_target() => Ok((Value::TimedOut, String::new())),
+            Ok(outcome) => Ok((outcome.map_err(|error| job.censor(&error))?, job.take_remarks())),
+            Err(_) if job.has_waited_for_target() => Ok((Value::TimedOut, Remarks::default())),
             Err(_) => Err("the time ran out on the agent's side, which says nothing about the target".to_owned()),
         }
     }

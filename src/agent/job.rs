@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::agent::allow::Allowed;
+use crate::model::{Qualifier, Remarks};
 use crate::secret::Secret;
 use crate::subject::Subject;
 use crate::template::Values;
@@ -22,7 +23,7 @@ pub struct Job<'a> {
     pub allowed: &'a Allowed,
     started: Instant,
     waited: Mutex<Waited>,
-    note: Mutex<String>,
+    remarks: Mutex<Remarks>,
     secrets: Mutex<Vec<Secret>>,
 }
 
@@ -42,13 +43,18 @@ impl<'a> Job<'a> {
         allowed: &'a Allowed,
     ) -> Self {
         let values = Values { target: &subject.target, labels: &subject.labels };
-        let (started, waited, note) = (Instant::now(), Mutex::default(), Mutex::default());
-        Self { probe, incident, values, timeout, allowed, started, waited, note, secrets: Mutex::default() }
+        let (started, waited, remarks) = (Instant::now(), Mutex::default(), Mutex::default());
+        Self { probe, incident, values, timeout, allowed, started, waited, remarks, secrets: Mutex::default() }
     }
 
     /// For talking to something that is not the target. Its time and note are its own.
     pub fn aside(&self) -> Self {
-        Self { waited: Mutex::default(), note: Mutex::default(), secrets: self.secrets.lock().clone().into(), ..*self }
+        Self {
+            waited: Mutex::default(),
+            remarks: Mutex::default(),
+            secrets: self.secrets.lock().clone().into(),
+            ..*self
+        }
     }
 
     /// Says that from now on it is the target that is being waited for.
@@ -81,7 +87,7 @@ impl<'a> Job<'a> {
 
     /// Says in a few words what the target did, where the value alone would not.
     pub fn note(&self, words: &str) {
-        *self.note.lock() = text::note(&self.censor(words));
+        self.remarks.lock().note = text::note(&self.censor(words));
     }
 
     /// Like [`note`](Self::note), unless something more exact has been said already.
@@ -112,11 +118,21 @@ impl<'a> Job<'a> {
     }
 
     pub fn has_note(&self) -> bool {
-        !self.note.lock().is_empty()
+        !self.remarks.lock().note.is_empty()
     }
 
-    pub fn take_note(&self) -> String {
-        std::mem::take(&mut self.note.lock())
+    /// Says in what way the probe passed or failed, which matters to a map.
+    pub fn qualify(&self, qualifier: Qualifier) {
+        self.remarks.lock().qualifier = Some(qualifier);
+    }
+
+    /// Passes on that the target asked to be left alone.
+    pub fn retry_after(&self, wait: Duration) {
+        self.remarks.lock().retry_after = Some(wait);
+    }
+
+    pub fn take_remarks(&self) -> Remarks {
+        std::mem::take(&mut self.remarks.lock())
     }
 }
 

@@ -12,10 +12,10 @@ use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::AgentFile;
-use crate::model::Value;
+use crate::model::{Remarks, Value};
 use crate::protocol::agent_service_client::AgentServiceClient;
 use crate::protocol::probe_result::Outcome;
-use crate::protocol::{Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
+use crate::protocol::{self, Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
 use crate::subject::Subject;
 use crate::throttle::Throttle;
 
@@ -109,19 +109,25 @@ async fn answer(
         Err(_) => Err("the agent is busy with other daemons' probes".to_owned()),
     };
     tracing::debug!(probe, incident = incident_id, ?result, "probe ended");
-    let (outcome, note) = match result {
-        Ok((Value::Number(x), note)) => (Outcome::Number(x), note),
-        Ok((Value::Category(name), note)) => (Outcome::Category(name.to_string()), note),
-        Ok((Value::TimedOut, note)) => (Outcome::TimedOut(true), note),
+    let (outcome, remarks) = match result {
+        Ok((Value::Number(x), remarks)) => (Outcome::Number(x), remarks),
+        Ok((Value::Category(name), remarks)) => (Outcome::Category(name.to_string()), remarks),
+        Ok((Value::TimedOut, remarks)) => (Outcome::TimedOut(true), remarks),
         Err(error) => {
             static ERRORS: Throttle = Throttle::new();
             if ERRORS.allows() {
                 tracing::warn!(probe, incident = incident_id, error, "a probe gave no reading");
             }
-            (Outcome::Error(error), String::new())
+            (Outcome::Error(error), Remarks::default())
         }
     };
-    let result = ProbeResult { request_id, outcome: Some(outcome), note };
+    let result = ProbeResult {
+        request_id,
+        outcome: Some(outcome),
+        note: remarks.note,
+        qualifier: protocol::qualifier_number(remarks.qualifier),
+        retry_after: remarks.retry_after.and_then(|duration| duration.try_into().ok()),
+    };
     let _ = outbox.send(WorkRequest { message: Some(work_request::Message::Result(result)) }).await;
     request_id
 }

@@ -11,6 +11,7 @@ use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use crate::agent::{self, AgentFile};
 use crate::daemon::logging::{self, LogFormat};
+use crate::model::Remarks;
 use crate::report::view;
 use crate::systemd::{self, Signals, Wish};
 use crate::text::number;
@@ -89,7 +90,7 @@ fn load(args: &Args) -> Result<Arc<AgentFile>> {
 async fn try_probe(args: &Args, probe: &str) -> Result<()> {
     let file = AgentFile::load(&args.config, args.name.as_deref())?;
     let started = Instant::now();
-    let (value, note) =
+    let (value, Remarks { note, .. }) =
         file.run(probe, "", &args.subject.subject(), args.timeout).await.map_err(|why| anyhow!("no reading: {why}"))?;
     let seconds = started.elapsed().as_secs_f64();
     if args.format.json {

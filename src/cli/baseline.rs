@@ -80,7 +80,7 @@ async fn measure(args: &Args, model: &Model, agent: &AgentFile, subject: &Subjec
                 Ok((Value::Category(name), _)) if &*name != FAILED => {
                     runs.seconds.push(started.elapsed().as_secs_f64())
                 }
-                Ok((value, note)) => runs.complaints.push(value.with_note(&note)),
+                Ok((value, remarks)) => runs.complaints.push(value.with_note(&remarks.note)),
                 Err(error) => runs.complaints.push(error),
             }
         }

@@ -15,6 +15,7 @@ use super::{NoVerdict, files, show};
 use crate::agent::{self, AgentFile};
 use crate::engine::settings::Settings;
 use crate::engine::{AgentInfo, Engine, Loaded, Machine, OpenRequest, Order, Parts, Session};
+use crate::model::Remarks;
 use crate::report::{self, view};
 use crate::store::{Memory, State, Timestamp};
 use crate::systemd::Signals;
@@ -136,8 +137,8 @@ async fn work(agent: AgentFile, session: Session, mut orders: mpsc::Receiver<Ord
         probes.spawn(async move {
             let (agent, session) = &*shared;
             match agent.run(&order.probe, &order.incident.to_string(), &order.subject, Some(order.timeout)).await {
-                Ok((value, note)) => session.report(order.request, Ok(value), note).await,
-                Err(error) => session.report(order.request, Err(error), String::new()).await,
+                Ok((value, remarks)) => session.report(order.request, Ok(value), remarks).await,
+                Err(error) => session.report(order.request, Err(error), Remarks::default()).await,
             }
         });
     }

@@ -7,7 +7,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use super::actor::Actor;
 use super::core::{AgentId, AgentInfo, AgentStatus, Answer, Hello, Input, Order, RequestId};
 use super::{Engine, EngineError};
-use crate::model::Value;
+use crate::model::{Remarks, Value};
 
 /// Indexing more targets than this is worth another thread.
 const FEW_TARGETS: usize = 100;
@@ -23,7 +23,7 @@ pub struct Session {
 pub struct Report {
     pub request: RequestId,
     pub result: Result<Value, String>,
-    pub note: String,
+    pub remarks: Remarks,
 }
 
 impl Report {
@@ -52,13 +52,14 @@ impl Engine {
 }
 
 impl Session {
-    pub async fn report(&self, request: RequestId, result: Result<Value, String>, note: String) {
-        self.report_all(vec![Report { request, result, note }]).await;
+    pub async fn report(&self, request: RequestId, result: Result<Value, String>, remarks: Remarks) {
+        self.report_all(vec![Report { request, result, remarks }]).await;
     }
 
     /// Takes up to [`Report::AT_ONCE`]. They mostly free the agent's places together, so its next requests share a write.
     pub async fn report_all(&self, reports: Vec<Report>) {
-        let answer = |Report { request, result, note }| Input::Answer(Answer { agent: self.id, request, result, note });
+        let answer =
+            |Report { request, result, remarks }| Input::Answer(Answer { agent: self.id, request, result, remarks });
         self.actor.send_together(reports.into_iter().map(answer)).await;
     }
 

@@ -80,7 +80,7 @@ pub fn not_read(model: &Model, record: &Record, steps: &[Step]) -> Vec<Arc<str>>
 pub fn steps(model: &Model, record: &Record) -> Vec<Step> {
     let step = |(stored, ticket): (&StoredReading, Ticket)| {
         let probe = model.probe(&stored.probe)?;
-        let reading = model.accept(probe, &stored.value).ok()?;
+        let reading = model.qualify(model.accept(probe, &stored.value).ok()?, stored.qualifier);
         Some(Step { ticket, probe, reading, at: stored.at, paid: stored.paid })
     };
     record.readings.iter().zip(0..).map_while(step).collect()

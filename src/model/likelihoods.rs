@@ -144,7 +144,7 @@ impl Likelihoods {
         match reading {
             Reading::Number(x) => self.of(row).ln_answer + wild.ln_density(self.point(x)),
             Reading::Category(index) => self.of(row).ln_answer + wild.ln_density(index.into()),
-            Reading::TimedOut | Reading::Foreign => self.of(row).timeout_rate.ln(),
+            Reading::TimedOut | Reading::Foreign | Reading::Qualified(_) => self.of(row).timeout_rate.ln(),
         }
     }
 
@@ -180,7 +180,7 @@ impl Likelihoods {
         match reading {
             Reading::Number(x) => self.point(x),
             Reading::Category(index) => index.into(),
-            Reading::TimedOut | Reading::Foreign => 0.0,
+            Reading::TimedOut | Reading::Foreign | Reading::Qualified(_) => 0.0,
         }
     }
 
@@ -227,7 +227,7 @@ impl Likelihoods {
         match reading {
             Reading::Number(x) => Value::Number(x),
             Reading::Category(index) => Value::Category(self.family.categories()[usize::from(index)].clone()),
-            Reading::TimedOut | Reading::Foreign => Value::TimedOut,
+            Reading::TimedOut | Reading::Foreign | Reading::Qualified(_) => Value::TimedOut,
         }
     }
 
@@ -239,7 +239,7 @@ impl Likelihoods {
         let x = match reading {
             Reading::Number(x) => self.point(x),
             Reading::Category(index) => f64::from(index),
-            Reading::Foreign => return 0.0,
+            Reading::Foreign | Reading::Qualified(_) => return 0.0,
             Reading::TimedOut => {
                 rows.for_each(|(weight, class)| *weight += class.timeout_rate.ln());
                 return self.ln_half();

@@ -40,7 +40,7 @@ pub use kind::ModelKind;
 pub use likelihoods::{Entry, Likelihoods, Turn};
 pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
-pub use reading::{Family, Reading, Unusable, Value};
+pub use reading::{Family, Qualifier, Reading, Remarks, Unusable, Value};
 pub use related::{Joint, MAX_RELATED, Moments, Outlook, Relations};
 pub use shape::Shape;
 pub use states::States;
@@ -149,6 +149,21 @@ impl Model {
         });
         let is_foreign = || self.minds_unseen && likelihoods.family().is_of_kind(value);
         reading.or_else(|why| if is_foreign() { Ok(Reading::Foreign) } else { Err(why) })
+    }
+
+    /// `reading` with what its agent added, where that is evidence.
+    pub fn qualify(&self, reading: Reading, qualifier: Option<Qualifier>) -> Reading {
+        let fits = |qualifier: &Qualifier| self.as_map().is_some() && map::unqualified(*qualifier) == reading;
+        qualifier.filter(fits).map_or(reading, Reading::Qualified)
+    }
+
+    /// The inverse of [`accept`](Self::accept) and [`qualify`](Self::qualify). What a foreign reading was is lost.
+    pub fn spell(&self, probe: usize, reading: Reading) -> (Value, Option<Qualifier>) {
+        let likelihoods = &self.probes[probe].likelihoods;
+        match reading {
+            Reading::Qualified(qualifier) => (likelihoods.value(map::unqualified(qualifier)), Some(qualifier)),
+            _ => (likelihoods.value(reading), None),
+        }
     }
 
     pub fn costs_are_seconds(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +39,30 @@ impl fmt::Display for Value {
     }
 }
 
+/// What an agent says beside a value.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Remarks {
+    /// A few words for people. They are never evidence.
+    pub note: String,
+    pub qualifier: Option<Qualifier>,
+    /// How long the target asked to be left alone.
+    pub retry_after: Option<Duration>,
+}
+
+/// What `passed` or `failed` leaves unsaid of a map's check. Other models ignore it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Qualifier {
+    /// It failed in a way that nothing behind the target can cause, like a refused connection.
+    OwnFault,
+    /// It failed because the target gets too many requests.
+    RateLimited,
+    /// It passed, and a cache gave the answer.
+    Cached,
+    /// It passed and took long, but the agent's host was too busy to tell whose time that was.
+    HostBusy,
+}
+
 /// A value that is possible for its probe, and so may touch a posterior.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Reading {
@@ -46,6 +71,8 @@ pub enum Reading {
     TimedOut,
     /// Where that is evidence: a category, number or timeout that no entry of the probe allows for.
     Foreign,
+    /// A map's check that passed or failed in this way.
+    Qualified(Qualifier),
 }
 
 /// Why a value is not evidence.

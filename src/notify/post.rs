@@ -16,7 +16,7 @@ use crate::engine::{Engine, EngineError};
 use crate::protocol::GetIncidentResponse;
 use crate::secret::Secret;
 use crate::store::{Record, StoreError};
-use crate::{report, text};
+use crate::{report, retry_after, text};
 
 /// After a 429 that does not say for how long.
 const DEFAULT_SILENCE: Duration = Duration::from_secs(5);
@@ -78,32 +78,12 @@ impl Endpoint {
         // The URL may be a secret, so it is kept out of the error.
         let response = request.send().await.map_err(|error| Undelivered::Failed(text::causes(&error.without_url())))?;
         let (status, asked) = (response.status(), response.headers().get(RETRY_AFTER));
-        let silence = asked.and_then(|value| retry_after(value.to_str().ok()?, SystemTime::now()));
+        let silence = asked.and_then(|value| retry_after::parse(value.to_str().ok()?, SystemTime::now()));
         let words = format!("the receiver answered {status}");
         match silence.or((status == StatusCode::TOO_MANY_REQUESTS).then_some(DEFAULT_SILENCE)) {
             _ if status.is_success() => Ok(()),
             Some(silence) => Err(Undelivered::Busy(words, silence)),
             None => Err(Undelivered::Failed(words)),
         }
-    }
-}
-
-/// Seconds, or a date.
-fn retry_after(value: &str, now: SystemTime) -> Option<Duration> {
-    match value.trim().parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => httpdate::parse_http_date(value.trim()).ok()?.duration_since(now).ok(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_is_seconds_or_a_date() {
-        let read = |value| retry_after(value, SystemTime::UNIX_EPOCH).map(|wait| wait.as_secs_f64());
-        let values = ["30", " 0.5", "Thu, 01 Jan 1970 00:01:00 GMT", "-1", "inf", "soon"];
-        assert_eq!(values.map(read), [Some(30.0), Some(0.5), Some(60.0), None, None, None]);
     }
 }

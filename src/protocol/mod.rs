@@ -13,3 +13,19 @@ mod generated {
 
     tonic::include_proto!("probewise.v1");
 }
+
+const QUALIFIERS: [(Qualifier, crate::model::Qualifier); 4] = [
+    (Qualifier::OwnFault, crate::model::Qualifier::OwnFault),
+    (Qualifier::RateLimited, crate::model::Qualifier::RateLimited),
+    (Qualifier::Cached, crate::model::Qualifier::Cached),
+    (Qualifier::HostBusy, crate::model::Qualifier::HostBusy),
+];
+
+/// `None` for a number that this version does not know.
+pub fn qualifier_of(number: i32) -> Option<crate::model::Qualifier> {
+    QUALIFIERS.into_iter().find(|(sent, _)| i32::from(*sent) == number).map(|(_, own)| own)
+}
+
+pub fn qualifier_number(qualifier: Option<crate::model::Qualifier>) -> i32 {
+    QUALIFIERS.into_iter().find(|(_, own)| Some(*own) == qualifier).map_or(0, |(sent, _)| sent.into())
+}

@@ -81,12 +81,12 @@ impl Agents {
                     self.check_targets();
                     for result in results {
                         self.in_flight.lock().remove(&(session.id, request));
-                        session.report(request, result, String::new()).await;
+                        session.report(request, result, Default::default()).await;
                     }
                     // An answer to what another agent was asked.
                     let others = self.in_flight.lock().keys().copied().find(|key| key.0 != session.id);
                     if let Some((_, request)) = others.filter(|_| chance.goes_wrong(0.2)) {
-                        session.report(request, Ok(Value::Number(1.0)), String::new()).await;
+                        session.report(request, Ok(Value::Number(1.0)), Default::default()).await;
                     }
                 }
                 () = &mut leaving => break,

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::timestamp::Timestamp;
 use crate::incident::{Reason, Seconds, Terms};
 use crate::model::map::How;
-use crate::model::{Causes, Model, Promise, Value};
+use crate::model::{Causes, Model, Promise, Qualifier, Value};
 use crate::subject::Subject;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -134,6 +134,8 @@ pub struct StoredReading {
     pub value: Value,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub note: Option<Arc<str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub qualifier: Option<Qualifier>,
     pub at: Seconds,
     pub paid: f64,
 }

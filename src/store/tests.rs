@@ -34,6 +34,7 @@ fn record(key: Option<&str>) -> Record {
         paid_cost: 0.0,
         probes_sent: 0,
         readings: vec![StoredReading {
+            qualifier: Some(crate::model::Qualifier::Cached),
             probe: "p".into(),
             value: Value::Number(1.0 / 3.0),
             note: Some("ü".into()),

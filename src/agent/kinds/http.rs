@@ -14,7 +14,7 @@ use super::{Job, Kind, Outcome, Pattern, Shared, Yield, category, number};
 use crate::agent::escape;
 use crate::agent::net::body::{Body, MAX_BODY};
 use crate::agent::net::web::{Answer, Request};
-use crate::agent::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, http1, redirect, tls};
+use crate::agent::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, hints, http1, redirect, tls};
 use crate::model::Value;
 use crate::template::Template;
 
@@ -109,11 +109,12 @@ impl Http {
     }
 
     async fn measure(&self, request: &Request<'_>, job: &Job<'_>) -> Result<Value, Failure> {
-        let Answer { status, mut body, .. } = if self.keys.follow_redirects {
+        let Answer { status, headers, mut body } = if self.keys.follow_redirects {
             redirect::follow(request, !self.keys.url.has_placeholder(), job).await?
         } else {
             request.send(job).await?
         };
+        hints::pass_on(status, &headers, job);
         if !status.is_success() {
             job.note_at_least(&http1::status(status));
         }

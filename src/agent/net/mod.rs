@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod headers;
+pub mod hints;
 pub mod http1;
 mod link;
 mod proxy;
@@ -28,7 +29,7 @@ pub use route::{Route, Via};
 
 use super::job::Job;
 use super::outcome::{Outcome, Yield};
-use crate::model::Value;
+use crate::model::{Qualifier, Value};
 
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
@@ -37,6 +38,9 @@ pub const REFUSED: &str = "refused";
 pub const BAD_CERTIFICATE: &str = "bad_certificate";
 /// How a TLS alert begins.
 pub const TLS_ALERT: &[u8] = &[21, 3];
+/// The two ways in which it shows that no server is there.
+const NOT_LISTENING: &str = "connection refused";
+const NO_SOCKET: &str = "there is no";
 const CLOSED: &str = "connection closed without an answer";
 
 /// Why no answer came. All but the last are the target's doing, and so are readings.
@@ -45,6 +49,8 @@ pub enum Failure {
     /// It would not talk to us, or broke off, or did not speak the protocol.
     Refused(String),
     BadCertificate(String),
+    /// At another server, which the target redirected to.
+    BadCertificateElsewhere(String),
     TimedOut,
     Ours(String),
 }
@@ -52,21 +58,37 @@ pub enum Failure {
 impl Failure {
     /// The reading, which `value` makes of the outcome's name, or the error.
     pub fn read(self, job: &Job, value: impl FnOnce(&'static str) -> Value) -> Outcome {
+        if self.is_targets_own() {
+            job.qualify(Qualifier::OwnFault);
+        }
         let (outcome, note) = match self {
             Self::Refused(how) => (REFUSED, how),
-            Self::BadCertificate(how) => (BAD_CERTIFICATE, how),
+            Self::BadCertificate(how) | Self::BadCertificateElsewhere(how) => (BAD_CERTIFICATE, how),
             Self::TimedOut => return Ok(Value::TimedOut),
             Self::Ours(error) => return Err(error),
         };
         job.note(&note);
         Ok(value(outcome))
     }
+
+    /// Whether nothing that the target depends on could have caused it. A proxy with a dead backend may close or
+    /// reset a connection, and a router may be to blame for "no route".
+    fn is_targets_own(&self) -> bool {
+        match self {
+            Self::Refused(how) => how == NOT_LISTENING || how.starts_with(NO_SOCKET),
+            Self::BadCertificate(_) => true,
+            Self::BadCertificateElsewhere(_) | Self::TimedOut | Self::Ours(_) => false,
+        }
+    }
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Refused(words) | Self::BadCertificate(words) | Self::Ours(words) => f.write_str(words),
+            Self::Refused(words)
+            | Self::BadCertificate(words)
+            | Self::BadCertificateElsewhere(words)
+            | Self::Ours(words) => f.write_str(words),
             Self::TimedOut => f.write_str("timed out"),
         }
     }
@@ -85,7 +107,7 @@ impl From<&io::Error> for Failure {
             return tls::blame(error);
         }
         let how = match error.kind() {
-            ErrorKind::ConnectionRefused => "connection refused",
+            ErrorKind::ConnectionRefused => NOT_LISTENING,
             ErrorKind::ConnectionReset | ErrorKind::ConnectionAborted | ErrorKind::BrokenPipe => "connection reset",
             ErrorKind::HostUnreachable => "no route to host",
             ErrorKind::UnexpectedEof => CLOSED,

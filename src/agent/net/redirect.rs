@@ -53,6 +53,9 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
             Failure::Refused(how) => {
                 Failure::Refused(format!("{how}, at {}", request.url.origin().ascii_serialization()))
             }
+            Failure::BadCertificate(how) if request.url.host() != first.url.host() => {
+                Failure::BadCertificateElsewhere(how)
+            }
             other => other,
         })?;
     }

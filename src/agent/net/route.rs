@@ -10,7 +10,7 @@ use tokio::net::UnixStream;
 
 use super::link::{Account, Link, Stream};
 use super::tls::{Handshake, WANTS_CERTIFICATE};
-use super::{CLOSED, Failure, Proxy, TLS_ALERT, connect, resolve};
+use super::{CLOSED, Failure, NO_SOCKET, Proxy, TLS_ALERT, connect, resolve};
 use crate::agent::job::Job;
 use crate::agent::outcome::Outcome;
 use crate::model::Value;
@@ -146,7 +146,7 @@ impl Route<'_> {
                 job.reach_target();
                 Box::new(UnixStream::connect(path).await.map_err(|error| match error.kind() {
                     // A server removes its socket when it stops.
-                    ErrorKind::NotFound => Failure::Refused(format!("there is no {}", path.display())),
+                    ErrorKind::NotFound => Failure::Refused(format!("{NO_SOCKET} {}", path.display())),
                     ErrorKind::WouldBlock => Failure::Refused("the socket's queue is full".to_owned()),
                     _ => error.into(),
                 })?)

@@ -13,7 +13,9 @@ use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::gate::Caller;
 use crate::engine::{AgentInfo, EngineError, Order, Report, RequestId, Session};
+use crate::model::Remarks;
 use crate::model::{Value, check_name};
+use crate::protocol;
 use crate::protocol::agent_service_server::AgentService;
 use crate::protocol::probe_result::Outcome;
 use crate::protocol::{
@@ -138,7 +140,7 @@ async fn results(messages: &mut Streaming<WorkRequest>, session: &Session) -> Re
 }
 
 fn to_report(request: WorkRequest) -> Result<Option<Report>, Status> {
-    let ProbeResult { request_id, outcome, note } = match request.message {
+    let ProbeResult { request_id, outcome, note, qualifier, retry_after } = match request.message {
         Some(work_request::Message::Result(result)) => result,
         Some(work_request::Message::Hello(_)) => return Err(Status::invalid_argument("a stream takes one hello")),
         // A kind of message from a later version.
@@ -151,7 +153,9 @@ fn to_report(request: WorkRequest) -> Result<Option<Report>, Status> {
         Some(Outcome::Error(error)) => Err(error),
         Some(Outcome::TimedOut(false)) | None => Err("the agent's result had no outcome".to_owned()),
     };
-    Ok(Some(Report { request: RequestId(request_id), result, note }))
+    let retry_after = retry_after.and_then(|duration| duration.try_into().ok());
+    let remarks = Remarks { note, qualifier: protocol::qualifier_of(qualifier), retry_after };
+    Ok(Some(Report { request: RequestId(request_id), result, remarks }))
 }
 
 fn message(order: Order) -> work_response::Message {

@@ -58,10 +58,10 @@ impl Diagnosis {
     pub fn record(&self) -> Record {
         let (incident, model) = (&self.incident, self.incident.model());
         let readings = incident.steps().iter().map(|step| {
-            let probe = &model.probes[step.probe];
-            let remark = self.remarks.get(&step.ticket).cloned();
-            let (value, note) = remark.unwrap_or_else(|| (probe.likelihoods.value(step.reading), None));
-            StoredReading { probe: probe.name.clone(), value, note, at: step.at, paid: step.paid }
+            let (value, qualifier) = model.spell(step.probe, step.reading);
+            let (value, note) = self.remarks.get(&step.ticket).cloned().unwrap_or((value, None));
+            let probe = model.probes[step.probe].name.clone();
+            StoredReading { probe, value, note, qualifier, at: step.at, paid: step.paid }
         });
         Record {
             promise: match self.base.promise {

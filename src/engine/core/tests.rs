@@ -8,7 +8,7 @@ use super::*;
 use crate::engine::settings::Settings;
 use crate::engine::{Loaded, OpenRequest};
 use crate::incident::Reason;
-use crate::model::{Value, testing};
+use crate::model::{Remarks, Value, testing};
 use crate::policy::Planner;
 use crate::store::{State, Timestamp};
 use crate::subject::Subject;
@@ -67,7 +67,7 @@ impl Rig {
     }
 
     fn report(&mut self, agent: u64, request: RequestId, result: Result<Value, String>) {
-        self.handle(Input::Answer(Answer { agent: AgentId(agent), request, result, note: String::new() }));
+        self.handle(Input::Answer(Answer { agent: AgentId(agent), request, result, remarks: Remarks::default() }));
     }
 
     /// Answers the oldest request, and returns who was asked for what.
@@ -324,7 +324,10 @@ fn a_quick_open_model_takes_turns_by_what_its_decisions_cost() {
     (0..20).for_each(|label| _ = rig.open(&label.to_string(), label));
     for (agent, order) in std::mem::take(&mut rig.sent) {
         let (agent, request) = (AgentId(agent), order.request);
-        rig.core.handle(0, Input::Answer(Answer { agent, request, result: Ok(Value::TimedOut), note: String::new() }));
+        rig.core.handle(
+            0,
+            Input::Answer(Answer { agent, request, result: Ok(Value::TimedOut), remarks: Remarks::default() }),
+        );
     }
     rig.core.advance(0);
     let orders = std::iter::from_fn(|| rig.core.next_output()).filter(|it| matches!(it, Output::Order(..))).count();

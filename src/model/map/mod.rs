@@ -20,7 +20,9 @@ use crate::text::some_of;
 pub use faults::{Fault, How, Role, Spread, VARIANTS};
 pub(super) use parse::read;
 pub use parse::{AGENT_KEYS, CHECK_KEYS, is_map};
-pub use readings::{CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, is_slow_category, slow_category};
+pub use readings::{
+    CheckState, FAILED, OUTCOMES, Outcome, PASSED, STATES, is_slow_category, slow_category, unqualified,
+};
 pub use scenario::{MAX_FAULTS, Prior, Scenario};
 pub use timing::Timing;
 

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use crate::model::Reading;
+use crate::model::{Qualifier, Reading};
 
 pub const PASSED: &str = "passed";
 pub const FAILED: &str = "failed";
@@ -37,6 +37,13 @@ pub fn slow_category(excess: f64) -> &'static str {
     SLOW.into_iter().find(|&(_, most)| excess <= most).unwrap_or(SLOW[SIZES - 1]).0
 }
 
+pub fn unqualified(qualifier: Qualifier) -> Reading {
+    match qualifier {
+        Qualifier::OwnFault | Qualifier::RateLimited => Outcome::FAILED.reading(),
+        Qualifier::Cached | Qualifier::HostBusy => Outcome::PASSED.reading(),
+    }
+}
+
 pub fn is_slow_category(name: &str) -> bool {
     SLOW.iter().any(|&(own, _)| own == name)
 }
@@ -51,7 +58,11 @@ impl Outcome {
     const TIMED_OUT: Self = Self(SIZES + 2);
 
     pub fn of(reading: Reading) -> Self {
-        if let Reading::Category(index) = reading { Self(index.into()) } else { Self::TIMED_OUT }
+        match reading {
+            Reading::Category(index) => Self(index.into()),
+            Reading::Qualified(qualifier) => Self::of(unqualified(qualifier)),
+            _ => Self::TIMED_OUT,
+        }
     }
 
     pub fn reading(self) -> Reading {

@@ -59,7 +59,8 @@ impl Agent {
 
     pub async fn answer_with_note(&mut self, request: &ProbeRequest, number: f64, note: &str) {
         let outcome = Some(probe_result::Outcome::Number(number));
-        let result = ProbeResult { request_id: request.request_id, outcome, note: note.into() };
+        let result =
+            ProbeResult { request_id: request.request_id, outcome, note: note.into(), ..ProbeResult::default() };
         self.send(work_request::Message::Result(result)).await;
     }
 

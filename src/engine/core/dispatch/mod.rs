@@ -190,7 +190,7 @@ impl Dispatcher {
     }
 
     /// Anything but the first answer, from the agent that was asked, to a request that is still wanted, is dropped.
-    pub fn answer(&mut self, Answer { agent, request: id, result, note }: Answer, now: Micros) {
+    pub fn answer(&mut self, Answer { agent, request: id, result, remarks }: Answer, now: Micros) {
         let Some(request) = self.requests.get(id).filter(|request| request.agent() == Some(agent)) else {
             return self.news.push_back(News::Discarded);
         };
@@ -200,12 +200,12 @@ impl Dispatcher {
             Err(error) => return self.fail(id, FailureKind::Error, &error, now),
         };
         let reading = match model.accept(probe, &value) {
-            Ok(reading) => reading,
+            Ok(reading) => model.qualify(reading, remarks.qualifier),
             Err(unusable) => return self.fail(id, FailureKind::Unusable, &unusable.to_string(), now),
         };
         self.subjects.backoffs_mut(subject).succeeded(&model.probes[probe].name, agent);
         self.fleet.count_reading(agent);
-        let note = Some(text::note(&note)).filter(|note| !note.is_empty()).map(Arc::from);
+        let note = Some(text::note(&remarks.note)).filter(|note| !note.is_empty()).map(Arc::from);
         self.settle(id, Fate::Read { reading, value, note }, now);
     }
 

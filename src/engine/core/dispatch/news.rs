@@ -6,14 +6,14 @@ use std::time::Duration;
 use super::requests::Sharers;
 use crate::engine::core::keys::{AgentId, IncidentKey, RequestId};
 use crate::incident::Seconds;
-use crate::model::{Reading, Value};
+use crate::model::{Reading, Remarks, Value};
 
 /// An agent's value or error.
 pub struct Answer {
     pub agent: AgentId,
     pub request: RequestId,
     pub result: Result<Value, String>,
-    pub note: String,
+    pub remarks: Remarks,
 }
 
 pub enum News {
