@@ -32,6 +32,8 @@ pub struct Job<'a> {
 struct Waited {
     earlier: Duration,
     since: Option<Instant>,
+    /// How much of that the agent was itself kept from running.
+    stalled: Duration,
 }
 
 impl<'a> Job<'a> {
@@ -78,7 +80,13 @@ impl<'a> Job<'a> {
 
     pub fn time_at_target(&self) -> Duration {
         let waited = self.waited.lock();
-        waited.earlier + waited.since.map_or(Duration::ZERO, |since| since.elapsed())
+        let current = waited.since.map_or(Duration::ZERO, |since| since.elapsed());
+        (waited.earlier + current).saturating_sub(waited.stalled)
+    }
+
+    /// Takes `stalled` off the time at the target.
+    pub fn discount(&self, stalled: Duration) {
+        self.waited.lock().stalled += stalled;
     }
 
     pub fn time_left(&self) -> Duration {

@@ -7,6 +7,7 @@ mod escape;
 mod file;
 mod job;
 mod kinds;
+mod load;
 mod map;
 mod net;
 mod outcome;

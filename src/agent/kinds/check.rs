@@ -1,20 +1,16 @@
 //! A map's check: a probe of any kind, judged as passed, slow or failed in one execution.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
 use super::{Job, Kind, Outcome, Yield};
-use crate::model::Value;
+use crate::agent::load;
 use crate::model::map::{self, FAILED, PASSED, Site, slow_category};
+use crate::model::{Qualifier, Value};
 use crate::text::number;
-
-/// How often the agent looks at its own clock while it waits, and how late a timer may be on an idle host.
-const TICK: Duration = Duration::from_millis(10);
-const SLACK: Duration = Duration::from_millis(3);
 
 pub struct Check {
     probe: Arc<dyn Kind>,
@@ -109,8 +105,8 @@ impl Check {
 #[async_trait]
 impl Kind for Check {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        let (outcome, stalled) = with_own_stalls(self.probe.run(job)).await;
-        let (value, seconds) = (outcome?, job.time_at_target().saturating_sub(stalled).as_secs_f64());
+        let value = load::discounting_stalls(self.probe.run(job), job).await?;
+        let seconds = job.time_at_target().as_secs_f64();
         // A timeout with a note is a refusal, from a probe that reads a latency.
         if value == Value::TimedOut && !job.has_note() {
             return Ok(value);
@@ -124,7 +120,13 @@ impl Kind for Check {
             return Ok(Value::Category(PASSED.into()));
         }
         // Two digits, so that like readings are counted together.
-        job.note(&format!("took {} s", format!("{seconds:.1e}").parse().map_or_else(|_| number(seconds), number)));
+        let took = format!("{seconds:.1e}").parse().map_or_else(|_| number(seconds), number);
+        if seconds <= slow * load::slowdown(job.time_left() / 2).await {
+            job.note(&format!("took {took} s on a busy host"));
+            job.qualify(Qualifier::HostBusy);
+            return Ok(Value::Category(PASSED.into()));
+        }
+        job.note(&format!("took {took} s"));
         Ok(Value::Category(slow_category(seconds - usual).into()))
     }
 
@@ -138,33 +140,5 @@ impl Kind for Check {
 
     fn follows_input(&self) -> bool {
         self.probe.follows_input()
-    }
-}
-
-/// Runs `work`, and measures for how long this process was kept from running meanwhile. That time is the
-/// agent's host's, and must not be taken for the target's.
-async fn with_own_stalls<T>(work: impl Future<Output = T>) -> (T, Duration) {
-    let (mut work, mut stalled) = (std::pin::pin!(work), Duration::ZERO);
-    loop {
-        let started = Instant::now();
-        let done = tokio::time::timeout(TICK, &mut work).await;
-        stalled += started.elapsed().saturating_sub(TICK + SLACK);
-        if let Ok(value) = done {
-            return (value, stalled);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn a_stall_of_our_own_is_measured() {
-        let frozen = async {
-            tokio::task::yield_now().await;
-            std::thread::sleep(Duration::from_millis(200));
-        };
-        assert!(with_own_stalls(frozen).await.1 >= Duration::from_millis(200) - TICK - SLACK);
     }
 }
