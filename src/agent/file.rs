@@ -17,7 +17,7 @@ use super::job::Job;
 use super::kinds::{self, Kind};
 use super::map;
 use crate::client::{Credentials, DEFAULT_SERVER};
-use crate::model::map::{AGENT_KEYS, is_map};
+use crate::model::map::{AGENT_KEYS, SIDE_BY_SIDE, is_map};
 use crate::model::{Remarks, Value, check_name};
 use crate::subject::Subject;
 use crate::{source, text, tls};
@@ -126,7 +126,9 @@ impl AgentFile {
             },
             credentials: Credentials { token_file: beside(written.token_file), tls },
             allowed,
-            max_in_flight: written.max_in_flight.map_or(16, |limit| limit.get().into()),
+            max_in_flight: written
+                .max_in_flight
+                .map_or(if is_map { SIDE_BY_SIDE } else { 16 }, |limit| limit.get().into()),
             probes,
         })
     }

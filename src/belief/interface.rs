@@ -12,11 +12,16 @@ pub trait Belief: Debug + Send + Sync {
     /// Takes in readings.
     fn count(&mut self, model: &Model, steps: &[Step]);
 
+    /// Whether readings are counted as they come. Otherwise their order is fixed when they are asked for.
+    fn counts_on_arrival(&self) -> bool {
+        false
+    }
+
     /// What the incident should do now.
     fn next(&mut self, probing: &mut Probing, now: Seconds, offer: &Offer) -> Next;
 
     /// How the incident ends when a limit keeps it from reading what it wants.
-    fn give_up(&self, probing: &Probing, reason: Reason) -> Ending;
+    fn give_up(&mut self, probing: &Probing, reason: Reason) -> Ending;
 
     /// Says which probes cannot be read. A running incident finds that out itself; this is for a replay.
     fn leave_out(&mut self, model: &Model, unreadable: ProbeSet);
@@ -33,12 +38,17 @@ pub trait Belief: Debug + Send + Sync {
     /// The `count` likeliest hypotheses with their probabilities, likeliest first.
     fn ranking(&self, model: &Model, count: usize) -> Vec<(usize, f64)>;
 
-    /// What to say of each cause of the claim.
-    fn verdicts(&self, model: &Model) -> Vec<Named>;
+    /// What an incident that comes to `ending` has to say. `has_alert` is whether an alert opened it.
+    fn statement(&self, model: &Model, ending: Ending, has_alert: bool) -> Statement;
 
-    /// One finding for each probe in `steps`, the most alarming first. If the incident `is_misfit`, at
-    /// least one is unexplained.
-    fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding>;
+    /// In a map: the components that a deep check above them has cleared.
+    fn cleared(&self) -> Vec<usize> {
+        Vec::new()
+    }
+
+    /// One finding for each probe in `steps`, the most alarming first. `named` are the causes of the stored verdict.
+    /// If the incident `is_misfit`, at least one finding is unexplained.
+    fn findings(&self, model: &Model, steps: &[Step], named: &[usize], is_misfit: bool) -> Vec<Finding>;
 
     /// The probabilities, if this kind of model has any.
     fn odds(&self) -> Option<&dyn Odds>;
@@ -74,6 +84,18 @@ pub enum Next {
     End(Ending),
 }
 
+/// What an incident says when it ends. Only a map has more than causes.
+#[derive(Debug, Clone, Default)]
+pub struct Statement {
+    pub causes: Vec<Named>,
+    /// Components that may be at fault, likeliest first, each with what would settle it.
+    pub suspects: Vec<(usize, String)>,
+    /// What the readings have shown to be wrong in the map.
+    pub mistakes: Vec<String>,
+    /// Why there is no verdict, where the belief knows better than the reason does.
+    pub detail: Option<String>,
+}
+
 /// One cause of a verdict.
 #[derive(Debug, Clone, Default)]
 pub struct Named {
@@ -81,6 +103,10 @@ pub struct Named {
     /// The rest is for a map's components.
     pub how: Option<How>,
     pub remarks: String,
+    /// The group that it is a replica of, if all of that group fail alike.
+    pub group: Option<usize>,
+    /// What it depends on, if the fault may be in its way to those.
+    pub way_to: Vec<usize>,
 }
 
 /// What one probe showed. This is for people, and no verdict depends on it.

@@ -6,6 +6,7 @@
 mod bayes;
 mod closed;
 mod interface;
+mod map;
 mod open;
 mod related;
 #[cfg(test)]
@@ -22,7 +23,8 @@ pub fn after(model: &Model, terms: &Terms, steps: &[Step]) -> Box<dyn Belief> {
     match &model.kind {
         ModelKind::Closed => Box::new(Bayes::new(closed::Closed::after(model, steps), terms)),
         ModelKind::Related(_) => Box::new(Bayes::new(related::Related::after(model, steps), terms)),
-        ModelKind::Open(_) | ModelKind::Map(_) => Box::new(Bayes::new(open::Open::after(model, terms, steps), terms)),
+        ModelKind::Open(_) => Box::new(Bayes::new(open::Open::after(model, terms, steps), terms)),
+        ModelKind::Map(_) => Box::new(map::MapBelief::after(model, terms, steps)),
     }
 }
 

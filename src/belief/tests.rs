@@ -91,7 +91,7 @@ fn findings_put_the_unexplained_first_in_a_closed_model_too() {
     let (mut truth, mut rng) = (Truth::listed(1), Xoshiro256PlusPlus::seed_from_u64(1));
     let mut readings: Vec<_> = (1..7).cycle().take(60).map(|p| (p, truth.read(&model, p, &mut rng))).collect();
     readings.extend([1.0, 0.0, 0.0].map(|x| (0, Reading::Number(x))));
-    let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), false);
+    let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), &[], false);
     assert_eq!(
         found[0],
         Finding { probe: 0, status: Status::Unexplained, causes: Causes::new(), oddest: 61, usual: None }
@@ -117,7 +117,7 @@ fn a_misfit_blames_neither_normal_readings_nor_a_listed_causes_symptoms() {
     let mut readings: Vec<_> =
         [0.0, 0.0, 0.0, 1.0, 1.0].map(Reading::Number).into_iter().enumerate().cycle().take(50).collect();
     readings.push((4, Reading::Number(0.0)));
-    let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), true);
+    let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), &[], true);
     let statuses: Vec<_> = found.iter().map(|finding| (finding.probe, finding.status)).collect();
     use Status::*;
     assert_eq!(statuses, [(2, Unexplained), (0, Explained), (1, Explained), (4, Odd), (3, Usual)]);

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::files;
 use super::output::{self, Format, line};
-use crate::model::map::{Map as ComponentMap, Tie};
+use crate::model::map::Map as ComponentMap;
 use crate::model::{Model, Policy};
 use crate::policy::{Bounds, Guide};
 use crate::text::{number, some_of};
@@ -77,14 +77,12 @@ pub fn run(args: &Args) -> Result<()> {
 /// What each check costs, when it is slow, and what a pass clears.
 fn of_map(model: &Model, map: &ComponentMap, format: Format) -> std::io::Result<()> {
     let checks = model.probes.iter().zip(&map.checks).map(|(probe, check)| {
-        let is_beneath =
-            |&other: &usize| check.is_deep && other != check.component && map.tie(other, check.component) == Tie::Vital;
-        let clears: Vec<&str> =
-            (0..map.components.len()).filter(is_beneath).map(|c| &*model.hypotheses[c].name).collect();
+        let cleared = map.vital_to(check.component).iter().filter(|&other| check.is_deep() && other != check.component);
+        let clears: Vec<&str> = cleared.map(|other| &*model.hypotheses[other].name).collect();
         (
             &*probe.name,
             probe.cost,
-            (!check.is_sampled).then_some(check.slow),
+            (!check.is_sampled()).then_some(check.slow),
             probe.timeout.unwrap_or_default().as_secs_f64(),
             clears,
         )

@@ -22,6 +22,8 @@ pub struct Explained {
     pub replay: Replay,
     /// One for each probe that was read.
     pub findings: Vec<Finding>,
+    /// In a map: the components that a deep check above them has cleared.
+    pub cleared: Vec<usize>,
     /// All the other probes.
     pub not_read: Vec<Arc<str>>,
 }
@@ -32,9 +34,11 @@ impl Explained {
         let steps = steps(&model, &record);
         let mut belief = first_belief(&model, &record);
         let replay = Replay::new(&model, &record.terms, &mut *belief, &steps);
+        let named = Vec::from_iter(record.causes().filter_map(|name| model.hypothesis(name)));
         Self {
             replay,
-            findings: belief.findings(&model, &steps, record.reason == Some(Reason::NoFit)),
+            cleared: belief.cleared(),
+            findings: belief.findings(&model, &steps, &named, record.reason == Some(Reason::NoFit)),
             not_read: not_read(&model, &record, &steps),
             record,
             model,
@@ -81,7 +85,7 @@ pub fn steps(model: &Model, record: &Record) -> Vec<Step> {
     let step = |(stored, ticket): (&StoredReading, Ticket)| {
         let probe = model.probe(&stored.probe)?;
         let reading = model.qualify(model.accept(probe, &stored.value).ok()?, stored.qualifier);
-        Some(Step { ticket, probe, reading, at: stored.at, paid: stored.paid })
+        Some(Step { ticket, probe, reading, at: stored.at, paid: stored.paid, was_alone: stored.alone })
     };
     record.readings.iter().zip(0..).map_while(step).collect()
 }

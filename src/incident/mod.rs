@@ -78,12 +78,16 @@ impl Incident {
 
     /// The next thing to do, given the probes that could be sent now.
     pub fn poll(&mut self, now: Seconds, offer: &Offer) -> Command {
+        if self.ending.is_none() && self.belief.counts_on_arrival() {
+            let steps = self.probing.count_arrived(now);
+            self.belief.count(self.probing.model(), &steps);
+        }
         loop {
             if let Some(ending) = self.ending {
                 return Command::End(ending);
             }
-            // A slot is refilled before the next reading is counted, even if that one is here
-            // already. So no choice depends on how soon a reading came.
+            // Where the order is fixed, a slot is refilled before the next reading is counted, even if that
+            // one is here already. So no choice depends on how soon a reading came.
             match self.belief.next(&mut self.probing, now, offer) {
                 Next::End(ending) => self.ending = Some(ending),
                 Next::Ask(probe) => return self.ask(probe, now, offer),
@@ -103,7 +107,7 @@ impl Incident {
         if offer.trouble(probe).is_none() {
             self.probing.patience.pause(now);
         }
-        Command::Ask { ticket: self.probing.ask(probe), probe }
+        Command::Ask { ticket: self.probing.ask(probe, now), probe }
     }
 
     /// Waits for `obstacle` to pass, or gives up on it.

@@ -3,7 +3,6 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::Model;
-use super::map::{Component, Tie};
 
 /// Stands between causes wherever several share a line or a cell.
 pub const AND: &str = " + ";
@@ -80,9 +79,9 @@ impl Model {
 
     fn is_hidden(&self, cause: usize, named: &[usize], was_readable: impl Fn(usize) -> bool) -> bool {
         if let Some(map) = self.as_map() {
-            let is_above = |&other: &usize| other < map.components.len() && map.tie(other, cause) == Tie::Vital;
-            let is_unseen = |own: &Component| named.iter().any(is_above) || !own.checks.clone().any(&was_readable);
-            return map.components.get(cause).is_some_and(is_unseen);
+            let is_above = |&other: &usize| map.all().contains(&other) && map.vital_to(cause).contains(other);
+            return map.all().contains(&cause)
+                && (named.iter().any(is_above) || !map.checks_of(cause).any(&was_readable));
         }
         let is_hidden_on = |probe: usize| {
             let (states, own) = (self.states(probe), self.probes[probe].likelihoods.class(cause).into());

@@ -75,6 +75,11 @@ impl<'a> Findings<'a> {
         self.offset + at.start..self.offset + at.end
     }
 
+    /// The line, from 1, of a place in the text that is being read.
+    pub fn line(&self, at: &Range<usize>) -> usize {
+        line_at(self.text, self.offset + at.start)
+    }
+
     /// Whether further errors would be dropped, so that their hints need not be worked out.
     pub fn is_full(&self) -> bool {
         self.errors >= MOST
@@ -90,7 +95,7 @@ impl<'a> Findings<'a> {
     }
 
     fn push(&mut self, severity: Severity, at: &Range<usize>, message: String, hint: String) {
-        let line = line_at(self.text, self.offset + at.start);
+        let line = self.line(at);
         self.found.push(Diagnostic { severity, file: self.file.to_owned(), line, message, hint });
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! How each kind reasons is in its own folder under `belief`.
 
-use super::map::{self, Map};
-use super::{Model, OpenWorld, Relations};
+use super::map::{self, Map, Outcome};
+use super::{Model, OpenWorld, Reading, Relations};
 
 #[derive(Debug, Clone)]
 pub enum ModelKind {
@@ -45,13 +45,23 @@ impl Model {
             ModelKind::Closed => 0.0,
             ModelKind::Related(relations) => relations.unlisted,
             ModelKind::Open(world) => world.share(),
-            ModelKind::Map(_) => 1.0 - map::Prior::of_count(0) - map::Prior::of_count(1),
+            ModelKind::Map(_) => map::UNLISTED,
         }
     }
 
     /// Whether the paper's mixes and bounds apply.
     pub fn has_guides(&self) -> bool {
         matches!(self.kind, ModelKind::Closed | ModelKind::Open(_))
+    }
+
+    /// How long a simulated probe takes. That is its cost, except that a map's checks wait for what is slow.
+    pub fn time_to_read(&self, probe: usize, reading: Reading) -> f64 {
+        let own = &self.probes[probe];
+        match self.as_map().map(|map| (map, Outcome::of(reading))) {
+            Some((_, Outcome::TimedOut)) => own.timeout.unwrap_or_default().as_secs_f64(),
+            Some((map, Outcome::Slow)) => map.checks[probe].slow,
+            _ => own.cost,
+        }
     }
 
     /// Whether `probe` follows another, or is followed.

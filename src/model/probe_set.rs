@@ -1,4 +1,4 @@
-//! A set of one model's probes, by index.
+//! A set of one model's probes, or of one map's components, by index.
 
 use smallvec::{SmallVec, smallvec};
 
@@ -42,6 +42,15 @@ impl ProbeSet {
 
     pub fn keep_only(&mut self, other: &Self) {
         self.0.iter_mut().zip(&other.0).for_each(|(a, b)| *a &= b);
+    }
+
+    pub fn remove_all(&mut self, other: &Self) {
+        self.0.iter_mut().zip(&other.0).for_each(|(a, b)| *a &= !b);
+    }
+
+    /// How many members it has in common with `other`.
+    pub fn overlap(&self, other: &Self) -> usize {
+        self.0.iter().zip(&other.0).map(|(a, b)| (a & b).count_ones() as usize).sum()
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(usize) -> bool) {

@@ -159,7 +159,7 @@ pub fn map(seed: u64, components: usize, fan_out: Option<usize>, shared: f64) ->
         second.into_iter().chain([first]).for_each(|caller| needs[caller].push(format!("c{component}")));
     }
     let table = |(component, needs): (usize, &Vec<String>)| {
-        let checks = "checks = [{ kind = 'tcp', address = 'a:1', deep = true }]";
+        let checks = "checks = [{ kind = 'http', url = 'http://a/', deep = true }]";
         format!("[[components]]\nname = 'c{component}'\nneeds = {needs:?}\n{checks}\n")
     };
     format!("name = 'generated'\n{}", needs.iter().enumerate().map(table).collect::<String>())

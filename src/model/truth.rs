@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use super::map::{CheckState, Fault, Map, Outcome, Prior, Scenario, Spread};
+use super::map::{Drill, Map};
 use super::shape::pick;
 use super::{Causes, Joint, Model, OpenWorld, Reading, Trails};
 
@@ -16,8 +16,8 @@ pub struct Truth {
     trails: Trails,
     /// Made at the first reading, in a model with related probes.
     joint: Option<Box<Joint>>,
-    /// In a map: how each cause fails.
-    faults: Vec<Fault>,
+    /// In a map, this takes the place of all but the causes.
+    drill: Option<Drill>,
 }
 
 /// The three kinds of incident.
@@ -47,7 +47,7 @@ impl Truth {
             causes: [cause].into_iter().collect(),
             has_unlisted: false,
             states: Vec::new(),
-            faults: Vec::new(),
+            drill: None,
             joint: None,
             trails: Trails::default(),
         }
@@ -56,11 +56,7 @@ impl Truth {
     /// These causes together, whether or not the model expects such a thing.
     pub fn several(model: &Model, causes: &[usize], rng: &mut impl Rng) -> Self {
         if let Some(map) = model.as_map() {
-            let down = |&cause: &usize| {
-                let witness = map.components.get(cause)?.checks.clone().next().map(|check| check as u16);
-                Some(Fault { component: cause as u16, witness, variant: 0 })
-            };
-            return Self::of_faults(map, causes.iter().filter_map(down).collect(), rng);
+            return Self::of_drill(map, Drill::killing(map, causes));
         }
         if let [cause] = *causes {
             return Self::listed(cause);
@@ -71,8 +67,7 @@ impl Truth {
     /// The incident at `quantile` of the model's prior. `rng` settles what that leaves open.
     pub fn draw(model: &Model, quantile: f64, rng: &mut impl Rng) -> Self {
         if let Some(map) = model.as_map() {
-            let faults = Prior::new(map, None).draw(map, quantile, rng);
-            return Self::of_faults(map, faults, rng);
+            return Self::of_drill(map, Drill::draw(map, quantile, rng));
         }
         let listed = 1.0 - model.open_world().map_or(0.0, OpenWorld::share);
         let Some(world) = model.open_world().filter(|_| quantile >= listed) else {
@@ -82,13 +77,10 @@ impl Truth {
         Self::build(model, causes, if has_unlisted { world.touch() } else { 0.0 }, rng)
     }
 
-    pub fn of_faults(map: &Map, faults: Vec<Fault>, rng: &mut impl Rng) -> Self {
-        let scenario = Scenario::new(map, faults.iter().copied());
-        let state = |check: usize| pick(scenario.spread(check).unwrap_or(Spread::PASSING).0.into_iter(), rng.random());
-        let states = (0..map.checks.len()).map(state).collect();
-        let causes =
-            faults.iter().map(|fault| fault.component()).chain(faults.is_empty().then_some(map.components.len()));
-        Self { causes: causes.collect(), has_unlisted: false, states, joint: None, trails: Trails::default(), faults }
+    fn of_drill(map: &Map, drill: Drill) -> Self {
+        let all_clear = drill.faults.is_empty().then_some(map.components.len());
+        let causes = drill.faults.iter().map(|&(component, _)| component).chain(all_clear).collect();
+        Self { causes, drill: Some(drill), ..Self::listed(0) }
     }
 
     fn build(model: &Model, causes: Causes, touch: f64, rng: &mut impl Rng) -> Self {
@@ -100,7 +92,7 @@ impl Truth {
             expected[rng.random_range(0..expected.len())]
         };
         let states = (0..model.probes.len()).map(state).collect();
-        Self { causes, has_unlisted: touch > 0.0, states, faults: Vec::new(), joint: None, trails: Trails::default() }
+        Self { causes, has_unlisted: touch > 0.0, states, drill: None, joint: None, trails: Trails::default() }
     }
 
     pub fn causes(&self) -> &[usize] {
@@ -117,9 +109,8 @@ impl Truth {
 
     /// Draws the incident's next reading of `probe`.
     pub fn read(&mut self, model: &Model, probe: usize, rng: &mut impl Rng) -> Reading {
-        if let Some(map) = model.as_map() {
-            let chances = CheckState::outcomes(map.checks[probe].is_sampled)[self.states[probe]];
-            return Outcome(pick(chances.into_iter(), rng.random())).reading();
+        if let Some((map, drill)) = model.as_map().zip(self.drill.as_ref()) {
+            return drill.read(map, probe, rng).reading();
         }
         if self.joint.is_none() && self.states.is_empty() {
             self.joint = Joint::new(model, self.causes.iter().copied());
@@ -140,10 +131,9 @@ impl Truth {
         if !self.has_unlisted && self.causes.len() == named.len() && named.iter().all(|c| self.causes.contains(c)) {
             return Score::Right;
         }
-        if let Some(map) = model.as_map() {
-            let named = if model.is_all_clear(named) { &[] } else { named };
-            let scenario = Scenario::new(map, self.faults.iter().copied());
-            let holds = scenario.bears_out(named, |fault| fault.witness.is_none());
+        if let Some((map, drill)) = model.as_map().zip(self.drill.as_ref()) {
+            let are_faulty = named.iter().all(|cause| self.causes.contains(cause));
+            let holds = if model.is_all_clear(named) { !drill.is_visible(map) } else { are_faulty };
             return if holds { Score::Alike } else { Score::Wrong };
         }
         if !self.has_unlisted && self.causes.len() <= named.len() {

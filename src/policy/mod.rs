@@ -18,14 +18,14 @@ use rustc_hash::FxHashMap;
 pub use bounds::Bounds;
 pub use guide::{Guide, GuideKey};
 
-use crate::model::{Calibration, Model, Policy, Probe, ProbeSet};
+use crate::model::{Calibration, Model, ModelKind, Policy, Probe, ProbeSet};
 use pairs::Pairs;
 
 /// Guides kept for subsets of the probes. Each is a few hundred bytes and can be solved again.
 const MAX_PARTIAL_GUIDES: usize = 16_384;
 const MAX_OPENINGS: usize = 16;
 /// The most pairs of hypotheses × probes in a quick model. Its first choice, which fills the tables of
-/// pairs, then takes about a millisecond. An open model has no such tables, and goes by its [`work`].
+/// pairs, then takes about a millisecond. An open model or a map has no such tables, and goes by its [`work`].
 const QUICK: usize = 50_000;
 
 /// Picks probes for one model at one set of costs. Shared by all of that model's incidents.
@@ -206,24 +206,26 @@ fn effort(model: &Model) -> usize {
     const INTEGRAL: usize = 200;
     let causes = model.hypotheses.len();
     let per_pair = |probe: &Probe| if probe.likelihoods.outlier_rate() > 0.0 { INTEGRAL } else { 1 };
-    if model.open_world().is_some() {
-        return work(model);
+    let pairs = causes * causes * model.probes.iter().map(per_pair).sum::<usize>();
+    match model.kind {
+        ModelKind::Closed => pairs,
+        ModelKind::Related(_) => pairs * model.probes.len(),
+        ModelKind::Open(_) | ModelKind::Map(_) => work(model),
     }
-    let sets_of_causes = if model.as_map().is_some() { causes } else { 1 };
-    let forecasts = if model.relations().is_some() { model.probes.len() } else { 1 };
-    causes * causes * sets_of_causes * forecasts * model.probes.iter().map(per_pair).sum::<usize>()
 }
 
 /// About what a usual decision takes, in likelihoods weighed.
 fn work(model: &Model) -> usize {
     let (causes, probes) = (model.hypotheses.len(), model.probes.len());
-    if model.open_world().is_some() {
-        // It compares each probe's states, and where causes combine, extends a few sets by every one.
-        let states: usize = model.probes.iter().map(|probe| 150 + probe.likelihoods.classes().pow(2) / 8).sum();
-        states + causes * if model.has_usual_states { 400 } else { 10 }
-    } else if model.has_guides() {
-        causes * probes
-    } else {
-        20 * causes * probes
+    match model.kind {
+        ModelKind::Closed => causes * probes,
+        ModelKind::Related(_) => 20 * causes * probes,
+        ModelKind::Open(_) => {
+            // It compares each probe's states, and where causes combine, extends a few sets by every one.
+            let states: usize = model.probes.iter().map(|probe| 150 + probe.likelihoods.classes().pow(2) / 8).sum();
+            states + causes * if model.has_usual_states { 400 } else { 10 }
+        }
+        // It walks over the components and the checks a few times.
+        ModelKind::Map(_) => 100 * (causes + probes),
     }
 }

@@ -63,6 +63,8 @@ pub struct Step {
     pub at: Seconds,
     /// The incident's paid cost at that time.
     pub paid: f64,
+    /// Whether no other probe of the incident was in flight beside it.
+    pub was_alone: bool,
 }
 
 /// A probe that was asked for, and is not counted yet.
@@ -72,6 +74,7 @@ pub struct Pending {
     pub probe: usize,
     due: f64,
     is_sent: bool,
+    pub is_alone: bool,
     pub reading: Option<Reading>,
 }
 
@@ -81,8 +84,11 @@ pub struct Usage {
     pub taken: u32,
     /// When its `min_interval` after the last reading is over.
     pub ready_at: Seconds,
-    /// Attempts that were sent and gave no reading.
+    /// When it was last asked for.
+    pub asked_at: Option<Seconds>,
+    /// Attempts that were sent and gave no reading: all of them, and those since the last reading.
     pub failures: u8,
+    pub failures_in_a_row: u8,
 }
 
 impl Probing {
@@ -108,6 +114,7 @@ impl Probing {
         };
         for &step in steps {
             probing.take(step.probe);
+            probing.usage[step.probe].asked_at = Some(step.at);
             probing.keep(step);
         }
         probing
@@ -118,13 +125,16 @@ impl Probing {
     }
 
     /// Notes that `probe` is asked for.
-    pub fn ask(&mut self, probe: usize) -> Ticket {
+    pub fn ask(&mut self, probe: usize, now: Seconds) -> Ticket {
         let ticket = self.next_ticket;
         self.next_ticket = ticket.wrapping_add(1);
         self.take(probe);
+        self.usage[probe].asked_at = Some(now);
+        let is_alone = self.pending.is_empty();
+        self.pending.iter_mut().for_each(|other| other.is_alone = false);
         let due = self.nominal_time + self.planner.costs()[probe];
         let place = self.pending.partition_point(|other| other.due <= due);
-        self.pending.insert(place, Pending { ticket, probe, due, is_sent: false, reading: None });
+        self.pending.insert(place, Pending { ticket, probe, due, is_sent: false, is_alone, reading: None });
         ticket
     }
 
@@ -151,6 +161,7 @@ impl Probing {
         usage.taken -= 1;
         usage.ready_at = 0.0;
         usage.failures = usage.failures.saturating_add(is_sent.into());
+        usage.failures_in_a_row = usage.failures_in_a_row.saturating_add(is_sent.into());
         if may_retry {
             self.left.insert(probe);
         } else {
@@ -161,11 +172,20 @@ impl Probing {
     /// Counts the pending probe at `place`, if its reading has come.
     pub fn count(&mut self, place: usize, now: Seconds) -> Option<Step> {
         let reading = self.pending.get(place)?.reading?;
-        let Pending { ticket, probe, due, .. } = self.pending.remove(place);
-        let step = Step { ticket, probe, reading, at: now, paid: self.paid };
+        let Pending { ticket, probe, due, is_alone, .. } = self.pending.remove(place);
+        let step = Step { ticket, probe, reading, at: now, paid: self.paid, was_alone: is_alone };
         self.nominal_time = due;
         self.keep(step);
         Some(step)
+    }
+
+    /// Counts every reading that has come.
+    pub fn count_arrived(&mut self, now: Seconds) -> Vec<Step> {
+        let mut steps = Vec::new();
+        while let Some(place) = self.pending.iter().position(|pending| pending.reading.is_some()) {
+            steps.extend(self.count(place, now));
+        }
+        steps
     }
 
     pub fn is_pending(&self, probe: usize) -> bool {
@@ -215,6 +235,7 @@ impl Probing {
     fn keep(&mut self, step: Step) {
         let model = self.planner.model();
         self.usage[step.probe].ready_at = step.at + model.probes[step.probe].min_interval.as_secs_f64();
+        self.usage[step.probe].failures_in_a_row = 0;
         self.read.insert(step.probe);
         if model.relations().is_some_and(|relations| self.moments.note(step.probe) + 1 >= relations.max_moments) {
             self.left.remove(step.probe);
@@ -228,7 +249,7 @@ impl Probing {
 impl Step {
     /// Readings that took no time and cost nothing.
     pub fn all(readings: &[(usize, Reading)]) -> Vec<Self> {
-        let step = |(&(probe, reading), ticket)| Self { ticket, probe, reading, at: 0.0, paid: 0.0 };
+        let step = |(&(probe, reading), ticket)| Self { ticket, probe, reading, at: 0.0, paid: 0.0, was_alone: true };
         readings.iter().zip(0..).map(step).collect()
     }
 }

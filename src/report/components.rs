@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::belief::{Finding, Status};
 use crate::explain::Explained;
-use crate::model::map::{Link, Map, Tie};
+use crate::model::map::{Link, Map};
 use crate::protocol::{Component, ComponentStatus};
 
 /// Empty unless the model is a map.
@@ -15,9 +15,8 @@ pub fn list(explained: &Explained) -> Vec<Component> {
     let blamed: Vec<_> = verdicts.collect();
     let mut statuses = own_statuses(map, explained);
     blamed.iter().for_each(|&(component, _)| statuses[component] = ComponentStatus::Blamed);
-    // A group within a group reaches more, and so comes first.
-    let mut groups: Vec<usize> = (0..statuses.len()).filter(|&component| map.is_group(component)).collect();
-    groups.sort_by_key(|&group| std::cmp::Reverse(map.reached_by(group).count()));
+    // A group within a group comes first.
+    let groups = map.layers().iter().flatten().copied().filter(|&component| map.is_group(component));
     let mut details = vec![String::new(); statuses.len()];
     for group in groups {
         (statuses[group], details[group]) = of_group(map, group, &statuses);
@@ -37,6 +36,7 @@ pub fn list(explained: &Explained) -> Vec<Component> {
             uses: named(Link::Uses),
             replicas: named(Link::Replica),
             is_symptom: record.terms.symptom == Some(index),
+            is_suspect: record.is_suspect(&model.hypotheses[index].name),
             on_path: path.contains(&index),
         }
     };
@@ -46,18 +46,11 @@ pub fn list(explained: &Explained) -> Vec<Component> {
 /// What each component's own checks showed, or else whether a deep check above it passed.
 fn own_statuses(map: &Map, explained: &Explained) -> Vec<ComponentStatus> {
     let mut statuses = vec![ComponentStatus::Unchecked; map.components.len()];
+    explained.cleared.iter().for_each(|&component| statuses[component] = ComponentStatus::Cleared);
     // The findings come with the worst first, so those are applied last.
     for finding in explained.findings.iter().rev() {
-        let check = &map.checks[finding.probe];
-        statuses[check.component] =
+        statuses[map.checks[finding.probe].component] =
             if finding.status <= Status::Explained { ComponentStatus::Failing } else { ComponentStatus::Passing };
-        for (cause, status) in
-            statuses.iter_mut().enumerate().filter(|_| check.is_deep && finding.status == Status::Usual)
-        {
-            if *status == ComponentStatus::Unchecked && map.tie(cause, check.component) == Tie::Vital {
-                *status = ComponentStatus::Cleared;
-            }
-        }
     }
     statuses
 }

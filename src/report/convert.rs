@@ -7,7 +7,7 @@ use crate::explain::Explained;
 use crate::incident::Reason;
 use crate::model::{Promise, Value};
 use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
-use crate::store::{Alert, State, Summary, Timestamp, Verdict};
+use crate::store::{Alert, State, Summary, Suspect, Timestamp, Verdict};
 
 impl From<Timestamp> for prost_types::Timestamp {
     fn from(Timestamp(micros): Timestamp) -> Self {
@@ -102,6 +102,9 @@ pub fn incident(record: &Summary) -> protocol::Incident {
         confirmed_causes: record.confirmed_causes().map(str::to_owned).collect(),
         unlisted: record.unlisted,
         drift: record.drift.map(|drift| drift.to_string()).unwrap_or_default(),
+        suspects: record.suspects.iter().map(suspect).collect(),
+        map_mistakes: record.map_mistakes.clone(),
+        is_map: record.is_of_map(),
         alert: record.alert.as_deref().cloned().map(|Alert { name, summary, link }| protocol::Alert {
             name,
             summary,
@@ -117,7 +120,13 @@ fn advice(verdict: &Verdict) -> protocol::Advice {
         runbook: verdict.runbook.to_string(),
         how: verdict.how.map_or("", |how| how.name()).to_owned(),
         remarks: verdict.remarks.clone(),
+        group: verdict.group.as_deref().unwrap_or("").to_owned(),
+        way_to: names(&verdict.way_to),
     }
+}
+
+fn suspect(suspect: &Suspect) -> protocol::Suspect {
+    protocol::Suspect { component: suspect.component.to_string(), reason: suspect.reason.clone() }
 }
 
 pub fn names(names: &[Arc<str>]) -> Vec<String> {

@@ -112,7 +112,15 @@ mod tests {
     fn summary_of(values: &[(Value, &str)], oddest: usize) -> String {
         let stored = |(value, note): &(Value, &str)| {
             let note = (!note.is_empty()).then(|| (*note).into());
-            StoredReading { probe: "p".into(), value: value.clone(), note, qualifier: None, at: 0.0, paid: 0.0 }
+            StoredReading {
+                probe: "p".into(),
+                value: value.clone(),
+                note,
+                qualifier: None,
+                alone: false,
+                at: 0.0,
+                paid: 0.0,
+            }
         };
         let readings: Vec<_> = values.iter().map(stored).collect();
         summary(&readings.iter().collect::<Vec<_>>(), &readings[oddest])

@@ -132,6 +132,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
     let filled = |text: &String| json!((!text.is_empty()).then_some(text));
     let failures =
         incident.failures.iter().map(|f| json!({ "probe": f.probe, "count": f.count, "last_error": f.last_error }));
+    let suspects = incident.suspects.iter().map(|s| json!({ "component": s.component, "reason": s.reason }));
     let advice = |a: &protocol::Advice| {
         json!({
             "cause": a.cause,
@@ -139,6 +140,8 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
             "description": filled(&a.description),
             "runbook": filled(&a.runbook),
             "remarks": filled(&a.remarks),
+            "group": filled(&a.group),
+            "way_to": a.way_to,
         })
     };
     json!({
@@ -151,6 +154,8 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "cause": filled(&incident.cause),
         "causes": incident.causes,
         "all_clear": incident.all_clear,
+        "suspects": suspects.collect::<Json>(),
+        "map_mistakes": incident.map_mistakes,
         "unexplained": incident.unexplained,
         "not_read": incident.not_read,
         "alert": incident.alert.as_ref().map(|a| json!({ "name": a.name, "summary": filled(&a.summary), "link": filled(&a.link) })),
@@ -217,7 +222,7 @@ pub fn findings_json(findings: &[protocol::Finding]) -> Json {
 pub fn components_json(components: &[protocol::Component]) -> Json {
     let one = |component: &protocol::Component| {
         let status = word(component.status().as_str_name(), "COMPONENT_STATUS_");
-        json!({ "name": component.name, "status": status, "detail": component.detail, "on_path": component.on_path })
+        json!({ "name": component.name, "status": status, "detail": component.detail, "on_path": component.on_path, "is_suspect": component.is_suspect })
     };
     components.iter().map(one).collect()
 }

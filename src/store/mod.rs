@@ -23,7 +23,7 @@ use uuid::Uuid;
 pub use location::Location;
 pub use memory::Memory;
 pub use postgres::PostgresSettings;
-pub use record::{Alert, Drift, Failure, Filter, Record, State, StoredReading, Verdict};
+pub use record::{Alert, Drift, Failure, Filter, Record, State, StoredReading, Suspect, Verdict};
 pub use summary::Summary;
 pub use timestamp::Timestamp;
 pub use transfer::copy;

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::timestamp::Timestamp;
 use crate::incident::{Reason, Seconds, Terms};
-use crate::model::map::How;
+use crate::model::map::{self, How};
 use crate::model::{Causes, Model, Promise, Qualifier, Value};
 use crate::subject::Subject;
 
@@ -35,12 +35,20 @@ pub struct Record {
     pub unlisted: f64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alert: Option<Arc<Alert>>,
+    /// See [`is_of_map`](Self::is_of_map).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_map: bool,
 
     pub state: State,
     /// The first cause that is named, and then the others.
     pub verdict: Option<Verdict>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub further: Vec<Verdict>,
+    /// These two are for a map. Suspects come likeliest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub suspects: Vec<Suspect>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub map_mistakes: Vec<String>,
     pub reason: Option<Reason>,
     pub detail: String,
     pub confirmed: Option<Arc<str>>,
@@ -121,11 +129,25 @@ pub struct Verdict {
     pub runbook: Arc<str>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub all_clear: bool,
-    /// These two are for a map's components.
+    /// The rest is for a map's components.
     #[serde(default, skip_serializing_if = "is_default")]
     pub how: Option<How>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub remarks: String,
+    /// The group that it is a replica of, if all of that group fail alike.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub group: Option<Arc<str>>,
+    /// What it depends on, if the fault may be in its way to those.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub way_to: Vec<Arc<str>>,
+}
+
+/// A component that may be at fault.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Suspect {
+    pub component: Arc<str>,
+    /// Why the checks could not settle it.
+    pub reason: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -138,6 +160,9 @@ pub struct StoredReading {
     pub qualifier: Option<Qualifier>,
     pub at: Seconds,
     pub paid: f64,
+    /// Whether a slow check ran with no other beside it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub alone: bool,
 }
 
 /// The attempts at one probe that gave no reading.
@@ -151,6 +176,15 @@ pub struct Failure {
 impl Record {
     pub fn is_running(&self) -> bool {
         self.state == State::Running
+    }
+
+    /// Whether its model is a map. The first maps' incidents do not say so, but all have one `unlisted`.
+    pub fn is_of_map(&self) -> bool {
+        self.is_map || self.unlisted == map::UNLISTED
+    }
+
+    pub fn is_suspect(&self, component: &str) -> bool {
+        self.suspects.iter().any(|suspect| *suspect.component == *component)
     }
 
     pub fn cause(&self) -> Option<&str> {

@@ -33,7 +33,11 @@ fn record(key: Option<&str>) -> Record {
         ranking: vec![("a".into(), 0.1 + 0.2)],
         paid_cost: 0.0,
         probes_sent: 0,
+        is_map: false,
+        suspects: Vec::new(),
+        map_mistakes: Vec::new(),
         readings: vec![StoredReading {
+            alone: true,
             qualifier: Some(crate::model::Qualifier::Cached),
             probe: "p".into(),
             value: Value::Number(1.0 / 3.0),

@@ -94,7 +94,7 @@ impl Replayer {
                     ProbeSet::matching(model.probes.len(), |probe| !(model.is_related(probe) && is_gap(probe)));
             }
         };
-        let end = drive_watched(&mut incident, watch, |probe| {
+        let end = drive_watched(&mut incident, watch, |probe, _| {
             let now = if model.relations().is_some() { moments.borrow().of_next(probe) } else { 0 };
             let mut left = unread[probe].by_ref().skip_while(|&(row, _)| row < now);
             let (row, reading) = left.find_map(|(row, value)| Some((row, model.accept(probe, value).ok()?)))?;

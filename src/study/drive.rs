@@ -7,15 +7,19 @@ use crate::model::{ProbeSet, Reading};
 
 /// Runs `incident` and returns how and when it ended. `answer` gives a probe's reading and how long
 /// it takes, or `None` when that probe has no more readings, which costs nothing.
-pub fn drive(incident: &mut Incident, answer: impl FnMut(usize) -> Option<(Reading, Seconds)>) -> (Ending, Seconds) {
-    drive_watched(incident, |_, _| (), answer)
+pub fn drive(
+    incident: &mut Incident,
+    mut answer: impl FnMut(usize) -> Option<(Reading, Seconds)>,
+) -> (Ending, Seconds) {
+    drive_watched(incident, |_, _| (), |probe, _| answer(probe))
 }
 
 /// Like [`drive`], and shows the incident to `watch` before each decision and at the end. That may change what is on offer.
+/// `answer` is also told the time.
 pub fn drive_watched(
     incident: &mut Incident,
     mut watch: impl FnMut(&Incident, &mut Offer),
-    mut answer: impl FnMut(usize) -> Option<(Reading, Seconds)>,
+    mut answer: impl FnMut(usize, Seconds) -> Option<(Reading, Seconds)>,
 ) -> (Ending, Seconds) {
     let mut offer = ProbeSet::all(incident.model().probes.len()).into();
     let mut now = 0.0;
@@ -31,7 +35,7 @@ pub fn drive_watched(
                 return (ending, now);
             }
             Command::Solve(key) => incident.planner().solve(&key),
-            Command::Ask { ticket, probe } => match answer(probe) {
+            Command::Ask { ticket, probe } => match answer(probe, now) {
                 Some((reading, takes)) => {
                     out.push((now + takes, ticket, reading));
                     unsent += 1;

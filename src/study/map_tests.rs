@@ -6,201 +6,325 @@ use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
-use super::drive::drive;
-use super::simulate::simulate;
-use crate::incident::{Ending, Incident, Terms};
-use crate::model::map::{FAILED, PASSED, Tie, slow_category};
-use crate::model::{Kind, Value, testing};
+use super::drive::drive_watched;
+use crate::incident::{Ending, Incident, Seconds, Terms};
+use crate::model::map::Outcome;
+use crate::model::testing;
 use crate::policy::Planner;
 
+const DEEP: &str = "{ kind = 'http', deep = true }";
 const SHOP: &str = "
-name = 'shop'
-components = [
-  { name = 'proxy', needs = ['app'], checks = [CHECK] },
+  { name = 'proxy', needs = ['app'], checks = [DEEP] },
   { name = 'app', replicas = ['a', 'b'] },
-  { name = 'a', needs = ['orders', 'users'], uses = ['cache'], checks = [CHECK] },
-  { name = 'b', needs = ['orders', 'users'], uses = ['cache'], checks = [CHECK] },
-  { name = 'orders', needs = ['db'], checks = [CHECK] },
-  { name = 'users', needs = ['db'], checks = [CHECK] },
-  { name = 'db', checks = [CHECK] },
-  { name = 'cache', checks = [CHECK] },
-]";
+  { name = 'a', needs = ['orders', 'users'], uses = ['cache'], checks = [DEEP] },
+  { name = 'b', needs = ['orders', 'users'], uses = ['cache'], checks = [DEEP] },
+  { name = 'orders', needs = ['db'], checks = [DEEP] },
+  { name = 'users', needs = ['db'], checks = [DEEP] },
+  { name = 'db', checks = [DEEP] },
+  { name = 'cache', checks = [DEEP] },";
 
-fn planner(text: &str, is_deep: bool) -> Arc<Planner> {
-    let check = format!("{{ kind = 'tcp', address = 'a:1', deep = {is_deep} }}");
-    Arc::new(Planner::new(testing::parse(&text.replace("CHECK", &check))))
+fn planner(components: &str) -> Arc<Planner> {
+    let kinds = [
+        ("DEEP", DEEP),
+        ("SHALLOW", "{ kind = 'http' }"),
+        ("CONNECT", "{ kind = 'tcp' }"),
+        ("GREETING", "{ kind = 'tcp', expect = 'hi' }"),
+        ("SAMPLE", "{ kind = 'promql', deep = true }"),
+    ];
+    let components = kinds.into_iter().fold(components.to_owned(), |text, (word, check)| text.replace(word, check));
+    Arc::new(Planner::new(testing::parse(&format!("name = 'm'\ncomponents = [{components}]"))))
 }
 
-/// `world` says what checks do, like `db=fail a=0.3 b=500ms c=hang d=-`: a share of failures, a delay, or
-/// nothing to read. Others pass. Returns the verdict with how each cause fails, or the reason.
-fn diagnose(planner: &Arc<Planner>, world: &str, seed: u64) -> String {
-    let (model, mut rng) = (planner.model(), Xoshiro256PlusPlus::seed_from_u64(seed));
-    let mut incident = Incident::new(planner.clone(), Terms { max_probes: 2_000, ..Terms::offline(model) });
-    let (ending, _) = drive(&mut incident, |probe| {
-        let name = model.probes[probe].name.split_once('/').unwrap().1;
-        let does = world.split(' ').find_map(|part| part.strip_prefix(name)?.strip_prefix('=')).unwrap_or("0");
-        let (value, seconds) = match (does, does.strip_suffix("ms").map(|ms| ms.parse::<f64>().unwrap() / 1e3)) {
-            ("-", _) => return None,
-            ("hang", _) => (Value::TimedOut, 2.0),
-            (_, Some(delay)) => (Value::Category(slow_category(delay).into()), delay),
-            _ => (
-                Value::Category(if rng.random_bool(does.parse().unwrap_or(1.0)) { FAILED } else { PASSED }.into()),
-                0.002,
-            ),
-        };
-        Some((model.accept(probe, &value).unwrap(), seconds))
-    });
-    let faults = incident.belief().verdicts(model).into_iter();
-    let mut named: Vec<_> =
-        faults.filter_map(|f| Some(format!("{} {}", model.join(&[f.cause]), f.how?.name()))).collect();
+/// `web`, which needs `db`, with these checks.
+fn pair(web: &str, db: &str) -> Arc<Planner> {
+    planner(&format!("{{ name = 'web', needs = ['db'], checks = [{web}] }}, {{ name = 'db', checks = [{db}] }}"))
+}
+
+/// A balancer before `size` replicas, which need one database.
+fn pool(size: usize, keys: &str) -> Arc<Planner> {
+    let names = Vec::from_iter((0..size).map(|number| format!("r{number}")));
+    let replicas: String =
+        names.iter().map(|name| format!("{{ name = '{name}', needs = ['db'], checks = [DEEP] }},")).collect();
+    planner(&format!(
+        "{{ name = 'lb', needs = ['pool'], checks = [DEEP] }}, {{ name = 'pool', replicas = {names:?}{keys} }},
+         {replicas} {{ name = 'db', checks = [DEEP] }}"
+    ))
+}
+
+struct End {
+    /// Like `db down, web flaky`, `all clear` or the reason, and then the suspects like `? web, db`.
+    words: String,
+    mistakes: Vec<String>,
+    took: Seconds,
+    /// Each check that was asked for, and when.
+    asked: Vec<(String, Seconds)>,
+}
+
+impl End {
+    fn times_of(&self, check: &str) -> Vec<Seconds> {
+        self.asked.iter().filter(|(name, _)| name == check).map(|&(_, at)| at).collect()
+    }
+}
+
+/// `world` says what checks do, like `db=dead r*=0.3 a=fail<2`. A number is a share of failures, `-` is nothing to read,
+/// `<2` holds for the first two seconds, `>2` after them, and `~1` in every other second. Other checks pass.
+fn run(planner: &Arc<Planner>, world: &str, terms: Terms) -> End {
+    let model = planner.model();
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(terms.seed);
+    let mut incident = Incident::new(planner.clone(), terms);
+    let mut asked = Vec::new();
+    let (ending, took) = drive_watched(
+        &mut incident,
+        |_, _| (),
+        |probe, now| {
+            let name = model.probes[probe].name.split_once('/').unwrap().1;
+            asked.push((name.to_owned(), now));
+            let mut rules = world.split(' ').filter_map(|rule| rule.split_once('='));
+            let does =
+                rules.find(|(glob, _)| wildmatch::WildMatch::new(glob).matches(name)).map_or("0", |(_, does)| does);
+            let (does, when) = does.split_at(does.find(['<', '>', '~']).unwrap_or(does.len()));
+            let holds = match when.split_at_checked(1).map(|(sign, seconds)| (sign, seconds.parse::<f64>().unwrap())) {
+                Some(("<", seconds)) => now < seconds,
+                Some((">", seconds)) => now > seconds,
+                Some((_, seconds)) => now % (2.0 * seconds) >= seconds,
+                None => true,
+            };
+            let (outcome, seconds) = match if holds { does } else { "0" } {
+                "-" => return None,
+                "dead" => (Outcome::OwnFault, 0.002),
+                "fail" => (Outcome::Failed, 0.002),
+                "hang" => (Outcome::TimedOut, 3.0),
+                "slow" => (Outcome::Slow, 0.2),
+                "busy" => (Outcome::HostBusy, 0.2),
+                "cached" => (Outcome::Cached, 0.002),
+                "429" => (Outcome::RateLimited, 0.002),
+                share => {
+                    (if rng.random_bool(share.parse().unwrap()) { Outcome::Failed } else { Outcome::Passed }, 0.002)
+                }
+            };
+            Some((outcome.reading(), seconds))
+        },
+    );
+    let statement = incident.belief().statement(model, ending, false);
+    let mut named = Vec::from_iter(statement.causes.iter().map(|named| match named.how {
+        Some(how) => format!("{} {}", model.join(&[named.cause]), how.name()),
+        None => "all clear".to_owned(),
+    }));
     named.sort();
-    match ending {
-        Ending::Inconclusive(reason) => reason.name().to_owned(),
-        _ if named.is_empty() => "all clear".to_owned(),
-        _ => named.join(", "),
+    let mut words = if let Ending::Inconclusive(reason) = ending { reason.name().to_owned() } else { named.join(", ") };
+    let suspects = Vec::from_iter(statement.suspects.iter().map(|&(suspect, _)| model.join(&[suspect])));
+    words.extend((!suspects.is_empty()).then(|| format!(" ? {}", suspects.join(", "))));
+    End { words, mistakes: statement.mistakes, took, asked }
+}
+
+fn diagnose(planner: &Arc<Planner>, world: &str) -> End {
+    run(planner, world, Terms::offline(planner.model()))
+}
+
+#[track_caller]
+fn expect(planner: &Arc<Planner>, cases: &[(&str, &str)]) {
+    for (world, expected) in cases {
+        assert_eq!(diagnose(planner, world).words, *expected, "{world}");
     }
 }
 
 #[test]
 fn the_root_is_named_and_not_its_symptoms() {
-    for is_deep in [true, false] {
-        let planner = planner(SHOP, is_deep);
-        for (world, expected) in [
+    expect(
+        &planner(SHOP),
+        &[
             ("", "all clear"),
             ("proxy=fail", "proxy down"),
-            ("proxy=fail a=fail b=fail orders=fail users=fail db=fail", "db down"),
-            ("proxy=hang a=hang b=hang orders=hang users=hang db=hang", "db down"),
+            ("cache=0 *=fail", "db down"),
+            ("cache=0 *=hang", "db down"),
             ("proxy=fail a=fail b=fail users=fail", "users down"),
-            ("db=fail", "db down"),
             // One replica is a finding, and explains only some of its callers' failures.
             ("a=fail", "a down"),
             ("a=fail proxy=0.5", "a down"),
             ("a=fail proxy=fail", "a down, proxy down"),
             ("a=fail b=fail proxy=fail", "a down, b down"),
             // What is optional explains slowness, and hides no outage.
-            ("cache=fail a=300ms b=300ms proxy=300ms", "cache down"),
+            ("cache=fail a=slow b=slow proxy=slow", "cache down"),
             ("cache=fail proxy=fail", "cache down, proxy down"),
-            // Slowness explains slowness of its own size.
-            ("db=400ms orders=400ms users=400ms a=800ms b=800ms proxy=800ms", "db slow"),
-            ("db=3ms orders=500ms a=500ms b=500ms proxy=500ms", "db slow, orders slow"),
-            ("db=400ms orders=fail users=400ms a=fail b=fail proxy=fail", "db slow, orders down"),
-            ("db=800ms orders=hang users=800ms a=hang b=hang proxy=hang", "db slow"),
-            // A check that cannot be read leaves the blame with its caller.
-            ("db=- orders=fail a=fail b=fail proxy=fail", "orders down"),
-            ("db=-", "probes_used_up"),
-        ] {
-            assert_eq!(diagnose(&planner, world, 1), expected, "{world}, deep = {is_deep}");
-        }
+            ("cache=0 *=slow", "db slow"),
+            ("db=slow orders=hang users=slow a=hang b=hang proxy=hang", "db slow"),
+            // A caller may have given up waiting, so slowness neither explains its failure nor is cleared of it.
+            ("db=slow orders=fail users=slow a=fail b=fail proxy=fail", "db slow ? orders"),
+            // Nothing beneath a component can make it refuse connections.
+            ("proxy=dead db=dead cache=0 *=fail", "db down, proxy down"),
+            ("db=-", "probes_failing ? db"),
+        ],
+    );
+}
+
+#[test]
+fn only_a_real_answer_clears_a_dependency() {
+    for (db, world, expected) in [
+        ("DEEP", "web=fail", "web down"),
+        ("SHALLOW", "web=fail", "web down"),
+        ("GREETING", "web=fail", "web down"),
+        ("GREETING", "web=hang", "web down"),
+        ("SAMPLE", "web=fail", "web down"),
+        ("SAMPLE", "web=fail db=fail", "db down"),
+        ("GREETING", "web=0.3", "ambiguous ? web, db"),
+        ("CONNECT", "web=fail", "ambiguous ? web, db"),
+        ("{ kind = 'tcp', deep = true }", "web=fail", "ambiguous ? web, db"),
+        ("CONNECT", "web=dead", "web down"),
+        ("CONNECT", "web=fail db=dead", "db down"),
+        ("", "web=fail", "ambiguous ? web, db"),
+        ("DEEP", "web=fail db=-", "ambiguous ? db, web"),
+        ("DEEP", "web=slow db=busy", "ambiguous ? web, db"),
+        ("DEEP, DEEP", "web=fail db.2=fail", "db down"),
+    ] {
+        assert_eq!(diagnose(&pair("DEEP", db), world).words, expected, "{db}: {world}");
     }
+    expect(&pair("SAMPLE", "DEEP"), &[("web=fail", "web down"), ("web=fail db=slow", "db slow ? web")]);
+}
+
+#[test]
+fn a_deep_pass_clears_what_it_needs_unless_it_is_contradicted() {
+    let bare_db = planner(&SHOP.replace("'db', checks = [DEEP]", "'db', checks = [CONNECT]"));
+    expect(
+        &bare_db,
+        &[
+            ("orders=fail a=fail b=fail proxy=fail", "orders down"),
+            ("orders=fail users=cached a=fail b=fail proxy=fail", "ambiguous ? orders, db"),
+            // The proxy passes although it lacks both services, so it clears nothing.
+            ("orders=fail users=fail a=fail b=fail", "ambiguous ? db, orders, users"),
+        ],
+    );
+    let said = diagnose(&pair("DEEP", "DEEP"), "db=dead").mistakes;
+    assert_eq!(said, ["The check web is marked deep, but passed while it lacked db."]);
+    let said = diagnose(&pair("DEEP", "DEEP"), "web=cached").mistakes;
+    assert_eq!(said, ["The check web is marked deep, but a cache answered it."]);
+    assert!(diagnose(&pair("SHALLOW", "DEEP"), "db=dead web=cached").mistakes.is_empty());
+    // A health page that stays green does not outweigh a real request that fails.
+    expect(&pair("DEEP, DEEP", "CONNECT"), &[("web.2=fail", "ambiguous ? web, db")]);
+}
+
+#[test]
+fn a_group_works_while_its_quorum_does() {
+    expect(
+        &pool(3, ", quorum = 2"),
+        &[("r0=dead r1=dead lb=fail", "r0 down, r1 down"), ("r0=dead lb=fail", "lb down, r0 down")],
+    );
+    expect(&pool(3, ""), &[("r0=dead r1=dead lb=fail", "lb down, r0 down, r1 down")]);
+    let end = diagnose(&pool(20, ""), "db=0 *=fail");
+    assert!(end.words.matches("down").count() == 20 && !end.words.contains("b "), "{}", end.words);
+}
+
+#[test]
+fn a_cycle_is_settled_only_by_a_failure_of_ones_own() {
+    let cycle = "{ name = 'a', needs = ['b'], checks = [DEEP] }, { name = 'b', needs = ['a'], checks = [DEEP] }";
+    expect(&planner(cycle), &[("a=fail b=fail", "ambiguous ? a, b"), ("a=fail b=dead", "b down")]);
+    expect(&planner(&cycle.replace("needs = ['a']", "uses = ['a']")), &[("a=fail b=fail", "b down")]);
+}
+
+#[test]
+fn an_alert_that_no_check_bears_out_leaves_suspects() {
+    let alerted = |planner: Arc<Planner>, world| {
+        run(&planner, world, Terms { symptom: Some(0), ..Terms::offline(planner.model()) })
+    };
+    assert_eq!(alerted(pair("SHALLOW", "CONNECT"), "").words, "all clear ? db, web");
+    assert_eq!(alerted(pair("DEEP", "CONNECT"), "").words, "all clear ? web");
+    let apart = planner("{ name = 'web', checks = [DEEP] }, { name = 'mail', checks = [DEEP] }");
+    assert_eq!(alerted(apart.clone(), "mail=dead").words, "mail down ? web");
+    assert_eq!(alerted(apart, "mail=dead web=fail~1").words, "mail down, web flaky");
+}
+
+#[test]
+fn faults_that_come_and_go_are_told_from_none() {
+    expect(
+        &pair("DEEP", "DEEP"),
+        &[
+            ("*=fail~1", "db flaky"),
+            ("*=fail>2", "db down"),
+            ("*=fail<0.3", "db ended"),
+            ("*=fail<0.1", "ambiguous ? db"),
+            ("db=fail<0.1", "all clear"),
+            // Passes from after the fault do not clear the database.
+            ("web=fail<0.3", "ambiguous ? web, db"),
+            ("db=fail<0.3 web=fail", "db ended, web down"),
+            ("db=slow<0.1", "all clear"),
+        ],
+    );
 }
 
 #[test]
 fn one_failure_in_five_is_found() {
-    for is_deep in [true, false] {
-        let planner = planner(SHOP, is_deep);
-        for (world, expected, least) in [
-            ("proxy=0.2", "proxy flaky", 96),
-            ("orders=0.2 a=0.2 b=0.2 proxy=0.2", "orders flaky", 96),
-            ("db=0.2 orders=0.2 users=0.2 a=0.36 b=0.36 proxy=0.36", "db flaky", 96),
-            ("b=0.2 proxy=0.1", "b flaky", 96),
-            ("cache=hang b=0.3", "b flaky, cache down", 90),
-            ("cache=fail users=0.3 a=0.3 b=0.3 proxy=0.3", "cache down, users flaky", 90),
-        ] {
-            let endings: Vec<String> = (0..100).into_par_iter().map(|seed| diagnose(&planner, world, seed)).collect();
-            let others: Vec<_> = endings.iter().filter(|ending| *ending != expected).collect();
-            println!("{world}, deep = {is_deep}: {others:?}");
-            assert!(100 - others.len() >= least, "{world}, deep = {is_deep}: {others:?}");
-        }
+    let planner = planner(SHOP);
+    for (world, expected) in [
+        ("proxy=0.2", "proxy flaky"),
+        ("orders=0.2 a=0.2 b=0.2 proxy=0.2", "orders flaky"),
+        ("db=0.2 orders=0.2 users=0.2 a=0.36 b=0.36 proxy=0.36", "db flaky"),
+        ("b=0.2 proxy=0.1", "b flaky"),
+    ] {
+        let ending = |seed| run(&planner, world, Terms { seed, ..Terms::offline(planner.model()) }).words;
+        let endings: Vec<String> = (0..200).into_par_iter().map(ending).collect();
+        let culprit = expected.split(' ').next().unwrap();
+        let leads = |ending: &String| ending.trim_start_matches("ambiguous ? ").split([' ', ',']).next() == Some(culprit);
+let others = Vec::from_iter(endings.iter().filter(|ending| !leads(ending)));
+        let exact = endings.iter().filter(|ending| *ending == expected).count();
+        println!("{world}: {exact} exact; {others:?}");
+        assert!(others.len() <= 4 && exact >= 180, "{world}: {exact} exact; {others:?}");
     }
 }
 
 #[test]
-fn cycles_several_checks_and_components_without_any() {
-    let cycle = "name = 'm'\ncomponents = [{ name = 'a', needs = ['b'], checks = [CHECK] }, { name = 'b', needs = ['a'], checks = [CHECK] }]";
-    assert_eq!(diagnose(&planner(cycle, false), "a=fail", 1), "a down");
-    assert_eq!(diagnose(&planner(cycle, true), "a=fail b=fail", 1), "ambiguous");
-    let both = planner(&cycle.replace("[CHECK]", "[CHECK, { kind = 'tcp' }]"), true);
-    assert_eq!(diagnose(&both, "a.1=fail b.1=fail b.2=fail", 1), "b down");
+fn probing_is_gentle() {
+    let end = diagnose(&pair("DEEP", "CONNECT"), "");
+    let requests = end.times_of("web");
+    assert!(requests.len() == 21 && requests.windows(2).all(|two| two[1] - two[0] > 0.2499), "{requests:?}");
+    assert_eq!(end.times_of("db"), [0.0, 2.5, 5.0], "a bare connection is made three times, over the same time");
+    let spaced = diagnose(&pair("{ kind = 'http', min_interval = '20s' }", "DEEP"), "");
+    assert_eq!(spaced.times_of("web"), [0.0, 20.0, 40.0]);
 
-    let two = "name = 'm'\ncomponents = [{ name = 'a', needs = ['b'], checks = [CHECK] }, { name = 'b', checks = [CHECK, CHECK] }]";
-    assert_eq!(diagnose(&planner(two, true), "a=fail b.2=fail", 1), "b down");
-    assert_eq!(diagnose(&planner(two, true), "a=fail b.2=-", 1), "a down");
-    let many = planner(&two.replace("CHECK, CHECK", &["CHECK"; 60].join(", ")), true);
-    assert_eq!(diagnose(&many, "a=fail b.59=fail", 1), "b down");
-    let sampled = planner(&two.replacen("CHECK", "{ kind = 'promql' }", 1), true);
-    assert_eq!(diagnose(&sampled, "a=fail b.1=300ms b.2=300ms", 1), "b slow");
-    assert_eq!(diagnose(&sampled, "a=fail", 1), "a down");
-
-    let callers: String = (0..4).map(|n| format!("{{ name = 's{n}', needs = ['net'], checks = [CHECK] }},")).collect();
-    let shared = planner(&format!("name = 'm'\ncomponents = [{callers} {{ name = 'net' }}]"), true);
-    assert_eq!(diagnose(&shared, "s0=fail s1=fail s2=fail s3=fail", 1), "net down");
-    assert_eq!(diagnose(&shared, "s0=fail", 1), "s0 down");
-    assert_eq!(diagnose(&shared, "", 1), "all clear");
-
-    let apart: String = (0..14).map(|n| format!("{{ name = 's{n}', checks = [CHECK] }},")).collect();
-    let (apart, all) =
-        (planner(&format!("name = 'm'\ncomponents = [{apart}]"), true), (0..14).map(|n| format!("s{n}=fail ")));
-    assert_eq!(diagnose(&apart, &all.clone().take(9).collect::<String>(), 1).matches("down").count(), 9);
-    assert_eq!(diagnose(&apart, &all.collect::<String>(), 1), "no_fit");
+    let limited = diagnose(&pair("DEEP", "DEEP"), "web=429");
+    assert_eq!((&*limited.words, limited.times_of("web")), ("web down", vec![0.0, 1.0, 3.0]));
+    expect(&pair("DEEP", "DEEP"), &[("web=429<0.5", "all clear"), ("web=429>0.5", "probes_failing ? web")]);
+    assert!(diagnose(&pair("DEEP", "DEEP"), "web=0.04").times_of("web").len() <= 63);
 }
 
 #[test]
-fn one_dead_component_of_hundreds_takes_few_probes() {
-    for (components, trials, most) in [(200, 100, 60.0), (1_000, 12, 150.0)] {
-        for (shape, fan_out, shared) in [("tree", Some(4), 0.0), ("random tree", None, 0.0), ("shared", None, 0.5)] {
-            let run = |seed: u64| {
-                let planner = planner(&testing::map(seed, components, fan_out, shared), true);
-                let (model, dead) =
-                    (planner.model(), Xoshiro256PlusPlus::seed_from_u64(!seed).random_range(0..components));
-                let mut incident = Incident::new(planner.clone(), Terms::offline(model));
-                let (ending, _) = drive(&mut incident, |probe| {
-                    let fails = model.as_map().unwrap().tie(dead, probe) == Tie::Vital;
-                    Some((
-                        model.accept(probe, &Value::Category(if fails { FAILED } else { PASSED }.into())).unwrap(),
-                        0.01,
-                    ))
-                });
-                (u32::from(ending == Ending::Decided && incident.belief().claim() == [dead]), incident.sent())
-            };
-            let (right, probes) = (0..trials).into_par_iter().map(run).reduce(|| (0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
-            let probes = f64::from(probes) / trials as f64;
-            println!("{components} components, {shape}: {right} of {trials} right, for {probes:.1} probes");
-            assert!(f64::from(right) >= 0.97 * trials as f64 && probes <= most);
-        }
+fn slowness_counts_only_from_a_check_that_runs_alone() {
+    let end = diagnose(&planner(SHOP), "orders=slow a=slow b=slow proxy=slow");
+    let is_alone =
+        |&&start: &&Seconds| end.asked.iter().filter(|(_, at)| (start..start + 0.199).contains(at)).count() == 1;
+    assert_eq!(end.words, "orders slow");
+    assert!(end.times_of("orders").iter().filter(is_alone).count() >= 2, "{:?}", end.asked);
+    expect(&planner(SHOP), &[("*=busy", "all clear")]);
+}
+
+#[test]
+fn a_steady_fault_is_quick_and_a_frozen_one_takes_two_timeouts() {
+    let shop = planner(SHOP);
+    for world in ["cache=0 *=fail", "a=dead", "a=fail", "proxy=fail", "proxy=fail a=fail b=fail"] {
+        let end = diagnose(&shop, world);
+        assert!(end.took < 1.5 && end.asked.len() <= 3 * 7, "{world}: {} probes in {} s", end.asked.len(), end.took);
     }
-}
-
-#[test]
-fn under_its_own_prior_a_map_errs_within_delta() {
-    for is_deep in [true, false] {
-        let planner = planner(SHOP, is_deep);
-        let result = simulate(
-            &planner,
-            Terms { delta: 0.1, max_probes: 2_000, ..Terms::offline(planner.model()) },
-            1_000,
-            |_| {},
+    let large = Arc::new(Planner::new(testing::parse(&testing::map(1, 300, Some(3), 0.0))));
+    for (planner, world, causes) in [
+        (&shop, "a=hang", 1),
+        (&pool(100, ""), "*=hang", 1),
+        (&pool(90, ""), "db=0 *=hang", 90),
+        (&pool(50, ""), "r7=hang", 1),
+        (&large, "c0=hang c1=hang c4=hang c13=hang c40=hang", 1),
+    ] {
+        let end = diagnose(planner, world);
+        assert!(
+            end.took <= 2.0 * 3.0 + 1.0 && end.words.matches("down").count() == causes,
+            "{world}: {} after {} s",
+            end.words,
+            end.took
         );
-        let (all, listed) = (&result.all, result.of(Kind::Listed));
-        println!(
-            "deep = {is_deep}: {} decided, {} wrong, {}, {} probes",
-            all.decided,
-            all.wrong,
-            all.reasons(),
-            all.probes.value()
-        );
-        assert!((1..=all.decided / 10).contains(&all.wrong) && listed.decided * 100 > listed.incidents() * 97);
     }
 }
 
 #[test]
-fn the_search_starts_at_the_symptom() {
-    let planner = planner(SHOP, true);
-    for symptom in [0, 5, 7] {
-        let mut incident =
-            Incident::new(planner.clone(), Terms { symptom: Some(symptom), ..Terms::offline(planner.model()) });
-        drive(&mut incident, |probe| {
-            Some((planner.model().accept(probe, &Value::Category(PASSED.into())).unwrap(), 0.01))
-        });
-        assert_eq!(planner.model().as_map().unwrap().checks[incident.steps()[0].probe].component, symptom);
-    }
+fn a_limit_keeps_a_cause_that_was_shown_and_invents_none() {
+    let planner = pool(3, "");
+    let within = |deadline, world| run(&planner, world, Terms { deadline, ..Terms::offline(planner.model()) }).words;
+    assert_eq!(within(1.0, "r0=dead lb=fail"), "r0 down");
+    assert_eq!(within(0.1, "db=dead"), "deadline ? db");
+    assert_eq!(within(1.0, ""), "deadline");
 }

@@ -11,6 +11,8 @@ mod map_tests;
 mod open_tests;
 pub mod plot;
 #[cfg(test)]
+mod random_map_tests;
+#[cfg(test)]
 mod related_tests;
 pub mod simulate;
 pub mod stats;

@@ -116,7 +116,7 @@ fn a_backtest_pairs_only_cells_of_one_row_and_waits_out_an_empty_one() {
 fn findings_tell_a_reference_from_a_symptom() {
     let model = testing::parse(FAN);
     let readings = [(0, Reading::Number(14.0)), (1, Reading::Number(25.0))];
-    let found = after(&model, &[(0, 14.0), (1, 25.0)]).findings(&model, &Step::all(&readings), false);
+    let found = after(&model, &[(0, 14.0), (1, 25.0)]).findings(&model, &Step::all(&readings), &[], false);
     assert_eq!(
         Vec::from_iter(found.iter().map(|it| (it.probe, it.status))),
         [(1, Status::Explained), (0, Status::Usual)]

@@ -90,11 +90,11 @@ impl Simulation {
     }
 }
 
-/// Runs `trials` incidents on all cores, each probe taking as long as it costs. The result depends
+/// Runs `trials` incidents on all cores, on virtual time. The result depends
 /// on `terms.seed` alone. `progress` is told of each batch of finished trials.
 pub fn simulate(planner: &Arc<Planner>, terms: Terms, trials: u64, progress: impl Fn(u64) + Sync) -> Simulation {
-    let probes = &planner.model().probes;
-    simulate_timed(planner, terms, trials, |probe, _, _| probes[probe].cost, progress)
+    let model = planner.model();
+    simulate_timed(planner, terms, trials, |probe, reading, _| model.time_to_read(probe, reading), progress)
 }
 
 /// Like [`simulate`], with the time that a probe takes given by its index, its reading and the true causes.

@@ -69,7 +69,7 @@ impl Check {
 
     /// Takes over what the map has settled about the check's speed.
     pub fn timed(self, check: &map::Check) -> Self {
-        if check.is_sampled {
+        if check.is_sampled() {
             return self;
         }
         Self { usual: check.usual, slow: check.slow, site: check.site.clone().filter(|_| self.follows_input()), ..self }

@@ -58,7 +58,7 @@ impl Simulated {
         Ok(simulated)
     }
 
-    fn draw(&self, incident: &str, probe: usize, scene: Scene) -> Value {
+    fn draw(&self, job: &Job, probe: usize, scene: Scene) -> Value {
         if let Some((_, value)) = scene.stuck.into_iter().find(|(stuck, _)| *stuck == probe) {
             return value;
         }
@@ -66,9 +66,11 @@ impl Simulated {
         if incidents.len() >= REMEMBERED {
             incidents.drain(..REMEMBERED / 2);
         }
-        let truth = incidents.entry((incident.to_owned(), scene.causes));
+        let truth = incidents.entry((job.incident.to_owned(), scene.causes));
         let truth = truth.or_insert_with_key(|(_, causes)| Truth::several(&self.model, causes, rng));
-        self.model.probes[probe].likelihoods.value(truth.read(&self.model, probe, rng))
+        let (value, qualifier) = self.model.spell(probe, truth.read(&self.model, probe, rng));
+        qualifier.into_iter().for_each(|qualifier| job.qualify(qualifier));
+        value
     }
 
     fn scene(&self, text: &str) -> Result<Scene, String> {
@@ -100,7 +102,7 @@ impl Kind for Simulated {
     async fn run(&self, job: &Job<'_>) -> Outcome {
         let scene = self.scene(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
         let index = self.model.probe(job.probe).ok_or("the simulated model has no such probe")?;
-        let (probe, value) = (&self.model.probes[index], self.draw(job.incident, index, scene));
+        let (probe, value) = (&self.model.probes[index], self.draw(job, index, scene));
         let seconds = match probe.timeout {
             Some(timeout) if value == Value::TimedOut && self.model.costs_are_seconds() => timeout.as_secs_f64(),
             _ => probe.cost,

@@ -3,36 +3,20 @@
 use super::unreadable::is_available;
 use super::{Bayes, Posterior};
 use crate::belief::interface::Next;
-use crate::model::Model;
 use crate::probing::{ATTEMPTS, Ending, Offer, Probing, Reason, Seconds};
 
 /// How far a verdict looks beyond what δ asks.
-struct Diligence {
-    /// The doubt that it aims at, as a share of δ.
+struct Effort {
+    /// The doubt that it aims at, as a share of δ × `unlisted`.
     aim: f64,
-    /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once,
-    /// or once the ending has been due for this long.
+    /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once.
     sweeps: f64,
-    seconds: Seconds,
 }
 
-/// A map of this many components aims at δ. A smaller one can afford to aim much lower.
-const LARGE_MAP: f64 = 200.0;
-
-impl Diligence {
-    /// A fault that spoils only some requests looks like an all-clear at first, and that sends people
-    /// back to bed. So an all-clear looks much further than other verdicts.
-    fn new(model: &Model, is_all_clear: bool) -> Self {
-        let (aim, sweeps, seconds) = if is_all_clear { (0.1, 6.0, 3.0) } else { (1.0, 2.0, 1.0) };
-        match model.as_map() {
-            None => Self { aim: aim * model.unlisted(), sweeps, seconds: f64::INFINITY },
-            // Checks are quick, and it takes some twenty passes to rule out one failure in five.
-            Some(map) => {
-                Self { aim: aim * (map.components.len() as f64 / LARGE_MAP).min(1.0).powf(1.5), sweeps: 25.0, seconds }
-            }
-        }
-    }
-}
+/// Enough to read everything once and to repeat what looked odd.
+const FOR_A_FAULT: Effort = Effort { aim: 1.0, sweeps: 2.0 };
+/// A fault that spoils only some requests looks like an all-clear at first, and that sends people back to bed.
+const FOR_AN_ALL_CLEAR: Effort = Effort { aim: 0.1, sweeps: 6.0 };
 
 impl<P: Posterior> Bayes<P> {
     /// The ending that the evidence alone calls for, if any.
@@ -105,18 +89,16 @@ impl<P: Posterior> Bayes<P> {
     /// once, for whoever must now find the cause.
     pub(super) fn further_look(&self, probing: &Probing, ending: Ending, now: Seconds, offer: &Offer) -> Next {
         let Ok(usable) = self.usable(probing, &probing.left, |_| true) else { return Next::Hold };
-        let diligence = Diligence::new(probing.model(), probing.model().is_all_clear(self.posterior.claim()));
-        let (costs, aim) = (probing.planner.costs(), diligence.aim * self.allowed_doubt(probing));
+        let model = probing.model();
+        let effort = if model.is_all_clear(self.posterior.claim()) { FOR_AN_ALL_CLEAR } else { FOR_A_FAULT };
+        let aim = effort.aim * model.unlisted() * self.allowed_doubt(probing);
+        let costs = probing.planner.costs();
         // Not `paid`, which depends on how soon readings came.
         let bill: f64 = probing.usage.iter().zip(costs).map(|(usage, cost)| f64::from(usage.taken) * cost).sum();
-        let room = diligence.sweeps * costs.iter().sum::<f64>() - bill;
-        let time_left = self.due_since.unwrap_or(now) + diligence.seconds - now;
-        let price = |probe: usize| costs[probe] + self.posterior.delay(probe);
+        let room = effort.sweeps * costs.iter().sum::<f64>() - bill;
         let worth = |probe: usize| match ending {
-            _ if probing.read.contains(probe) && (costs[probe] > room || self.posterior.delay(probe) > time_left) => {
-                None
-            }
-            Ending::Decided => Some(self.posterior.relief(probe) / aim * bill / price(probe)).filter(|&w| w > 1.0),
+            _ if probing.read.contains(probe) && costs[probe] > room => None,
+            Ending::Decided => Some(self.posterior.relief(probe) / aim * bill / costs[probe]).filter(|&w| w > 1.0),
             Ending::Inconclusive(Reason::NoFit) => (!probing.read.contains(probe)).then(|| costs[probe].recip()),
             _ => None,
         };

@@ -19,7 +19,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 pub use posterior::{Posterior, likeliest};
 pub use single::SingleCause;
 
-use super::interface::{Belief, Finding, Named, Next, Odds};
+use super::interface::{Belief, Finding, Named, Next, Odds, Statement};
 use crate::model::{Model, ProbeSet};
 use crate::probing::{Ending, Offer, Probing, Reason, Seconds, Step, Terms};
 
@@ -29,13 +29,11 @@ pub struct Bayes<P> {
     rng: Xoshiro256PlusPlus,
     /// A probe that was picked and must first sit out its `min_interval`.
     cooling: Option<usize>,
-    /// When the evidence first called for an ending.
-    due_since: Option<Seconds>,
 }
 
 impl<P: Posterior> Bayes<P> {
     pub fn new(posterior: P, terms: &Terms) -> Self {
-        Self { posterior, rng: Xoshiro256PlusPlus::seed_from_u64(terms.seed), cooling: None, due_since: None }
+        Self { posterior, rng: Xoshiro256PlusPlus::seed_from_u64(terms.seed), cooling: None }
     }
 }
 
@@ -51,7 +49,6 @@ impl<P: Posterior> Belief for Bayes<P> {
         let Some(ending) = self.conclusion(probing) else {
             return if has_room { self.next_probe(probing, now, offer) } else { Next::Hold };
         };
-        self.due_since.get_or_insert(now);
         if !self.posterior.may_hide_a_fault(probing.model()) || now >= probing.terms.deadline {
             return Next::End(ending);
         }
@@ -59,7 +56,7 @@ impl<P: Posterior> Belief for Bayes<P> {
         if matches!(next, Next::Hold) && probing.pending.is_empty() { Next::End(ending) } else { next }
     }
 
-    fn give_up(&self, probing: &Probing, reason: Reason) -> Ending {
+    fn give_up(&mut self, probing: &Probing, reason: Reason) -> Ending {
         Ending::Inconclusive(self.truest_reason(probing, reason))
     }
 
@@ -84,11 +81,13 @@ impl<P: Posterior> Belief for Bayes<P> {
         likeliest.map(|hypothesis| (hypothesis, self.posterior.probability(hypothesis))).collect()
     }
 
-    fn verdicts(&self, model: &Model) -> Vec<Named> {
-        self.posterior.verdicts(model)
+    fn statement(&self, _: &Model, ending: Ending, _has_alert: bool) -> Statement {
+        let causes = if ending == Ending::Decided { self.claim() } else { &[] };
+        let causes = causes.iter().map(|&cause| Named { cause, ..Named::default() });
+        Statement { causes: causes.collect(), ..Statement::default() }
     }
 
-    fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding> {
+    fn findings(&self, model: &Model, steps: &[Step], _named: &[usize], is_misfit: bool) -> Vec<Finding> {
         self.posterior.findings(model, steps, is_misfit)
     }
 

@@ -84,13 +84,6 @@ impl<P: Posterior> Bayes<P> {
         within_reach > 0.0 && (within_reach >= allowed || beyond_reach < allowed)
     }
 
-    /// A map's search opens by seeing the symptom for itself, with a deep check if there is one.
-    fn check_of_symptom(&self, probing: &Probing, usable: &ProbeSet) -> Option<usize> {
-        let map = probing.model().as_map().filter(|_| probing.usage.iter().all(|usage| usage.taken == 0))?;
-        let checks = map.components.get(probing.terms.symptom?)?.checks.clone();
-        checks.filter(|&check| usable.contains(check)).min_by_key(|&check| !map.checks[check].is_deep)
-    }
-
     pub(super) fn pick(&mut self, probing: &Probing, now: Seconds, usable: &ProbeSet) -> Result<usize, Next> {
         let pending: SmallVec<[usize; 8]> = probing.pending.iter().map(|pending| pending.probe).collect();
         if self.is_sure(probing) {
@@ -98,9 +91,6 @@ impl<P: Posterior> Bayes<P> {
             let costs = probing.planner.costs();
             let owed = usable.iter().filter(|probe| self.is_owed(probing, *probe) && !pending.contains(probe));
             return owed.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).ok_or(Next::Hold);
-        }
-        if let Some(check) = self.check_of_symptom(probing, usable) {
-            return Ok(check);
         }
         let probes = &probing.model().probes;
         let situation = Situation {

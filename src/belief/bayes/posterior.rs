@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::belief::interface::{Finding, Named, Odds};
+use crate::belief::interface::{Finding, Odds};
 use crate::model::{Model, Policy, ProbeSet};
 use crate::policy::{Choice, Planner, Situation};
 use crate::probing::Step;
@@ -37,10 +37,6 @@ pub trait Posterior: Odds + Clone + Debug + Send + Sync + 'static {
 
     fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding>;
 
-    fn verdicts(&self, _: &Model) -> Vec<Named> {
-        self.claim().iter().map(|&cause| Named { cause, ..Named::default() }).collect()
-    }
-
     /// How many different probes must have answered before a verdict, out of `informative`.
     fn cross_checks(&self, model: &Model, _informative: usize, _delta: f64) -> usize {
         model.cross_checks
@@ -72,10 +68,6 @@ pub trait Posterior: Odds + Clone + Debug + Send + Sync + 'static {
 
     /// The doubt that one reading of `probe` should remove, if a second fault could hide there.
     fn relief(&self, _probe: usize) -> f64 {
-        0.0
-    }
-
-    fn delay(&self, _probe: usize) -> f64 {
         0.0
     }
 }

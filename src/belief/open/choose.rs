@@ -24,8 +24,7 @@ pub fn choose(planner: &Planner, policy: Policy, belief: &Open, situation: &Situ
     }
     let score = |probe: usize| {
         let wait = if planner.model().costs_are_seconds() { (situation.wait)(probe) } else { 0.0 };
-        let price =
-            if policy == Policy::Classic { 1.0 } else { planner.costs()[probe] + wait + belief.prospect(probe).delay };
+        let price = if policy == Policy::Classic { 1.0 } else { planner.costs()[probe] + wait };
         (probe, belief.prospect(probe).information * left(probe) / price)
     };
     situation.usable.iter().map(score).min_by(|a, b| b.1.total_cmp(&a.1)).map(|(probe, _)| probe)

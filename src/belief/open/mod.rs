@@ -1,34 +1,24 @@
-//! The belief of an incident whose model has `unlisted`, or is a map.
+//! The belief of an incident whose model has `unlisted`.
 
 mod choose;
 mod claim;
-mod map;
 mod prospect;
 mod search;
-mod sets;
 
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::bayes::{Posterior, likeliest, survey};
-use super::interface::{Finding, Named, Odds};
-use crate::model::map::{Fault, Map};
-use crate::model::{Causes, Model, OpenWorld, Policy, ProbeSet, Reading};
+use super::interface::{Finding, Odds};
+use crate::model::{Causes, Model, OpenWorld, Policy, ProbeSet};
 use crate::policy::{Choice, Planner, Situation};
 use crate::probing::{Step, Terms};
 use claim::Standing;
 use prospect::Prospect;
+use search::Ledger;
 
 /// The chance of something unlisted at which an incident ends as `no_fit`. Under the model's prior, at
 /// most one in a hundred of those endings is then needless.
 const MISFIT: f64 = 0.99;
-
-/// All readings so far.
-#[derive(Debug, Clone)]
-#[expect(clippy::large_enum_variant, reason = "there is one for each incident, and it is not moved")]
-enum Ledger {
-    Listed(search::Ledger),
-    Map(map::Ledger),
-}
 
 #[derive(Debug, Clone)]
 pub struct Open {
@@ -38,20 +28,14 @@ pub struct Open {
     /// The leading claim's causes, the one that explains most first.
     leader: Causes,
     nearest: Causes,
-    /// In a map: how each of the leader's causes fails.
-    faults: Vec<Fault>,
     standing: Standing,
 }
 
 impl Open {
     pub fn after(model: &Model, terms: &Terms, steps: &[Step]) -> Self {
         let mut belief = Self {
-            ledger: match model.as_map() {
-                Some(map) => Ledger::Map(map::Ledger::new(map, terms.symptom)),
-                None => Ledger::Listed(search::Ledger::new(model)),
-            },
+            ledger: Ledger::new(model),
             delta: terms.delta,
-            faults: Vec::new(),
             unreadable: ProbeSet::none(model.probes.len()),
             leader: Causes::new(),
             nearest: Causes::new(),
@@ -72,7 +56,7 @@ impl Open {
         let rival = self.likeliest(model, 2).into_iter().find(|&rival| rival != leader);
         let separates =
             |rival: usize| usable.iter().any(|probe| model.probes[probe].likelihoods.separates(leader, rival));
-        model.has_guides() && is_between_single_causes && rival.is_some_and(separates)
+        is_between_single_causes && rival.is_some_and(separates)
     }
 
     /// The chances that `hypothesis` is present and that it is not, each summed on its own.
@@ -83,15 +67,7 @@ impl Open {
     }
 
     fn settle(&mut self, model: &Model) {
-        let ledger = match &self.ledger {
-            Ledger::Listed(ledger) => ledger,
-            Ledger::Map(ledger) => {
-                let settled = map::settle(model, map(model), ledger, self.delta, &self.unreadable);
-                (self.faults, self.standing) = (settled.faults, settled.standing);
-                (self.nearest, self.leader) = (settled.causes.clone(), settled.causes);
-                return;
-            }
-        };
+        let ledger = &self.ledger;
         let found = ledger.search(model, world(model), self.delta);
         let none = ProbeSet::none(model.probes.len());
         let weigh = |leader: &Causes| {
@@ -103,7 +79,8 @@ impl Open {
         if best.0.unlisted > 0.5 && !found.nearest.is_empty() && found.nearest != found.leader {
             best = Some(weigh(&found.nearest)).filter(|other| other.0.support > best.0.support).unwrap_or(best);
         }
-        ((self.standing, self.leader), self.nearest) = (best, found.nearest);
+        (self.standing, self.leader) = best;
+        self.nearest = found.nearest;
         if self.leader.len() > 1 {
             self.leader.sort_by_cached_key(|&cause| std::cmp::Reverse(explained(model, ledger, cause)));
         }
@@ -114,7 +91,7 @@ impl Posterior for Open {
     /// Settling is dear, so it is done once for all of `steps`.
     fn update(&mut self, model: &Model, steps: &[Step]) {
         for step in steps {
-            self.ledger.add(model, step.probe, step.reading);
+            self.ledger.add(model, world(model), step.probe, step.reading);
             self.unreadable.remove(step.probe);
         }
         self.settle(model);
@@ -163,22 +140,7 @@ impl Posterior for Open {
     }
 
     fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding> {
-        if let Ledger::Map(ledger) = &self.ledger {
-            let readings: Vec<_> = steps.iter().map(|step| (step.probe, step.reading)).collect();
-            return map::findings(map(model), ledger, &self.faults, self.unexplained(), &readings);
-        }
         survey::findings(model, self, steps, survey::Bearings::new(), is_misfit)
-    }
-
-    fn verdicts(&self, model: &Model) -> Vec<Named> {
-        let name = |cause: usize| model.hypotheses[cause].name.to_string();
-        let named = |(place, &cause): (usize, &usize)| {
-            let how = self.faults.get(place).map(|fault| fault.mode().how());
-            let remarks =
-                model.as_map().map(|map| map.remarks(cause, how, name, |check| !self.unreadable.contains(check)));
-            Named { cause, how, remarks: remarks.unwrap_or_default() }
-        };
-        self.leader.iter().enumerate().map(named).collect()
     }
 
     fn nearest(&self) -> &[usize] {
@@ -201,15 +163,11 @@ impl Posterior for Open {
     }
 
     fn may_hide_a_fault(&self, model: &Model) -> bool {
-        model.open_world().is_none_or(OpenWorld::is_sparse)
+        world(model).is_sparse()
     }
 
     fn relief(&self, probe: usize) -> f64 {
         self.prospect(probe).relief
-    }
-
-    fn delay(&self, probe: usize) -> f64 {
-        self.prospect(probe).delay
     }
 }
 
@@ -232,25 +190,12 @@ impl Odds for Open {
     }
 }
 
-impl Ledger {
-    fn add(&mut self, model: &Model, probe: usize, reading: Reading) {
-        match self {
-            Self::Listed(ledger) => ledger.add(model, world(model), probe, reading),
-            Self::Map(ledger) => ledger.add(map(model), probe, reading),
-        }
-    }
-}
-
-fn map(model: &Model) -> &Map {
-    model.as_map().expect("a map's ledger is only made for a map")
-}
-
 fn world(model: &Model) -> &OpenWorld {
     model.open_world().expect("an open belief is only made for an open model")
 }
 
 /// How many probes read more like `cause` than usual, and by how many nats in all.
-fn explained(model: &Model, ledger: &search::Ledger, cause: usize) -> (usize, u64) {
+fn explained(model: &Model, ledger: &Ledger, cause: usize) -> (usize, u64) {
     let nats = world(model).departures(cause).iter().map(|departure| {
         let (evidence, states) = (ledger.evidence(departure.probe.into()), model.states(departure.probe.into()));
         (evidence.likelihood(departure.state.into()) / evidence.likelihood(states.usual())).ln()

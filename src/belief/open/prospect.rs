@@ -27,8 +27,6 @@ pub struct Prospect {
     pub relief: f64,
     /// The doubt that any number of readings could remove.
     pub reach: f64,
-    /// The seconds by which the reading should take longer than its cost says. Only a map can tell.
-    pub delay: f64,
 }
 
 impl Prospect {

@@ -4,7 +4,6 @@
 //! weighed. At each size, the few best sets are then extended by every other cause. A set is among
 //! those if it has some weight already, or if its latest cause explains something.
 
-use super::sets::only_extra;
 use crate::belief::bayes::evidence::Evidence;
 use crate::model::{Causes, Model, OpenWorld, Reading, Weights};
 
@@ -187,4 +186,10 @@ fn with(causes: &Causes, cause: usize) -> Causes {
 /// The causes that would not make `causes` a new set: its own, and those that give an extension of an `earlier` base.
 fn seen_before(causes: &Causes, earlier: &[Base]) -> Vec<usize> {
     earlier.iter().filter_map(|base| only_extra(&base.causes, causes)).chain(causes.iter().copied()).collect()
+}
+
+/// The member of `set` that `other` lacks, if there is exactly one.
+fn only_extra(set: &[usize], other: &[usize]) -> Option<usize> {
+    let mut extras = set.iter().copied().filter(|member| !other.contains(member));
+    extras.next().filter(|_| extras.next().is_none())
 }

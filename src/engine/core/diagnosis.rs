@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::reasons::LISTED;
 use crate::belief::Named;
 use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
+use crate::model::map::is_slow_category;
 use crate::model::{Model, Promise, Reading, Value};
 use crate::policy::Planner;
-use crate::store::{Failure, Record, State, StoredReading, Verdict};
+use crate::store::{Failure, Record, State, StoredReading, Suspect, Verdict};
 use crate::{explain, text};
 
 /// Unread probes that a stored incident names. The rest can be worked out from its model.
@@ -61,7 +62,8 @@ impl Diagnosis {
             let (value, qualifier) = model.spell(step.probe, step.reading);
             let (value, note) = self.remarks.get(&step.ticket).cloned().unwrap_or((value, None));
             let probe = model.probes[step.probe].name.clone();
-            StoredReading { probe, value, note, qualifier, at: step.at, paid: step.paid }
+            let alone = step.was_alone && matches!(&value, Value::Category(name) if is_slow_category(name));
+            StoredReading { probe, value, note, qualifier, at: step.at, paid: step.paid, alone }
         });
         Record {
             promise: match self.base.promise {
@@ -86,25 +88,32 @@ impl Diagnosis {
 
     pub fn final_record(&self, age: Seconds, ending: Ending, detail: String) -> Record {
         let (model, belief) = (self.incident.model(), self.incident.belief());
-        let (state, named, reason) = match ending {
-            Ending::Decided => (State::Decided, belief.verdicts(model), None),
-            Ending::Inconclusive(reason) => (State::Inconclusive, Vec::new(), Some(reason)),
-            Ending::Cancelled => (State::Cancelled, Vec::new(), None),
+        let (state, reason) = match ending {
+            Ending::Decided => (State::Decided, None),
+            Ending::Inconclusive(reason) => (State::Inconclusive, Some(reason)),
+            Ending::Cancelled => (State::Cancelled, None),
         };
-        let mut verdicts = named.into_iter().map(|named| verdict(model, named));
+        let statement = belief.statement(model, ending, self.base.alert.is_some());
+        let mut verdicts = statement.causes.into_iter().map(|named| verdict(model, named));
+        let suspect = |(component, reason): (usize, String)| Suspect {
+            component: model.hypotheses[component].name.clone(),
+            reason,
+        };
         let mut record = Record {
             state,
             verdict: verdicts.next(),
             further: verdicts.collect(),
             reason,
-            detail,
+            detail: statement.detail.unwrap_or(detail),
+            suspects: statement.suspects.into_iter().map(suspect).collect(),
+            map_mistakes: statement.mistakes,
             ended_at: Some(self.base.opened_at.plus(age)),
             ..self.record()
         };
         let steps = self.incident.steps();
         record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
         if reason == Some(Reason::NoFit) {
-            let findings = belief.findings(model, steps, true);
+            let findings = belief.findings(model, steps, &[], true);
             record.unexplained = explain::unexplained(model, &findings);
             record.detail += &format!(" of {}", text::some_of(&record.unexplained, LISTED));
             let likely = Vec::from_iter(BTreeSet::from_iter(findings.into_iter().flat_map(|finding| finding.causes)));
@@ -116,7 +125,8 @@ impl Diagnosis {
     }
 }
 
-fn verdict(model: &Model, Named { cause, how, remarks }: Named) -> Verdict {
+fn verdict(model: &Model, Named { cause, how, remarks, group, way_to }: Named) -> Verdict {
+    let name = |component: usize| model.hypotheses[component].name.clone();
     let cause = &model.hypotheses[cause];
     Verdict {
         cause: cause.name.clone(),
@@ -125,5 +135,7 @@ fn verdict(model: &Model, Named { cause, how, remarks }: Named) -> Verdict {
         all_clear: cause.all_clear,
         how,
         remarks,
+        group: group.map(name),
+        way_to: way_to.into_iter().map(name).collect(),
     }
 }

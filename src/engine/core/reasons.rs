@@ -37,17 +37,10 @@ fn headline(incident: &Incident, reason: Reason) -> String {
         Reason::Deadline => format!("the timeout of {} s was too short", text::number(terms.deadline)),
         Reason::ProbesUsedUp => {
             let names: Vec<&str> = incident.used_up().map(|probe| &*model.probes[probe].name).collect();
-            let hint = if model.as_map().is_some() { "these are read only once:" } else { "see `max_uses` of" };
-            format!("the probes that would help are used up; {hint} {}", text::some_of(&names, LISTED))
+            format!("the probes that would help are used up; see `max_uses` of {}", text::some_of(&names, LISTED))
         }
         Reason::NoAgent | Reason::ProbesFailing => "no probe that would help can be run".to_owned(),
         Reason::NoFit => "no cause in the model explains the readings".to_owned(),
-        Reason::Ambiguous if model.as_map().is_some() => {
-            let likely =
-                incident.belief().ranking(model, LISTED).into_iter().filter(|&(_, chance)| chance > terms.delta / 2.0);
-            let names: Vec<&str> = likely.map(|(cause, _)| &*model.hypotheses[cause].name).collect();
-            format!("it is among {}, and no check tells which", names.join(", "))
-        }
         Reason::Ambiguous => "several sets of causes explain the readings, and no probe tells them apart".to_owned(),
         Reason::OutOfReach => "in the model's history, incidents like this one gave no reliable verdict".to_owned(),
         Reason::ProbeLimit => format!("the limit of {} probes per incident was reached", terms.max_probes),

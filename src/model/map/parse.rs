@@ -7,26 +7,32 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use toml::de::DeTable;
 
-use super::{
-    ALL_CLEAR, Check, Component, Link, MAX_CHECKS, MAX_COMPONENTS, Map, Prior, SLOW, Site, Tie, advice, readings,
-};
+use super::check::{Check, Contact, Inputs, Site};
+use super::graph::{Component, Link, Map};
+use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, readings};
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
 use crate::model::fields::{self, Bounds, Field, Fields, Places};
-use crate::model::{
-    Entry, Family, Hypothesis, Likelihoods, MAX_PARALLEL, Model, ModelKind, Policy, Probe, Shape, check_name,
-};
+use crate::model::{Entry, Family, Hypothesis, Likelihoods, Model, ModelKind, Policy, Probe, Shape, check_name};
 use crate::text::{clip, suggest};
 
 /// The keys of a map that say how its agents connect.
 pub const AGENT_KEYS: [&str; 7] =
     ["server", "targets", "token_file", "ca_file", "cert_file", "key_file", "max_in_flight"];
 /// The keys of a check that are read here, and are not its kind's.
-pub const CHECK_KEYS: [&str; 6] = ["name", "description", "deep", "slow", "timeout", "agent"];
+pub const CHECK_KEYS: [&str; 7] = ["name", "description", "deep", "slow", "timeout", "min_interval", "agent"];
 const KEYS: [&str; 5] = ["name", "delta", "max_parallel", "components", "baseline"];
-const COMPONENT_KEYS: [&str; 8] = ["name", "description", "runbook", "needs", "uses", "replicas", "agent", "checks"];
+const COMPONENT_KEYS: [&str; 9] =
+    ["name", "description", "runbook", "needs", "uses", "replicas", "quorum", "agent", "checks"];
 
 const DELTA: f64 = 0.01;
+/// The default for the checks in flight, in an incident and at an agent. It is high so that checks which hang do not
+/// hold up the others. Only a few of them are ever at work: see `belief::map::pace`.
+pub const SIDE_BY_SIDE: usize = 256;
+/// In seconds, where neither a check nor a baseline says. Hardly any healthy check takes this long.
+pub const DEFAULT_SLOW: f64 = 1.0;
+/// Four requests a second are below the usual limits on one client, and still give a verdict within a second.
+const MIN_INTERVAL: Duration = Duration::from_millis(250);
 /// A limit that is taken over from a caller is at least this, unless the caller's check waits for the same work.
 const LEAST_INHERITED: f64 = 0.25;
 /// A check is given this many times what counts as slow, and at least this many seconds.
@@ -43,6 +49,7 @@ struct Written<'a> {
     kind: &'a str,
     slow: Option<f64>,
     timeout: Option<Duration>,
+    min_interval: Duration,
 }
 
 /// Whether `text` is a map, told without parsing it. A model or an agent file has `probes` instead.
@@ -60,7 +67,7 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
     let root = Fields::new(table, 0..0, &[&KEYS[..], &AGENT_KEYS].concat(), out);
     let name = root.need("name", "\"blog\"", out).and_then(|f| f.name(out));
     let delta = if root.get("delta").is_some() { fields::delta(&root, out) } else { Some(DELTA) };
-    let max_parallel = root.get("max_parallel").and_then(|f| f.count(1, MAX_PARALLEL as u32, out));
+    let max_parallel = root.get("max_parallel").and_then(|f| f.count(1, MAX_CHECKS as u32, out));
     let listed = root.need("components", "[{ name = \"web\", … }]", out)?.list(1, MAX_COMPONENTS, out)?;
 
     let (mut places, mut tables) = (Places::new(), Vec::new());
@@ -81,21 +88,23 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
         }
     }
 
-    let (mut components, mut hypotheses, mut written) = (Vec::new(), Vec::new(), Vec::new());
+    let mut components = Vec::new();
+    let mut hypotheses = Vec::new();
+    let mut written = Vec::new();
     let mut names = FxHashSet::default();
-    for (index, (fields, own)) in tables.iter().zip(places.keys()).enumerate() {
+    // The protocol gives each hypothesis a prior. A map uses none, so all are equal.
+    let prior = 1.0 / (tables.len() + 1) as f64;
+    for (index, (fields, (own, place))) in tables.iter().zip(&places).enumerate() {
         let first = written.len();
         written.extend(checks(fields, index, &format!("{}/{own}", name.unwrap_or("")), &mut names, out));
-        components.push(Component { links: links(fields, index, &places, out), checks: first..written.len() });
+        let links = links(fields, index, &places, out);
+        let replicas = links.iter().filter(|(_, link)| *link == Link::Replica).count();
+        let quorum = quorum(fields, replicas, out);
+        components.push(Component { links, checks: first..written.len(), replicas, quorum, line: out.line(place) });
         let mut text = |key| Arc::from(fields.get(key).and_then(|f| f.text(out)).unwrap_or(""));
-        hypotheses.push(hypothesis(
-            own,
-            text("description"),
-            text("runbook"),
-            Prior::of_count(1) / tables.len() as f64,
-        ));
+        hypotheses.push(hypothesis(own, text("description"), text("runbook"), prior));
     }
-    hypotheses.push(hypothesis(ALL_CLEAR, "".into(), "".into(), Prior::of_count(0)));
+    hypotheses.push(hypothesis(ALL_CLEAR, "".into(), "".into(), prior));
     if !(1..=MAX_CHECKS).contains(&written.len()) {
         let hint = format!("give from 1 to {MAX_CHECKS}, like checks = [{{ kind = \"tcp\", address = \"db:5432\" }}]");
         out.error(&(0..0), format!("the map has {} checks", written.len()), hint);
@@ -104,13 +113,13 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
 
     let baseline = root.get("baseline").and_then(|f| f.table(out));
     let (map, probes) = finish(components, written, baseline, out);
-    advice::examine(&map, &places, out);
+    find_unseen(&map, &places, out);
     Some(Model {
         name: name?.into(),
         delta: delta?,
         cost_unit: "seconds".into(),
         policy: Policy::default(),
-        max_parallel: max_parallel.unwrap_or(1) as usize,
+        max_parallel: max_parallel.map_or(SIDE_BY_SIDE, |most| most as usize),
         learn_costs: false,
         cross_checks: 0,
         hypotheses,
@@ -155,6 +164,33 @@ fn links(fields: &Fields, index: usize, places: &Places, out: &mut Findings) -> 
     links
 }
 
+fn quorum(fields: &Fields, replicas: usize, out: &mut Findings) -> usize {
+    let Some(field) = fields.get("quorum") else { return 1 };
+    if replicas == 0 {
+        out.error(&field.span(), "`quorum` needs `replicas`", "it says how many of them must work");
+        return 1;
+    }
+    field.count(1, replicas as u32, out).map_or(1, |quorum| quorum as usize)
+}
+
+/// Reports the components whose faults no check could show. Lesser blind spots are for `check` to tell.
+fn find_unseen(map: &Map, places: &Places, out: &mut Findings) {
+    let mut seen = map.no_components();
+    map.checks.iter().for_each(|check| seen.add_all(map.beneath_or_used(check.component)));
+    for (component, (name, place)) in places.iter().enumerate() {
+        if seen.contains(component) || map.is_group(component) {
+            continue;
+        }
+        let message = format!("no check can ever blame `{name}`");
+        // One that names others may be there to gather them, or for a route to start from.
+        if map.components[component].links.is_empty() {
+            out.error(place, message, "give it a check, or name it in the `needs` of a component that has one");
+        } else {
+            out.warn(place, message, "give it a check, unless it only gathers what it needs");
+        }
+    }
+}
+
 /// A component's checks. Their names begin with `stem`, since agents know nothing of maps but names.
 fn checks<'a>(
     fields: &Fields<'a>,
@@ -186,14 +222,17 @@ fn checks<'a>(
         own.get("agent").and_then(|f| f.name(out));
         let check = Check {
             component,
-            is_deep: own.get("deep").and_then(|f| f.flag(out)).unwrap_or(false),
-            is_sampled: kind == "promql",
+            is_marked_deep: own.get("deep").and_then(|f| f.flag(out)).unwrap_or(false),
+            contact: Contact::of(kind, own.table),
             usual: 0.0,
-            slow: SLOW,
+            slow: DEFAULT_SLOW,
             site: None,
             digest: digest(own.table, &CHECK_KEYS, false),
+            inputs: Inputs::of(own.table),
+            line: out.line(&item.span()),
         };
-        Some(Written { name, check, kind, slow: slow.map(|slow| slow.as_secs_f64()), timeout })
+        let min_interval = own.get("min_interval").and_then(|f| f.duration(out)).unwrap_or(MIN_INTERVAL);
+        Some(Written { name, check, kind, slow: slow.map(|slow| slow.as_secs_f64()), timeout, min_interval })
     };
     listed.into_iter().zip(1..).filter_map(read).collect()
 }
@@ -213,36 +252,24 @@ fn finish(
     baseline: Option<&DeTable>,
     out: &mut Findings,
 ) -> (Map, Vec<Probe>) {
-    let limits: Vec<_> = written.iter().filter_map(|w| Some((w.check.component, w.check.is_deep, w.slow?))).collect();
-    let (checks, rest): (Vec<Check>, Vec<_>) =
-        written.into_iter().map(|w| (w.check, (w.name, w.kind, w.slow, w.timeout))).unzip();
-    let (mut map, mut probes) = (Map::new(components, checks), Vec::new());
-    for (index, (name, kind, slow, timeout)) in rest.into_iter().enumerate() {
-        let (component, is_program) = (map.checks[index].component, matches!(kind, "exec" | "plugin"));
-        let learned = baseline.and_then(|baseline| learned(baseline, &name, &map.checks[index].digest, out));
-        // What is slow for a caller is slow for what it depends on. Otherwise the caller would get the blame.
-        let inherited = limits.iter().filter(|limit| limit.0 != component).map(|&(caller, is_deep, slow)| {
-            match map.tie(component, caller) {
-                Tie::None => SLOW,
-                Tie::Vital | Tie::Partial if is_deep && !is_program => slow,
-                _ => slow.max(LEAST_INHERITED),
-            }
-        });
-        let unlearned = slow.unwrap_or_else(|| inherited.fold(SLOW, f64::min));
+    let mut map = Map::new(components, written.iter().map(|own| own.check.clone()).collect());
+    let mut probes = Vec::new();
+    for (index, own) in written.iter().enumerate() {
+        let unlearned = own.slow.unwrap_or_else(|| inherited_limit(&map, own, &written));
         let check = &mut map.checks[index];
         check.slow = unlearned;
-        if let Some((range, site)) = learned {
-            (check.usual, check.slow) = (range.start, slow.unwrap_or(range.end));
+        if let Some((range, site)) = baseline.and_then(|baseline| learned(baseline, &own.name, &check.digest, out)) {
+            check.usual = range.start;
+            check.slow = own.slow.unwrap_or(range.end);
             check.site = Some(Site { slow_elsewhere: unlearned, ..site });
         }
-        let slow = check.slow;
-        let guess = if is_program { COST_OF_PROGRAM } else { COST_OF_REQUEST };
+        let guess = if own.is_program() { COST_OF_PROGRAM } else { COST_OF_REQUEST };
         probes.push(Probe {
-            name: name.into(),
+            name: own.name.as_str().into(),
             cost: if check.usual > 0.0 { check.usual } else { guess },
-            timeout: timeout.or(Some(Duration::from_secs_f64((PATIENCE * slow).max(LEAST_TIMEOUT)))),
-            max_uses: check.is_sampled.then_some(1),
-            min_interval: Duration::ZERO,
+            timeout: own.timeout.or(Some(Duration::from_secs_f64((PATIENCE * check.slow).max(LEAST_TIMEOUT)))),
+            max_uses: check.is_sampled().then_some(1),
+            min_interval: own.min_interval,
             likelihoods: categories(),
             range: None,
             default: None,
@@ -250,6 +277,24 @@ fn finish(
         });
     }
     (map, probes)
+}
+
+/// What is slow for a caller is slow for what it depends on. Otherwise the caller would get the blame.
+fn inherited_limit(map: &Map, own: &Written, all: &[Written]) -> f64 {
+    let component = own.check.component;
+    let limit_from = |other: &Written| {
+        let caller = other.check.component;
+        let slow = other.slow.filter(|_| caller != component && map.beneath_or_used(caller).contains(component))?;
+        let is_same_work = other.check.is_marked_deep && !own.is_program() && map.beneath(caller).contains(component);
+        Some(if is_same_work { slow } else { slow.max(LEAST_INHERITED) })
+    };
+    all.iter().filter_map(limit_from).fold(DEFAULT_SLOW, f64::min)
+}
+
+impl Written<'_> {
+    fn is_program(&self) -> bool {
+        matches!(self.kind, "exec" | "plugin")
+    }
 }
 
 /// From a check's usual time to where slow begins, if the baseline has it as it is now.
@@ -270,10 +315,10 @@ fn learned(baseline: &DeTable, name: &str, digest: &str, out: &mut Findings) -> 
     let labels = fields.get("labels").and_then(|f| f.table(out)).into_iter().flatten();
     let labels =
         labels.filter_map(|(name, node)| Some((name.get_ref().to_string(), node.get_ref().as_str()?.to_owned())));
-    Some((usual?..slow?, Site { target, labels: labels.collect(), slow_elsewhere: SLOW }))
+    Some((usual?..slow?, Site { target, labels: labels.collect(), slow_elsewhere: DEFAULT_SLOW }))
 }
 
-/// These only say which values are readings. What a reading means is in the map's faults.
+/// These only say which values are readings. A map does not weigh them by likelihoods.
 fn categories() -> Likelihoods {
     let family = Family::Categorical(readings::categories().map(Arc::from).collect());
     let shape = Shape::table(&vec![1.0; family.categories().len()]);

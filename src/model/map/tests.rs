@@ -1,4 +1,4 @@
-use super::*;
+use super::is_map;
 use crate::model::{Model, Severity, testing};
 
 const CHECK: &str = "checks = [{ kind = 'tcp', address = 'a:1', deep = true }]";
@@ -17,6 +17,8 @@ fn every_mistake_is_named_at_once_with_its_line() {
         "{ name = 'y', needs = ['x'], uses = ['x'], CHECK },",
         "{ name = 'all_clear', CHECK },",
         "{ name = 'z', need = [], checks = [{ kind = 'tcp', slow = '2s', timeout = '1s' }, { slow = 5 }] },",
+        "{ name = 'pool', replicas = ['x', 'y'], quorum = 3 },",
+        "{ name = 'lone', quorum = 1, CHECK },",
         "]",
     ];
     let found = Model::parse("m.toml", &lines.join("\n").replace("CHECK", CHECK)).unwrap_err().0;
@@ -24,15 +26,15 @@ fn every_mistake_is_named_at_once_with_its_line() {
         (3, Severity::Error, "unknown component `databse`"),
         (5, Severity::Error, "duplicate component `database`"),
         (6, Severity::Error, "no check can ever blame `orphan`"),
-        (7, Severity::Warning, "no check tells `queue` from `web`"),
         (8, Severity::Error, "`x` names itself"),
         (9, Severity::Error, "`x` is named twice"),
-        (9, Severity::Warning, "no check tells `y` from `x`"),
         (10, Severity::Error, "`all_clear` is the verdict"),
         (11, Severity::Error, "unknown key `need`"),
         (11, Severity::Error, "`slow` is not below `timeout`"),
         (11, Severity::Error, "`kind` is missing"),
         (11, Severity::Error, "`slow` cannot be 5"),
+        (12, Severity::Error, "`quorum` cannot be 3"),
+        (13, Severity::Error, "`quorum` needs `replicas`"),
     ] {
         let is_it =
             |it: &crate::model::Diagnostic| (it.line, it.severity) == (line, severity) && it.message.contains(words);

@@ -193,7 +193,7 @@ fn a_reading_unlike_any_in_the_history_fits_nothing() {
         let belief = belief::of_readings(&model, &readings);
         assert!(belief.odds().unwrap().fits_nothing(), "{value}");
         assert_eq!(
-            belief.findings(&model, &crate::incident::Step::all(&readings), true)[0].status,
+            belief.findings(&model, &crate::incident::Step::all(&readings), &[], true)[0].status,
             Status::Unexplained
         );
     }

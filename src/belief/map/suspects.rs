@@ -1,0 +1,162 @@
+//! The components that may be at fault where no cause is shown, and what would settle each.
+
+use std::cmp::Reverse;
+
+use indexmap::IndexMap;
+
+use super::assessment::{Assessment, Case};
+use super::clearing::can_clear;
+use super::facts::Facts;
+use super::history::State;
+use super::words::{list, what_it_read};
+use crate::model::map::{Contact, How};
+
+/// Why a component is not cleared. Where two could explain as much, the earlier in this order is listed first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Doubt {
+    /// A name that no longer resolves is often that of something which has stopped.
+    Unreadable,
+    Unwell,
+    OnlyConnects,
+    NoCheck,
+    Contradicted,
+    Shallow,
+    Unread,
+    TooFewPasses,
+}
+
+pub struct Suspects<'a> {
+    facts: Facts<'a>,
+    assessment: &'a Assessment,
+    /// By component: how many failures it could explain, and its reason.
+    found: IndexMap<usize, (usize, String)>,
+}
+
+impl<'a> Suspects<'a> {
+    pub fn new(facts: Facts<'a>, assessment: &'a Assessment) -> Self {
+        Self { facts, assessment, found: IndexMap::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.found.is_empty()
+    }
+
+    /// Adds a root that is not named as a cause, and all beneath it that is not cleared.
+    pub fn add_root(&mut self, case: &Case, causes: &[usize]) {
+        let facts = self.facts;
+        let Case { root, ruling, .. } = case;
+        let mut reason = what_it_read(facts, &[root.check]);
+        let uncleared = &ruling.uncleared;
+        match case.how {
+            None if facts.unreadable.contains(root.check) => reason += ", and could not be run again",
+            None => reason += ", which is too little to tell",
+            Some(_) if uncleared.is_empty() => {}
+            Some(_) => reason += &format!(", but the fault may be in {}", list(facts, uncleared)),
+        }
+        let is_apart = |cause: &&usize| !facts.map.beneath_or_used(root.component).contains(**cause);
+        let apart = Vec::from_iter(causes.iter().filter(is_apart).copied());
+        if !apart.is_empty() && case.how.is_some_and(|how| how != How::Ended) {
+            reason += &format!("; the map may lack a dependency between it and {}", list(facts, &apart));
+        }
+        self.found.entry(root.component).or_default().1 = reason;
+        self.found[&root.component].0 += 1;
+        uncleared
+            .iter()
+            .copied()
+            .filter(|component| !causes.contains(component))
+            .for_each(|component| self.add(component));
+    }
+
+    /// Adds a component whose alert no check bears out, and all beneath it that no deep pass covers.
+    pub fn add_alerted(&mut self, alerted: usize) {
+        let map = self.facts.map;
+        let is_cleared = |component: usize| {
+            let passes = |check: usize| self.facts.histories[check].state == State::Passing;
+            let answers = |check: usize| can_clear(map, &map.checks[check]) && map.needs_nothing(component);
+            self.assessment.covered.contains(component) || map.checks_of(component).any(|it| answers(it) && passes(it))
+        };
+        let has_deep_pass = is_cleared(alerted);
+        let uncleared =
+            map.beneath(alerted).iter().filter(|&component| !is_cleared(component) && !map.is_group(component));
+        for component in Vec::from_iter(uncleared) {
+            self.add(component);
+        }
+        if has_deep_pass || self.found.is_empty() {
+            let reason = "its checks pass, but may not do what the requests behind the alert do";
+            self.found.entry(alerted).or_insert((1, reason.to_owned()));
+        }
+    }
+
+    pub fn add_unreadable(&mut self) {
+        self.facts.unreadable.iter().for_each(|check| self.add(self.facts.map.checks[check].component));
+    }
+
+    pub fn add_blips(&mut self) {
+        for (lower, upper) in Assessment::blips(self.facts) {
+            let reason =
+                format!("it failed briefly, at the same time as {}, and has passed since", self.facts.name(upper));
+            let depth = self.facts.map.components.len() - self.facts.map.beneath(lower).len();
+            self.found.entry(lower).or_insert((depth, reason));
+        }
+    }
+
+    /// Likeliest first: the one that could explain most.
+    pub fn into_list(self) -> Vec<(usize, String)> {
+        let mut order = Vec::from_iter(self.found.keys().copied());
+        order.sort_by_cached_key(|&component| (Reverse(self.found[&component].0), self.doubt(component)));
+        order.into_iter().map(|component| (component, self.found[&component].1.clone())).collect()
+    }
+
+    fn add(&mut self, component: usize) {
+        if !self.found.contains_key(&component) {
+            self.found.insert(component, (0, self.reason(component)));
+        }
+        self.found[&component].0 += 1;
+    }
+
+    fn reason(&self, component: usize) -> String {
+        let mut checks = self.facts.map.checks_of(component);
+        let words = match self.doubt(component) {
+            Doubt::Unwell => {
+                let check = checks.find(|&check| self.facts.histories[check].state.symptom().is_some());
+                return what_it_read(self.facts, check.as_slice());
+            }
+            Doubt::Unreadable if checks.any(|check| self.facts.histories[check].is_shut_out()) => {
+                "it answers that it gets too many requests; raise its check's `min_interval`"
+            }
+            Doubt::Unreadable => "its check could not be run",
+            Doubt::OnlyConnects => "its check only connects",
+            Doubt::NoCheck => "it has no check",
+            Doubt::Contradicted => "its check is marked deep, but does not show what is beneath it",
+            Doubt::Shallow => "its check is not deep",
+            Doubt::Unread => "its check was not read",
+            Doubt::TooFewPasses => "its check passed, but too few times to rule it out",
+        };
+        words.to_owned()
+    }
+
+    fn doubt(&self, component: usize) -> Doubt {
+        let Facts { map, histories, unreadable, .. } = self.facts;
+        let checks = || map.checks_of(component);
+        let is_distrusted = |check: usize| {
+            map.checks[check].is_deep() && !self.assessment.is_trusted[check] && histories[check].len() > 0
+        };
+        if self.facts.looks_unwell(component) {
+            Doubt::Unwell
+        } else if checks().any(|check| unreadable.contains(check)) {
+            Doubt::Unreadable
+        } else if checks().len() == 0 {
+            Doubt::NoCheck
+        } else if checks().all(|check| map.checks[check].contact == Contact::Connection) {
+            Doubt::OnlyConnects
+        } else if !checks().any(|check| can_clear(map, &map.checks[check])) {
+            Doubt::Shallow
+        } else if checks().any(is_distrusted) {
+            Doubt::Contradicted
+        } else if checks().all(|check| histories[check].len() == 0) {
+            Doubt::Unread
+        } else {
+            Doubt::TooFewPasses
+        }
+    }
+}

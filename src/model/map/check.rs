@@ -1,0 +1,106 @@
+//! What a map knows of one check. What the check runs is the agent's business.
+
+use std::collections::BTreeSet;
+
+use toml::de::{DeTable, DeValue};
+
+use crate::template::Template;
+
+#[derive(Debug, Clone)]
+pub struct Check {
+    pub component: usize,
+    /// Whether the file says `deep`. See [`is_deep`](Self::is_deep).
+    pub is_marked_deep: bool,
+    pub contact: Contact,
+    /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
+    pub usual: f64,
+    pub slow: f64,
+    /// Where its baseline was taken, if it has one.
+    pub site: Option<Site>,
+    /// Identifies what it runs, so that a baseline of something else is not used.
+    pub digest: String,
+    pub inputs: Inputs,
+    /// Where the file has it.
+    pub line: usize,
+}
+
+/// How far a check gets with its component.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Contact {
+    /// It opens a connection and leaves. The kernel accepts one for a server that is frozen.
+    Connection,
+    /// It reads what the server says first, and leaves.
+    Greeting,
+    /// It asks something, and gets an answer.
+    Request,
+    /// The host answers a ping, whatever runs there.
+    Ping,
+    /// It reads a stored sample, which says nothing of speed and is the same when read again.
+    Sample,
+}
+
+/// The target and labels of a baseline. A check with placeholders may take another time at another site.
+#[derive(Debug, Clone)]
+pub struct Site {
+    pub target: String,
+    pub labels: Vec<(String, String)>,
+    pub slow_elsewhere: f64,
+}
+
+/// The parts of an incident that a check's placeholders stand for. Incidents that agree on them make the same request.
+#[derive(Debug, Clone, Default)]
+pub struct Inputs {
+    pub has_target: bool,
+    pub labels: BTreeSet<String>,
+}
+
+impl Check {
+    /// Whether it passes only if all that its component needs works. A bare connection cannot, whatever the file says.
+    pub fn is_deep(&self) -> bool {
+        self.is_marked_deep && self.contact != Contact::Connection
+    }
+
+    pub fn is_sampled(&self) -> bool {
+        self.contact == Contact::Sample
+    }
+
+    /// Whether it breaks off a conversation, which some servers punish by locking the host out.
+    pub fn hangs_up(&self) -> bool {
+        matches!(self.contact, Contact::Connection | Contact::Greeting)
+    }
+}
+
+impl Contact {
+    pub(super) fn of(kind: &str, keys: &DeTable) -> Self {
+        let has = |key: &str| keys.contains_key(key);
+        let reads_certificate = keys.get("read").and_then(|read| read.get_ref().as_str()) == Some("certificate_days");
+        match kind {
+            "promql" => Self::Sample,
+            "icmp" => Self::Ping,
+            _ if reads_certificate => Self::Connection,
+            "tcp" if !has("expect") => Self::Connection,
+            "tcp" if !has("send") && !has("send_hex") => Self::Greeting,
+            _ => Self::Request,
+        }
+    }
+}
+
+impl Inputs {
+    pub(super) fn of(keys: &DeTable) -> Self {
+        let mut inputs = Self::default();
+        let mut values: Vec<&DeValue> = keys.values().map(|value| value.get_ref()).collect();
+        while let Some(value) = values.pop() {
+            match value {
+                DeValue::Table(table) => values.extend(table.values().map(|value| value.get_ref())),
+                DeValue::Array(list) => values.extend(list.iter().map(|value| value.get_ref())),
+                DeValue::String(text) => {
+                    let Ok(template) = text.parse::<Template>() else { continue };
+                    inputs.has_target |= template.uses_target();
+                    inputs.labels.extend(template.labels().map(str::to_owned));
+                }
+                _ => {}
+            }
+        }
+        inputs
+    }
+}
