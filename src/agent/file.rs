@@ -55,6 +55,8 @@ pub struct AgentFile {
     pub allowed: Allowed,
     pub max_in_flight: usize,
     pub probes: IndexMap<String, Arc<dyn Kind>>,
+    /// Whether the probes are the checks of a map.
+    pub is_map: bool,
 }
 
 impl AgentFile {
@@ -130,6 +132,7 @@ impl AgentFile {
                 .max_in_flight
                 .map_or(if is_map { SIDE_BY_SIDE } else { 16 }, |limit| limit.get().into()),
             probes,
+            is_map,
         })
     }
 

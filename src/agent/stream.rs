@@ -57,6 +57,7 @@ async fn converse(agent: &Arc<AgentFile>, server: &str, places: &Arc<Semaphore>)
         probes: agent.probes.keys().cloned().collect(),
         targets: agent.allowed.globs().to_vec(),
         max_in_flight: agent.max_in_flight as u32,
+        follows_map: agent.is_map,
     };
     // Queued before the call is made, in case the server waits for it.
     outbox.send(WorkRequest { message: Some(work_request::Message::Hello(hello)) }).await?;

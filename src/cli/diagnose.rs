@@ -122,6 +122,7 @@ fn introduce(agent: &AgentFile) -> AgentInfo {
         probes: agent.probes.keys().cloned().collect(),
         targets: BTreeSet::new(),
         max_in_flight: agent.max_in_flight,
+        follows_map: agent.is_map,
         address: String::new(),
         identity: String::new(),
         connected_at: Timestamp::now(),

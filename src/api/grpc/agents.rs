@@ -121,6 +121,7 @@ fn admit(hello: Hello, caller: &Caller) -> Result<AgentInfo, Status> {
         } else {
             MAX_IN_FLIGHT.min(hello.max_in_flight as usize)
         },
+        follows_map: hello.follows_map,
         address: caller.address.to_string(),
         identity: caller.credential.as_ref().map_or("", |credential| &credential.name).to_owned(),
         connected_at: Timestamp::now(),

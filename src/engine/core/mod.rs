@@ -310,6 +310,10 @@ impl<T: Clone> Core<T> {
                     running.handle(Event::Failed(ticket));
                     self.note_progress(key);
                 }
+                Fate::Barred(why) => {
+                    running.diagnosis.note_failure(probe, why);
+                    running.handle(Event::RanDry(ticket));
+                }
                 Fate::Unsent => running.handle(Event::Failed(ticket)),
             }
             self.wake(key);

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use toml::de::{DeTable, DeValue};
 
+use crate::subject::Subject;
 use crate::template::Template;
 
 #[derive(Debug, Clone)]
@@ -50,8 +51,8 @@ pub struct Site {
 /// The parts of an incident that a check's placeholders stand for. Incidents that agree on them make the same request.
 #[derive(Debug, Clone, Default)]
 pub struct Inputs {
-    pub has_target: bool,
-    pub labels: BTreeSet<String>,
+    has_target: bool,
+    labels: BTreeSet<String>,
 }
 
 impl Check {
@@ -86,6 +87,16 @@ impl Contact {
 }
 
 impl Inputs {
+    /// `subject` without what no placeholder stands for.
+    pub fn used_of(&self, subject: &Subject) -> Subject {
+        let mut used = subject.clone();
+        used.labels.retain(|name, _| self.labels.contains(name));
+        if !self.has_target {
+            used.target.clear();
+        }
+        used
+    }
+
     pub(super) fn of(keys: &DeTable) -> Self {
         let mut inputs = Self::default();
         let mut values: Vec<&DeValue> = keys.values().map(|value| value.get_ref()).collect();

@@ -51,7 +51,7 @@ struct Pool {
     served: FxHashMap<ModelId, ProbeSet>,
 }
 
-/// Compares agents by their probes and targets.
+/// Compares agents by what they run, and where.
 struct Duties(Arc<AgentInfo>);
 
 /// What is left of an agent that has gone.
@@ -118,6 +118,11 @@ impl Fleet {
     pub fn serving(&self, pools: &[PoolKey], probe: &str) -> PoolKeys {
         let serves = |key: &PoolKey| self.pools.get(key).is_some_and(|pool| pool.hello.info.probes.contains(probe));
         pools.iter().copied().filter(serves).collect()
+    }
+
+    /// Whether all agents in `pools` run a map's checks as the map has them.
+    pub fn follow_map(&self, pools: &[PoolKey]) -> bool {
+        pools.iter().filter_map(|key| self.pools.get(key)).all(|pool| pool.hello.info.follows_map)
     }
 
     /// The probes of `model` that any of `pools` serves.
@@ -227,7 +232,7 @@ impl Fleet {
 
 impl PartialEq for Duties {
     fn eq(&self, other: &Self) -> bool {
-        self.0.probes == other.0.probes && self.0.targets == other.0.targets
+        self.0.probes == other.0.probes && self.0.targets == other.0.targets && self.0.follows_map == other.0.follows_map
     }
 }
 

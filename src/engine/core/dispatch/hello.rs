@@ -14,6 +14,8 @@ pub struct AgentInfo {
     /// Globs. None means any target.
     pub targets: BTreeSet<String>,
     pub max_in_flight: usize,
+    /// Whether it runs a map's checks as the map has them, so that they depend on their placeholders alone.
+    pub follows_map: bool,
     pub address: String,
     pub identity: String,
     pub connected_at: Timestamp,

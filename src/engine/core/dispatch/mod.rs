@@ -9,6 +9,7 @@ mod fleet;
 mod globs;
 mod hello;
 mod news;
+mod paces;
 mod queues;
 mod requests;
 mod subjects;
@@ -31,8 +32,9 @@ use crate::model::Model;
 use crate::subject::Subject;
 use crate::text;
 use fleet::Fleet;
+use paces::{Errand, Paces, Turn};
 use queues::{Queues, Want};
-use requests::{Question, Request, RequestIds, Requests, Stage};
+use requests::{Question, Request, RequestIds, Requests, Scope, Stage};
 use subjects::{SubjectKey, Subjects};
 use targets::{TargetKey, Targets};
 
@@ -63,6 +65,7 @@ pub struct Dispatcher {
     targets: Targets,
     fleet: Fleet,
     requests: Requests,
+    paces: Paces,
     in_flight: usize,
     queues: Queues,
     timers: Timers<RequestId>,
@@ -92,6 +95,7 @@ impl Dispatcher {
             targets: Targets::default(),
             fleet: Fleet::new(),
             requests: Requests::default(),
+            paces: Paces::default(),
             in_flight: 0,
             queues: Queues::default(),
             timers: Timers::new(),
@@ -150,10 +154,13 @@ impl Dispatcher {
 
     /// Finds or makes a request for a ticket.
     pub fn ask(&mut self, key: IncidentKey, ticket: Ticket, probe: usize, now: Micros) {
+        let errand = self.errand(&self.askers[key], probe);
         let asker = &mut self.askers[key];
-        let question = Question { model: asker.model_id, probe, subject: asker.subject };
-        let is_shareable = self.tuning.share_probes && self.subjects.is_shared(asker.subject);
-        let mut equal = if is_shareable { self.requests.asking(question) } else { RequestIds::new() };
+        let is_paced = errand.is_some() && !asker.model.probes[probe].min_interval.is_zero();
+        let is_shareable = is_paced || self.tuning.share_probes && self.subjects.is_shared(asker.subject);
+        let scope = errand.map_or(Scope::Subject(asker.subject), Scope::Errand);
+        let question = Question { model: asker.model_id, probe, scope };
+        let mut equal = if is_shareable { self.requests.asking(&question) } else { RequestIds::new() };
         // An incident never counts one request twice, and never waits for its own.
         equal.retain(|id| !asker.requests.contains(id));
         if let Some(&id) = equal.iter().find(|&&id| self.requests[id].can_be_joined()) {
@@ -163,7 +170,7 @@ impl Dispatcher {
         }
         let id = self.requests.create(question, (key, ticket), is_shareable);
         asker.requests.push(id);
-        if equal.iter().any(|&other| self.requests[other].agent().is_some()) {
+        if !is_paced && equal.iter().any(|&other| self.requests[other].agent().is_some()) {
             self.requests[id].stage = Stage::Gathering;
             self.timers.set(&mut self.requests[id].alarm, now + GATHERING, id);
         } else {
@@ -194,7 +201,10 @@ impl Dispatcher {
         let Some(request) = self.requests.get(id).filter(|request| request.agent() == Some(agent)) else {
             return self.news.push_back(News::Discarded);
         };
-        let (Question { probe, subject, .. }, model) = (request.question, &self.askers[request.sharers[0].0].model);
+        let (probe, Asker { model, subject, .. }) = (request.question.probe, &self.askers[request.sharers[0].0]);
+        if let Some((errand, wait)) = request.errand().zip(remarks.retry_after) {
+            self.paces.note_retry_after(errand, wait, now);
+        }
         let value = match result {
             Ok(value) => value,
             Err(error) => return self.fail(id, FailureKind::Error, &error, now),
@@ -203,7 +213,7 @@ impl Dispatcher {
             Ok(reading) => model.qualify(reading, remarks.qualifier),
             Err(unusable) => return self.fail(id, FailureKind::Unusable, &unusable.to_string(), now),
         };
-        self.subjects.backoffs_mut(subject).succeeded(&model.probes[probe].name, agent);
+        self.subjects.backoffs_mut(*subject).succeeded(&model.probes[probe].name, agent);
         self.fleet.count_reading(agent);
         let note = Some(text::note(&remarks.note)).filter(|note| !note.is_empty()).map(Arc::from);
         self.settle(id, Fate::Read { reading, value, note }, now);
@@ -288,6 +298,16 @@ impl Dispatcher {
         is_idle && self.askers.is_empty() && self.subjects.is_empty() && self.targets.is_empty()
     }
 
+    /// What `probe` asks of a server for this incident, if it is a map's check.
+    fn errand(&self, asker: &Asker, probe: usize) -> Option<Arc<Errand>> {
+        let inputs = &asker.model.as_map()?.checks[probe].inputs;
+        let check = asker.model.probes[probe].name.clone();
+        let pools = self.fleet.serving(self.targets[asker.target].pools(), &check);
+        let whole = self.subjects.get(asker.subject);
+        let subject = if self.fleet.follow_map(&pools) { inputs.used_of(whole) } else { whole.clone() };
+        Some(Arc::new(Errand { check, subject, pools }))
+    }
+
     /// Returns the globs that had to be tried.
     fn match_pools(&mut self, target: TargetKey) -> usize {
         let mut tried = 0;
@@ -307,9 +327,16 @@ impl Dispatcher {
         let pools = self.fleet.serving(self.targets[*target].pools(), probe);
         let (tried, avoided_until) = backoffs.tried(probe, now);
         let any = || self.fleet.pick(&pools, &[]).filter(|_| now >= avoided_until);
+        let turn = request.errand().map_or(Turn::Now, |errand| self.paces.turn(errand, now));
         if pools.is_empty() || backoffs.is_resting(probe, now) {
             self.settle(id, Fate::Unsent, now);
-        } else if !self.targets.has_room(*target) {
+        } else if let Turn::Barred(rest) = turn {
+            let why = format!("its server asked for no more requests for {:.0} s", seconds(rest));
+            self.settle(id, Fate::Barred(why.into()), now);
+        } else if let Turn::At(time) = turn {
+            request.stage = Stage::Gathering;
+            self.timers.set(&mut request.alarm, time, id);
+        } else if request.goes_to_target() && !self.targets.has_room(*target) {
             request.stage = Stage::Queued(self.queues.join(id, [Want::RoomAt(*target)]));
         } else if let Some(agent) = self.fleet.pick(&pools, tried).or_else(any) {
             self.launch(id, agent, now);
@@ -329,7 +356,12 @@ impl Dispatcher {
         request.stage = Stage::InFlight { agent, sent_at: now };
         self.timers.set(&mut request.alarm, now + (timeout + grace).as_micros() as Micros, id);
         self.fleet.assign(agent, id);
-        self.targets[asker.target].admit();
+        if request.goes_to_target() {
+            self.targets[asker.target].admit();
+        }
+        if let Some(errand) = request.errand() {
+            self.paces.note_visit(errand, asker.model.probes[probe].min_interval, now, now);
+        }
         self.in_flight += 1;
         let (start_within, sharers) = (grace.mul_f64(0.75), request.sharers.clone());
         self.news.push_back(News::Sent { agent, request: id, probe, timeout, start_within, sharers });
@@ -353,7 +385,12 @@ impl Dispatcher {
 
     /// Removes a request, and reports its fate.
     fn settle(&mut self, id: RequestId, fate: Fate, now: Micros) {
-        let took: Option<Seconds> = match (&self.requests[id].stage, &fate) {
+        let request = &self.requests[id];
+        if let (Some(errand), &Stage::InFlight { sent_at, .. }) = (request.errand(), &request.stage) {
+            let probe = &self.askers[request.sharers[0].0].model.probes[request.question.probe];
+            self.paces.note_visit(errand, probe.min_interval, sent_at, now);
+        }
+        let took: Option<Seconds> = match (&request.stage, &fate) {
             (_, Fate::Failed { kind: FailureKind::AgentLost, .. }) => None,
             (Stage::InFlight { sent_at, .. }, _) => Some(seconds(now - sent_at)),
             _ => None,
@@ -369,7 +406,7 @@ impl Dispatcher {
     fn remove(&mut self, id: RequestId) -> Request {
         self.vacate(id);
         let request = self.requests.remove(id);
-        for other in self.requests.asking(request.question) {
+        for other in self.requests.asking(&request.question) {
             if matches!(self.requests[other].stage, Stage::Gathering) {
                 self.unplace(other);
             }
@@ -398,7 +435,9 @@ impl Dispatcher {
             Stage::InFlight { agent, .. } => {
                 let target = self.askers[request.sharers[0].0].target;
                 self.fleet.release(agent, id);
-                self.targets[target].release();
+                if request.goes_to_target() {
+                    self.targets[target].release();
+                }
                 self.in_flight -= 1;
                 if !self.queues.is_empty() {
                     self.freed_agents.push(agent);

@@ -52,6 +52,8 @@ pub enum Fate {
     },
     /// Nobody serves it any more, or it has begun to rest.
     Unsent,
+    /// Its server has asked to be left alone for longer than an incident waits.
+    Barred(Arc<str>),
 }
 
 /// Why a probe that was sent gave no reading.

@@ -3,12 +3,13 @@
 //! An incident only ever joins a request that has not been sent. Those that are in flight at a given
 //! moment are mostly the slow ones, so joining them would overstate timeouts and high latencies.
 
-use std::collections::hash_map::Entry;
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
+use super::paces::Errand;
 use super::queues::Places;
 use super::subjects::SubjectKey;
 use crate::engine::core::keys::{AgentId, IncidentKey, ModelId, RequestId};
@@ -22,11 +23,19 @@ pub type Sharers = SmallVec<[(IncidentKey, Ticket); 1]>;
 pub type RequestIds = SmallVec<[RequestId; 2]>;
 
 /// Requests with equal questions would measure the same thing.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Question {
     pub model: ModelId,
     pub probe: usize,
-    pub subject: SubjectKey,
+    pub scope: Scope,
+}
+
+/// What the incidents that ask one question have in common.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Scope {
+    Subject(SubjectKey),
+    /// For a map's check.
+    Errand(Arc<Errand>),
 }
 
 pub struct Request {
@@ -41,7 +50,7 @@ pub struct Request {
 pub enum Stage {
     /// To be sent or queued next.
     Unplaced,
-    /// Gathering sharers while an equal request is in flight.
+    /// Gathering sharers while an equal request is in flight, or until its errand may be run again.
     Gathering,
     Queued(Places),
     InFlight {
@@ -67,14 +76,14 @@ impl Requests {
     }
 
     /// The shareable requests that ask `question`.
-    pub fn asking(&self, question: Question) -> RequestIds {
-        self.shareable.get(&question).cloned().unwrap_or_default()
+    pub fn asking(&self, question: &Question) -> RequestIds {
+        self.shareable.get(question).cloned().unwrap_or_default()
     }
 
     pub fn create(&mut self, question: Question, sharer: (IncidentKey, Ticket), is_shareable: bool) -> RequestId {
         self.newest.0 += 1;
         if is_shareable {
-            self.shareable.entry(question).or_default().push(self.newest);
+            self.shareable.entry(question.clone()).or_default().push(self.newest);
         }
         let request = Request { question, sharers: smallvec![sharer], stage: Stage::Unplaced, alarm: Alarm::UNSET };
         self.all.insert(self.newest, request);
@@ -83,10 +92,10 @@ impl Requests {
 
     pub fn remove(&mut self, id: RequestId) -> Request {
         let request = self.all.remove(&id).expect("only live requests are removed");
-        if let Entry::Occupied(mut equal) = self.shareable.entry(request.question) {
-            equal.get_mut().retain(|other| *other != id);
-            if equal.get().is_empty() {
-                equal.remove();
+        if let Some(equal) = self.shareable.get_mut(&request.question) {
+            equal.retain(|other| *other != id);
+            if equal.is_empty() {
+                self.shareable.remove(&request.question);
             }
         }
         request
@@ -101,6 +110,15 @@ impl Requests {
 impl Request {
     pub fn agent(&self) -> Option<AgentId> {
         if let Stage::InFlight { agent, .. } = self.stage { Some(agent) } else { None }
+    }
+
+    pub fn errand(&self) -> Option<&Arc<Errand>> {
+        if let Scope::Errand(errand) = &self.question.scope { Some(errand) } else { None }
+    }
+
+    /// Whether it counts against its incidents' target. If not, they may each have another.
+    pub fn goes_to_target(&self) -> bool {
+        self.errand().is_none_or(|errand| !errand.subject.target.is_empty())
     }
 
     pub fn can_be_joined(&self) -> bool {

@@ -48,6 +48,10 @@ impl Subjects {
         self.entries[key].incidents > 1 && !self.entries[key].subject.target.is_empty()
     }
 
+    pub fn get(&self, key: SubjectKey) -> &Subject {
+        &self.entries[key].subject
+    }
+
     pub fn backoffs(&self, key: SubjectKey) -> &Backoffs {
         &self.entries[key].backoffs
     }

@@ -1,3 +1,5 @@
+mod pacing;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
