@@ -164,6 +164,15 @@ pub fn percent(probability: f64) -> String {
     }
 }
 
+/// A probability for people. Beyond 1 − δ nothing was tested, so no more than that is claimed.
+pub fn chance(probability: f64, delta: f64) -> String {
+    if probability < 1.0 - delta {
+        return percent(probability);
+    }
+    let digits = format!("{:.4}", 100.0 * (1.0 - delta.max(1e-6)));
+    format!("{}% or more", digits.trim_end_matches('0').trim_end_matches('.'))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -195,6 +204,8 @@ mod tests {
     fn numbers_are_short_and_never_falsely_certain() {
         assert_eq!([0.05, 422.09, 36000.0, 1e-10].map(number), ["0.05", "422.1", "36000", "1e-10"]);
         assert_eq!([1.0, 0.9995, 0.5, 0.0].map(percent), [">99.9999%", "99.9500%", "50.00%", "<0.01%"]);
+        let shown = [(0.9998, 0.01), (0.98, 0.01), (1.0, 0.001), (1.0, 1e-12), (0.95, 0.1)].map(|(p, d)| chance(p, d));
+        assert_eq!(shown, ["99% or more", "98.00%", "99.9% or more", "99.9999% or more", "90% or more"]);
     }
 
     #[test]

@@ -9,7 +9,10 @@ use crate::model::AND;
 use crate::protocol::{Incident, IncidentFilter, ListIncidentsRequest};
 use crate::report::view;
 use crate::store::Timestamp;
-use crate::text::number;
+use crate::text::{number, some_of};
+
+/// The causes that a row names.
+const CAUSES: usize = 4;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -70,8 +73,18 @@ fn row(incident: &Incident) -> [String; 8] {
         incident.model.clone(),
         incident.target.clone(),
         view::state(incident),
-        view::reason(incident).map_or(incident.causes.join(AND), |reason| format!("({reason})")),
+        outcome(incident),
         incident.probes_sent.to_string(),
         number(incident.paid_cost),
     ]
+}
+
+fn outcome(incident: &Incident) -> String {
+    let causes = match view::reason(incident) {
+        Some(reason) => format!("({reason})"),
+        None if view::is_alert_unexplained(incident) => "(not seen)".to_owned(),
+        None if incident.causes.len() > CAUSES => some_of(&incident.causes, CAUSES),
+        None => incident.causes.join(AND),
+    };
+    if incident.suspects.is_empty() { causes } else { format!("{causes}; suspects: {}", view::suspects(incident)) }
 }

@@ -11,9 +11,9 @@ use super::remote::{Incidents, Remote};
 use crate::protocol::{Calibration, Component, Finding, GetIncidentResponse, Incident, Reading};
 use crate::report::brief::{self, Section, Tone};
 use crate::report::outline::Outline;
-use crate::report::view;
+use crate::report::{verdict, view};
 use crate::store::Timestamp;
-use crate::text::{number, percent, some_of};
+use crate::text::{number, some_of};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -54,8 +54,7 @@ pub fn print_report(report: GetIncidentResponse, format: Format, extent: Extent)
         json["components"] = view::components_json(&report.components);
         return output::json(&json);
     }
-    print_brief(&incident, &report.findings)?;
-    print_tree(&report.components)?;
+    print_brief(&incident, &report.findings, &report.components)?;
     line("")?;
     let facts = facts(&incident).into_iter().take_while(|(name, _)| extent != Extent::Passing || *name != "confirmed");
     for (name, value) in facts.filter(|(_, value)| !value.is_empty()) {
@@ -68,10 +67,7 @@ pub fn print_report(report: GetIncidentResponse, format: Format, extent: Extent)
     };
     if !report.readings.is_empty() {
         line("")?;
-        output::table(
-            [">#", "PROBE", "READING", ">PAID SO FAR", "LEADER AFTER IT", "RULED OUT"],
-            report.readings.iter().zip(1..).take(most).map(row),
-        )?;
+        print_readings(&incident, &report.readings[..most.min(report.readings.len())])?;
         if report.readings.len() > most {
             line(&format!("… and {} more, which `probewise show` lists", report.readings.len() - most))?;
         }
@@ -84,31 +80,36 @@ pub fn print_report(report: GetIncidentResponse, format: Format, extent: Extent)
     Ok(())
 }
 
-/// The outcome, and what each probe showed.
-pub fn print_brief(incident: &Incident, findings: &[Finding]) -> io::Result<()> {
+/// The outcome, a map's tree, and what each probe showed.
+pub fn print_brief(incident: &Incident, findings: &[Finding], components: &[Component]) -> io::Result<()> {
     let tone = Tone::of(incident);
     line(&format!("{} {}: {}", tone.sign(), tone.word(), brief::outcome(incident)))?;
     brief::caution(incident, findings).iter().try_for_each(|caution| line(&format!("  {caution}")))?;
-    for advice in incident.advice.iter().filter(|_| tone != Tone::Refuted) {
-        let label = if incident.advice.len() > 1 { format!("{}: ", advice.cause) } else { String::new() };
+    for advice in verdict::paragraphs(incident).iter().filter(|_| tone != Tone::Refuted) {
+        let label = if advice.label.is_empty() { String::new() } else { format!("{}: ", advice.label) };
         let runbook = (!advice.runbook.is_empty()).then(|| format!("runbook {}", advice.runbook));
         let mut texts = advice.description.lines().chain(advice.remarks.lines()).map(str::to_owned).chain(runbook);
         texts.try_for_each(|text| line(&format!("  {label}{text}")))?;
     }
-    let sections = brief::sections(incident, findings);
-    let width = sections.iter().flat_map(|section| &section.lines).map(|(probe, _)| probe.width()).max().unwrap_or(0);
-    for Section { title, lines, .. } in sections {
+    if !components.is_empty() {
+        line("")?;
+        Outline::new(components).tree().iter().try_for_each(|branch| line(branch))?;
+        line("")?;
+    }
+    if !incident.map_mistakes.is_empty() {
+        line("Mistakes in the map")?;
+        incident.map_mistakes.iter().try_for_each(|mistake| line(&format!("  {mistake}")))?;
+    }
+    let mut lists = vec![("Suspects, likeliest first", brief::suspects(incident))];
+    lists.extend(brief::sections(incident, findings).into_iter().map(|Section { title, lines, .. }| (title, lines)));
+    let width = lists.iter().flat_map(|(_, lines)| lines).map(|(name, _)| name.width()).max().unwrap_or(0);
+    for (title, lines) in lists.into_iter().filter(|(_, lines)| !lines.is_empty()) {
         line(title)?;
-        for (probe, shown) in lines {
-            line(&format!("  {probe}{}  {shown}", " ".repeat(width - probe.width())))?;
+        for (name, words) in lines {
+            line(&format!("  {name}{}  {words}", " ".repeat(width - name.width())))?;
         }
     }
     Ok(())
-}
-
-pub fn print_tree(components: &[Component]) -> io::Result<()> {
-    let tree = Outline::new(components).tree();
-    tree.first().map(|_| "").into_iter().chain(tree.iter().map(String::as_str)).try_for_each(line)
 }
 
 fn facts(incident: &Incident) -> Vec<(&'static str, String)> {
@@ -145,14 +146,23 @@ fn facts(incident: &Incident) -> Vec<(&'static str, String)> {
     ]
 }
 
-fn row((reading, place): (&Reading, usize)) -> [String; 6] {
-    let leader = reading.ranking.first().map(|rank| format!("{} {}", rank.hypothesis, percent(rank.probability)));
-    [
-        place.to_string(),
-        reading.probe.clone(),
-        view::shown(reading),
-        number(reading.paid_cost),
-        leader.unwrap_or_default(),
-        some_of(&reading.ruled_out, 6),
-    ]
+fn print_readings(incident: &Incident, readings: &[Reading]) -> io::Result<()> {
+    let numbered = readings.iter().zip(1_usize..);
+    if incident.is_map {
+        let row = |(reading, place): (&Reading, usize)| {
+            [place.to_string(), view::seconds_in(incident, reading), reading.probe.clone(), view::shown(reading)]
+        };
+        return output::table([">#", ">SECONDS IN", "CHECK", "READING"], numbered.map(row));
+    }
+    let row = |(reading, place): (&Reading, usize)| {
+        [
+            place.to_string(),
+            reading.probe.clone(),
+            view::shown(reading),
+            number(reading.paid_cost),
+            view::leaders(&reading.ranking, 1, incident.delta),
+            some_of(&reading.ruled_out, 6),
+        ]
+    };
+    output::table([">#", "PROBE", "READING", ">PAID SO FAR", "LEADER AFTER IT", "RULED OUT"], numbered.map(row))
 }

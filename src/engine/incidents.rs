@@ -11,13 +11,14 @@ use super::core::Input;
 use super::journal::Change;
 use super::{Engine, EngineError};
 use crate::explain::Explained;
-use crate::model::{Model, check_name};
+use crate::model::{Model, check_name, map};
 use crate::store::{Filter, Outcome, Record, State, StoreError, Summary};
 use crate::text;
 
 /// How long a read waits for an ending to be stored before it makes do with the version before.
 const SETTLE: Duration = Duration::from_secs(1);
-const MAX_CONFIRMED: usize = 16;
+/// Every component of a map may be a cause.
+const MAX_CONFIRMED: usize = map::MAX_COMPONENTS;
 
 impl Engine {
     /// The latest version of an incident. The store has the last word: an ending comes only from

@@ -15,6 +15,10 @@ pub struct ModelMetrics {
     ended: [Counter; 3],
     reasons: [Counter; Reason::ALL.len()],
     causes: Vec<Counter>,
+    /// By component, in a map.
+    suspects: Vec<Counter>,
+    /// In a map: missed, and held.
+    confirmed_suspects: Option<[Counter; 2]>,
     /// Right, wrong, and without a verdict.
     confirmed: [Counter; 3],
     paid_cost: Histogram,
@@ -77,6 +81,10 @@ impl ModelMetrics {
             .hypotheses
             .iter()
             .map(|h| counter!("probewise_verdicts_total", "model" => name(), "cause" => h.name.clone()));
+        let components = model.as_map().map_or(&[][..], |map| &model.hypotheses[map.all()]);
+        let suspects = components
+            .iter()
+            .map(|h| counter!("probewise_suspects_total", "model" => name(), "component" => h.name.clone()));
         Self {
             open: gauge!("probewise_open_incidents", "model" => name()),
             probes: probes.collect(),
@@ -84,6 +92,10 @@ impl ModelMetrics {
                 .map(|state| by("probewise_incidents_total", "state", state.name())),
             reasons: Reason::ALL.map(|reason| by("probewise_inconclusive_total", "reason", reason.name())),
             causes: causes.collect(),
+            suspects: suspects.collect(),
+            confirmed_suspects: model
+                .as_map()
+                .map(|_| ["missed", "held"].map(|truth| by("probewise_confirmed_suspects_total", "truth", truth))),
             confirmed: ["right", "wrong", "undecided"]
                 .map(|verdict| by("probewise_confirmed_total", "verdict", verdict)),
             paid_cost: histogram!("probewise_incident_paid_cost", "model" => name()),
@@ -132,10 +144,15 @@ impl ModelMetrics {
             self.reasons[reason as usize].increment(1);
         }
         record.causes().filter_map(|name| model.hypothesis(name)).for_each(|cause| self.causes[cause].increment(1));
+        let suspects = record.suspects.iter().filter_map(|suspect| model.hypothesis(&suspect.component));
+        suspects.filter_map(|component| self.suspects.get(component)).for_each(|counter| counter.increment(1));
     }
 
     pub fn confirmed(&self, model: &Model, record: &Record) {
-        let verdict = if record.verdict.is_none() { 2 } else { usize::from(!record.is_borne_out(model)) };
+        let verdict = if record.has_firm_verdict() { usize::from(!record.is_borne_out(model)) } else { 2 };
         self.confirmed[verdict].increment(1);
+        if let Some(counters) = self.confirmed_suspects.as_ref().filter(|_| !record.suspects.is_empty()) {
+            counters[usize::from(record.held_the_truth())].increment(1);
+        }
     }
 }

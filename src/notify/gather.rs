@@ -22,7 +22,7 @@ pub struct Waiting {
     pub send_by: Instant,
 }
 
-/// The model, the causes or else the reason, and what was unexplained.
+/// The model, the causes or else the reason, and what was unexplained or is suspect.
 type Likeness = (Arc<str>, Vec<String>, Vec<Arc<str>>);
 
 struct Group {
@@ -58,6 +58,7 @@ impl Gathering {
         };
         let words = record.causes().chain(record.reason.map(|reason| reason.name())).map(str::to_owned);
         let (mut words, mut unexplained) = (Vec::from_iter(words), record.unexplained.clone());
+        unexplained.extend(record.suspects.iter().map(|suspect| suspect.component.clone()));
         words.sort_unstable();
         unexplained.sort_unstable();
         let group = self.groups.entry((record.model.clone(), words, unexplained));

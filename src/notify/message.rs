@@ -5,8 +5,9 @@ use serde_json::{Value as Json, json};
 
 use super::gather::Waiting;
 use crate::model::AND;
-use crate::protocol::{Advice, Alert, FindingStatus, GetIncidentResponse, Incident};
+use crate::protocol::{Alert, FindingStatus, GetIncidentResponse, Incident};
 use crate::report::brief::{self, Section, Tone};
+use crate::report::verdict::{self, Paragraph};
 use crate::report::view;
 use crate::store::Timestamp;
 use crate::text::{clip, printable, some_of};
@@ -44,17 +45,18 @@ impl News<'_> {
         lines.extend((alike.len() > 1).then(|| count_line(alike)));
         lines.extend(incident.alert.as_ref().map(alert_line));
         lines.extend(brief::caution(incident, &self.report.findings).map(|caution| format!(":warning: {caution}")));
-        lines.extend(incident.advice.iter().filter_map(|advice| advice_line(advice, incident.advice.len() > 1)));
+        lines.extend(verdict::paragraphs(incident).iter().map(advice_line));
+        let suspect = |(component, reason): &(String, String)| format!("{}: {}", escape(component), escape(reason));
+        lines.extend(bullets("Suspects, likeliest first", brief::suspects(incident).iter().map(suspect).collect()));
+        lines.extend(bullets("Mistakes in the map", incident.map_mistakes.iter().map(|it| escape(it)).collect()));
         for Section { status, title, lines: findings } in brief::sections(incident, &self.report.findings) {
             if status == FindingStatus::Usual {
                 let probes: Vec<String> = findings.iter().map(|(probe, _)| escape(probe)).collect();
                 lines.push(format!("{title}: {}", some_of(&probes, LINES)));
                 continue;
             }
-            lines.push(format!("*{title}*"));
-            let line = |(probe, shown): &(String, String)| format!("• {}: {}", escape(probe), code(clip(shown, 300)));
-            lines.extend(findings.iter().take(LINES).map(line));
-            lines.extend((findings.len() > LINES).then(|| format!("• and {} more", findings.len() - LINES)));
+            let line = |(probe, shown): &(String, String)| format!("{}: {}", escape(probe), code(clip(shown, 300)));
+            lines.extend(bullets(title, findings.iter().map(line).collect()));
         }
         lines.extend(view::shortlist(incident).map(|list| format!("Likeliest, with no promise: {}", escape(&list))));
         lines.extend(brief::assumption(incident).map(|assumption| format!("This assumes {assumption}.")));
@@ -80,11 +82,16 @@ impl News<'_> {
             "causes": if incident.causes.len() > 1 { incident.causes.join(AND) } else { String::new() },
             "all_clear": if incident.all_clear { "true" } else { "" },
         });
-        let descriptions = incident.advice.iter().map(|advice| &*advice.description).filter(|text| !text.is_empty());
+        let paragraphs = verdict::paragraphs(incident);
+        let descriptions = paragraphs.iter().map(|advice| &*advice.description).filter(|text| !text.is_empty());
+        let suspects =
+            brief::suspects(incident).into_iter().map(|(component, reason)| format!("{component}: {reason}"));
         let mut annotations = json!({
             "summary": format!("{} on {}: {}", incident.model, incident.target, view::headline(incident)),
             "description": descriptions.collect::<Vec<_>>().join("\n"),
-            "confidence": incident.confidence.to_string(),
+            "confidence": incident.confidence.min(1.0 - incident.delta).to_string(),
+            "suspects": Vec::from_iter(suspects).join("\n"),
+            "map_mistakes": incident.map_mistakes.join("\n"),
             "runbook_url": incident.runbook,
             "evidence": self.evidence().join("\n"),
             "shortlist": view::shortlist(self.incident).unwrap_or_default(),
@@ -116,9 +123,17 @@ fn emoji(tone: Tone) -> &'static str {
         Tone::AllClear => ":white_check_mark:",
         Tone::Fault | Tone::Refuted => ":x:",
         Tone::Unexplained => ":exclamation:",
-        Tone::NoVerdict | Tone::Running => ":grey_question:",
+        Tone::NoVerdict | Tone::NotSeen | Tone::Running => ":grey_question:",
         Tone::Cancelled => ":heavy_minus_sign:",
     }
+}
+
+/// The first of `items` under a heading, or nothing if there are none.
+fn bullets(title: &str, items: Vec<String>) -> Vec<String> {
+    let mut lines = Vec::from_iter((!items.is_empty()).then(|| format!("*{title}*")));
+    lines.extend(items.iter().take(LINES).map(|item| format!("• {item}")));
+    lines.extend((items.len() > LINES).then(|| format!("• and {} more", items.len() - LINES)));
+    lines
 }
 
 fn count_line(alike: &[Waiting]) -> String {
@@ -143,15 +158,12 @@ fn alert_line(Alert { name, summary, link }: &Alert) -> String {
     format!("Alert: {}", texts.chain(link).collect::<Vec<_>>().join(" "))
 }
 
-fn advice_line(
-    Advice { cause, description, runbook, remarks, .. }: &Advice,
-    is_one_of_several: bool,
-) -> Option<String> {
+fn advice_line(Paragraph { label, description, runbook, remarks }: &Paragraph) -> String {
     let runbook = (!runbook.is_empty()).then(|| format!("Runbook: {}", escape(runbook)));
     let texts = [description, remarks].into_iter().filter(|text| !text.is_empty()).map(|text| paragraph(text));
     let parts: Vec<String> = texts.chain(runbook).collect();
-    let label = if is_one_of_several { format!("*{}*: ", escape(cause)) } else { String::new() };
-    (!parts.is_empty()).then(|| label + &parts.join(" "))
+    let label = if label.is_empty() { String::new() } else { format!("*{}*: ", escape(label)) };
+    label + &parts.join(" ")
 }
 
 /// Keeps text from becoming a mention or a disguised link. Slack needs the three entities; the
@@ -194,6 +206,7 @@ fn code(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::Advice;
 
     #[test]
     fn only_an_at_sign_that_could_mention_is_broken() {

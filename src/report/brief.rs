@@ -1,6 +1,8 @@
 //! An incident as it is told to someone who has just been woken: what it came to, what is abnormal,
 //! and what to do next. The page, `show` and the notices each lay the same brief out.
 
+use indexmap::IndexMap;
+
 use super::view;
 use crate::model::AND;
 use crate::protocol::{Calibration, Finding, FindingStatus, Incident, IncidentState, InconclusiveReason};
@@ -11,6 +13,8 @@ use crate::text::{count, number, some_of};
 pub enum Tone {
     Running,
     AllClear,
+    /// All checks pass, although something alerted.
+    NotSeen,
     Fault,
     Unexplained,
     NoVerdict,
@@ -30,11 +34,18 @@ pub struct Section {
 const NOT_ASKED: usize = 12;
 /// So do those that read as usual, if there are more than this.
 const USUAL: usize = 12;
+/// In a map, lines that say the same are joined if there are more than this. The joined line has this many names.
+const ALIKE: usize = 3;
+/// A map's checks and suspects get at most this many lines under one heading.
+const LINES: usize = 24;
+/// A command with more causes than this is too long to be read before it is run.
+const CAUSES_TO_COPY: usize = 24;
 
 impl Tone {
     pub fn of(incident: &Incident) -> Self {
         match incident.state() {
             _ if view::is_refuted(incident) => Self::Refuted,
+            _ if view::is_alert_unexplained(incident) => Self::NotSeen,
             IncidentState::Decided if incident.all_clear => Self::AllClear,
             IncidentState::Decided => Self::Fault,
             IncidentState::Inconclusive if incident.reason() == InconclusiveReason::NoFit => Self::Unexplained,
@@ -48,6 +59,7 @@ impl Tone {
         match self {
             Self::Running => "Running",
             Self::AllClear => "All clear",
+            Self::NotSeen => "Not seen",
             Self::Fault => "Cause found",
             Self::Unexplained => "Unexplained",
             Self::NoVerdict => "No verdict",
@@ -62,7 +74,7 @@ impl Tone {
             Self::AllClear => '✓',
             Self::Fault => '✕',
             Self::Unexplained => '!',
-            Self::NoVerdict => '?',
+            Self::NoVerdict | Self::NotSeen => '?',
             Self::Cancelled => '–',
             Self::Refuted => '≠',
         }
@@ -94,10 +106,17 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
         if finding.status() < FindingStatus::Odd && !finding.usually.is_empty() {
             shown += &format!("; usually {}", finding.usually);
         }
-        if !finding.causes.is_empty() && incident.causes.len() != 1 {
-            shown += &format!(" ← {}", finding.causes.join(AND));
+        let probe = short(incident, &finding.probe);
+        let is_own =
+            |cause: &String| probe.strip_prefix(cause).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+        match &finding.causes[..] {
+            [] => {}
+            _ if incident.causes.len() == 1 => {}
+            [cause] if incident.is_map && is_own(cause) => {}
+            causes if incident.is_map && causes.len() > ALIKE => shown += &format!(" ← {} and others", causes[0]),
+            causes => shown += &format!(" ← {}", causes.join(AND)),
         }
-        (short(incident, &finding.probe).to_owned(), shown)
+        (probe.to_owned(), shown)
     };
     let section = |(status, title)| {
         let mut lines: Vec<_> = with(status).map(line).collect();
@@ -111,6 +130,9 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
             let probes: Vec<String> = lines.drain(..).map(|(probe, _)| probe).collect();
             lines.push((format!("all {}", probes.len()), some_of(&probes, NOT_ASKED)));
         }
+        if incident.is_map {
+            lines = folded(lines);
+        }
         // Leaving probes unasked is the point, and no cause for alarm.
         let status = if status == FindingStatus::Unreadable && with(status).count() == 0 {
             FindingStatus::NotAsked
@@ -122,6 +144,30 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
     titles.into_iter().filter_map(section).collect()
 }
 
+/// Each suspect with what would settle it, likeliest first.
+pub fn suspects(incident: &Incident) -> Vec<(String, String)> {
+    folded(incident.suspects.iter().map(|suspect| (suspect.component.clone(), suspect.reason.clone())).collect())
+}
+
+/// Lines of a name and some words, as few as can be read at a glance.
+fn folded(lines: Vec<(String, String)>) -> Vec<(String, String)> {
+    let mut names_by_words = IndexMap::<&str, Vec<&str>>::new();
+    lines.iter().for_each(|(name, words)| names_by_words.entry(words).or_default().push(name));
+    let mut kept = Vec::new();
+    let mut rest = Vec::new();
+    for (name, words) in &lines {
+        let names = &names_by_words[&**words];
+        let alike = if names.len() > ALIKE { &names[..] } else { &[&**name] };
+        match kept.len() {
+            _ if alike[0] != name => {}
+            ..LINES => kept.push((some_of(alike, ALIKE), words.clone())),
+            _ => rest.extend_from_slice(alike),
+        }
+    }
+    kept.extend((!rest.is_empty()).then(|| (format!("{} more", rest.len()), some_of(&rest, NOT_ASKED))));
+    kept
+}
+
 /// A map's checks begin with its name, which goes without saying here.
 fn short<'a>(incident: &Incident, probe: &'a str) -> &'a str {
     probe.strip_prefix(&incident.model).and_then(|rest| rest.strip_prefix('/')).unwrap_or(probe)
@@ -130,16 +176,17 @@ fn short<'a>(incident: &Incident, probe: &'a str) -> &'a str {
 /// A reason not to act on a verdict, which only a closed model can have.
 pub fn caution(incident: &Incident, findings: &[Finding]) -> Option<&'static str> {
     let has_unexplained = findings.iter().any(|finding| finding.status() == FindingStatus::Unexplained);
-    (has_unexplained && !incident.causes.is_empty()).then_some(
+    (has_unexplained && !incident.causes.is_empty() && !incident.is_map).then_some(
         "Doubt this verdict: it leaves readings unexplained, and its model has no `unlisted` to allow for that.",
     )
 }
 
 /// The one thing that a verdict's confidence takes for granted.
 pub fn assumption(incident: &Incident) -> Option<&'static str> {
-    (!incident.causes.is_empty()).then_some(match incident.calibration() {
+    (!incident.causes.is_empty() && !view::is_alert_unexplained(incident)).then_some(match incident.calibration() {
         Calibration::Calibrated => "that this incident is like those in the model's history",
-        _ if incident.advice.iter().any(|advice| !advice.how.is_empty()) => "that the map shows what depends on what",
+        _ if incident.is_map && incident.all_clear => "that a fault would show in some check",
+        _ if incident.is_map => "that the map shows what depends on what",
         _ if incident.unlisted > 0.0 => "that any other fault would read differently on some probe",
         _ => "that exactly one of the model's causes is present",
     })
@@ -165,7 +212,8 @@ pub fn confirm_command(incident: &Incident) -> Option<String> {
     let causes: Vec<String> = incident.causes.iter().map(|cause| quoted(cause)).collect();
     let causes = match Tone::of(incident) {
         Tone::Unexplained => "CAUSE --new-cause".to_owned(),
-        _ if causes.is_empty() => "CAUSE".to_owned(),
+        Tone::NotSeen => "CAUSE".to_owned(),
+        _ if causes.is_empty() || causes.len() > CAUSES_TO_COPY => "CAUSE".to_owned(),
         _ if incident.causes.iter().any(|cause| cause.starts_with('-')) => format!("-- {}", causes.join(" ")),
         _ => causes.join(" "),
     };

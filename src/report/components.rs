@@ -22,7 +22,11 @@ pub fn list(explained: &Explained) -> Vec<Component> {
         (statuses[group], details[group]) = of_group(map, group, &statuses);
     }
     blamed.iter().for_each(|&(component, how)| details[component] = how.name().to_owned());
-    let path: Vec<usize> = blamed.iter().flat_map(|&(cause, _)| path_up(map, explained, cause, &statuses)).collect();
+    let suspects = record.suspects.iter().filter_map(|suspect| model.component(&suspect.component).ok());
+    let mut path = map.no_components();
+    for start in blamed.iter().map(|&(cause, _)| cause).chain(suspects) {
+        path_up(map, explained, start, &statuses).into_iter().for_each(|component| path.insert(component));
+    }
 
     let component = |(index, detail): (usize, String)| {
         let links = map.components[index].links.iter();
@@ -37,7 +41,7 @@ pub fn list(explained: &Explained) -> Vec<Component> {
             replicas: named(Link::Replica),
             is_symptom: record.terms.symptom == Some(index),
             is_suspect: record.is_suspect(&model.hypotheses[index].name),
-            on_path: path.contains(&index),
+            on_path: path.contains(index),
         }
     };
     details.into_iter().enumerate().map(component).collect()
@@ -59,10 +63,12 @@ fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus]) -> (Component
     let count =
         |wanted: &[ComponentStatus]| map.replicas(group).filter(|&replica| wanted.contains(&statuses[replica])).count();
     let (all, bad) = (map.replicas(group).count(), count(&[ComponentStatus::Blamed, ComponentStatus::Failing]));
+    let quorum = map.components[group].quorum;
     match count(&[ComponentStatus::Passing, ComponentStatus::Cleared]) {
         0 if bad == 0 => (statuses[group], String::new()),
         0 if bad < all => (ComponentStatus::Failing, format!("{bad} failing, {} unchecked", all - bad)),
         0 => (ComponentStatus::Failing, format!("all {all} failing")),
+        _ if all - bad < quorum => (ComponentStatus::Failing, format!("{bad} of {all} failing, no quorum")),
         good => (ComponentStatus::Passing, format!("{good} of {all} passing")),
     }
 }

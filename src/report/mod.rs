@@ -6,6 +6,7 @@ mod components;
 pub mod convert;
 mod findings;
 pub mod outline;
+pub mod verdict;
 pub mod view;
 
 pub use convert::{in_full, incident};

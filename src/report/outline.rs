@@ -6,10 +6,14 @@ use crate::protocol::{Component, ComponentStatus};
 
 /// A map of up to this many components is shown whole. Of a larger one, about this many are.
 const SHOWN: usize = 30;
+/// More replicas than this that are alike in every way are shown as one.
+const ALIKE: usize = 3;
 
 pub struct Outline<'a> {
     pub components: &'a [Component],
     pub is_shown: Vec<bool>,
+    /// By component: how many it stands for. That is none if a twin stands for it.
+    stands_for: Vec<usize>,
 }
 
 /// The components that `component` names, with the word for how. What it needs has none.
@@ -21,13 +25,39 @@ pub fn links(component: &Component) -> impl Iterator<Item = (usize, &'static str
 /// A sign and a few words for a component's status, so that colour is never the only cue.
 pub fn label(component: &Component) -> (char, String) {
     let (sign, word) = match component.status() {
+        ComponentStatus::Blamed if component.detail.is_empty() => ('✕', "named as causes"),
         ComponentStatus::Blamed => return ('✕', format!("cause: {}", component.detail)),
         ComponentStatus::Failing => ('!', "failing"),
         ComponentStatus::Passing => ('✓', "passing"),
         ComponentStatus::Cleared => ('○', "cleared from above"),
         ComponentStatus::Unchecked | ComponentStatus::Unspecified => ('·', "unchecked"),
     };
-    (sign, if component.detail.is_empty() { word.to_owned() } else { component.detail.clone() })
+    let words = if component.detail.is_empty() { word } else { &component.detail };
+    if component.is_suspect { ('?', format!("suspect, {words}")) } else { (sign, words.to_owned()) }
+}
+
+/// See [`Outline::stands_for`].
+fn fold_twins(components: &[Component]) -> Vec<usize> {
+    let mut callers = vec![Vec::new(); components.len()];
+    for (caller, component) in components.iter().enumerate() {
+        links(component)
+            .filter(|&(other, _)| other < components.len())
+            .for_each(|(other, word)| callers[other].push((caller, word)));
+    }
+    let mut twins = IndexMap::<_, Vec<usize>>::new();
+    for (index, component) in components.iter().enumerate() {
+        if callers[index].iter().any(|&(_, word)| word == "replica") && !component.is_symptom {
+            let likeness = (label(component), &callers[index], Vec::from_iter(links(component)));
+            twins.entry(likeness).or_default().push(index);
+        }
+    }
+    let mut stands_for = vec![1; components.len()];
+    for alike in twins.values().filter(|alike| alike.len() > ALIKE) {
+        alike.iter().for_each(|&twin| stands_for[twin] = 0);
+        let first = alike.iter().find(|&&twin| components[twin].on_path).unwrap_or(&alike[0]);
+        stands_for[*first] = alike.len();
+    }
+    stands_for
 }
 
 /// The shortest way from `start` down to a path, or `start` alone if there is none.
@@ -49,14 +79,17 @@ impl<'a> Outline<'a> {
     /// The causes and the paths to them come first, then what the causes depend on, what else is failing,
     /// and what was checked beside the paths. With none of those, it is the top of the map.
     pub fn new(components: &'a [Component]) -> Self {
-        let all = || 0..components.len();
+        let stands_for = fold_twins(components);
+        let all = || (0..components.len()).filter(|&c| stands_for[c] > 0);
         let with = |status: ComponentStatus| all().filter(move |&c| components[c].status() == status);
         let below = |c: usize| links(&components[c]).map(|(other, _)| other).filter(|&other| other < components.len());
-        let mut is_shown: Vec<bool> =
-            components.iter().map(|c| components.len() <= SHOWN || c.on_path || c.is_symptom).collect();
         let on_path = all().filter(|&c| components[c].on_path);
+        let mut is_shown = vec![false; components.len()];
+        let is_small = all().count() <= SHOWN;
+        let vital = all().filter(|&c| is_small || components[c].is_symptom).chain(on_path.clone().take(2 * SHOWN));
+        vital.for_each(|c| is_shown[c] = true);
         let beside = on_path.clone().flat_map(below).filter(|&c| components[c].status() == ComponentStatus::Passing);
-        let mut outline = Self { components, is_shown: vec![true; components.len()] };
+        let mut outline = Self { components, is_shown: vec![true; components.len()], stands_for: stands_for.clone() };
         let roots = if on_path.count() == 0 { outline.roots() } else { Vec::new() };
         let top = roots.iter().copied().chain(roots.iter().copied().flat_map(below));
         let wanted = with(ComponentStatus::Blamed)
@@ -69,7 +102,7 @@ impl<'a> Outline<'a> {
             // One that is failing would look like another cause without its way to the real one.
             let is_failing = components[component].status() == ComponentStatus::Failing;
             let mut added = if is_failing && room > 0 { way_down(components, component) } else { vec![component] };
-            added.retain(|&other| !is_shown[other]);
+            added.retain(|&other| !is_shown[other] && stands_for[other] > 0);
             if added.len() <= room {
                 room -= added.len();
                 added.into_iter().for_each(|other| is_shown[other] = true);
@@ -77,6 +110,13 @@ impl<'a> Outline<'a> {
         }
         outline.is_shown = is_shown;
         outline
+    }
+
+    pub fn name(&self, component: usize) -> String {
+        match self.stands_for[component] {
+            ..=1 => self.components[component].name.clone(),
+            count => format!("{count} replicas"),
+        }
     }
 
     /// The shown components that `component` names, those on a path first.
@@ -107,9 +147,9 @@ impl<'a> Outline<'a> {
 
     /// Like `170 more: 12 passing, 158 cleared from above`.
     pub fn rest(&self) -> Option<String> {
-        let hidden = self.components.iter().zip(&self.is_shown).filter(|(_, shown)| !**shown).map(|(c, _)| c.status());
+        let hidden = (0..self.components.len()).filter(|&c| !self.is_shown[c] && self.stands_for[c] > 0);
         let mut counts = std::collections::BTreeMap::<_, usize>::new();
-        hidden.for_each(|status| *counts.entry(status).or_default() += 1);
+        hidden.for_each(|c| *counts.entry(self.components[c].status()).or_default() += self.stands_for[c]);
         let words = |(&status, count): (&ComponentStatus, &usize)| {
             format!("{count} {}", label(&Component { status: status.into(), ..Component::default() }).1)
         };
@@ -130,7 +170,7 @@ impl<'a> Outline<'a> {
                 [link, if component.is_symptom { "alerted" } else { "" }, if is_repeat { "as above" } else { "" }];
             let remarks: String =
                 remarks.iter().filter(|remark| !remark.is_empty()).map(|remark| format!(" ({remark})")).collect();
-            lines.push(format!("{lead}{sign} {}  {words}{remarks}", component.name));
+            lines.push(format!("{lead}{sign} {}  {words}{remarks}", self.name(index)));
             let below = if is_repeat { Vec::new() } else { self.below(index) };
             for (place, &(other, link)) in below.iter().enumerate().rev() {
                 let (branch, beneath) =

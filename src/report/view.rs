@@ -3,7 +3,7 @@
 use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
-use crate::model::map::ALL_CLEAR;
+use super::verdict;
 use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
 use crate::store::Timestamp;
@@ -15,17 +15,6 @@ pub const OWN_ALERT_LABEL: &str = "probewise_incident";
 /// For a spinner.
 pub fn progress(incident: &protocol::Incident) -> String {
     text::printable(&format!("{} probes, {}", incident.probes_sent, headline(incident))).into_owned()
-}
-
-/// A verdict's causes, and in a map how each fails.
-fn named(incident: &protocol::Incident) -> String {
-    let with_how = |advice: &protocol::Advice| match &*advice.how {
-        "" if advice.cause == ALL_CLEAR => "no check shows a fault".to_owned(),
-        "" => advice.cause.clone(),
-        "flaky" => format!("{} fails some requests", advice.cause),
-        how => format!("{} is {how}", advice.cause),
-    };
-    incident.advice.iter().map(with_how).collect::<Vec<_>>().join(AND)
 }
 
 /// `INCIDENT_STATE_RUNNING` as `running`.
@@ -60,12 +49,18 @@ pub fn age_at(incident: &protocol::Incident, time: Option<prost_types::Timestamp
     Some(Timestamp::from(time?).since(incident.opened_at?.into()))
 }
 
+/// When a reading came, in seconds from the opening.
+pub fn seconds_in(incident: &protocol::Incident, reading: &protocol::Reading) -> String {
+    format!("{:.2}", age_at(incident, reading.counted_at).unwrap_or(0.0))
+}
+
 /// One line on where an incident stands. Only a verdict is worded as one.
 pub fn headline(incident: &protocol::Incident) -> String {
     let leader = incident.ranking.first().cloned().unwrap_or_default();
-    let (named, confidence) = (named(incident), text::percent(incident.confidence));
+    let named = verdict::named(incident);
     match (incident.state(), incident.calibration()) {
         _ if is_refuted(incident) => format!("{named}, wrongly: it was confirmed as {}", confirmed(incident)),
+        (IncidentState::Decided, _) if incident.is_map => verdict_of_map(incident, named),
         (IncidentState::Decided, _) if !incident.drift.is_empty() => {
             format!("{named} (the model has drifted: {})", incident.drift)
         }
@@ -74,22 +69,60 @@ pub fn headline(incident: &protocol::Incident) -> String {
         (IncidentState::Decided, Calibration::Calibrated) => {
             format!("{named} (calibrated: at most {}% of verdicts are wrong)", text::number(100.0 * incident.delta))
         }
-        (IncidentState::Decided, _) => format!("{named} ({confidence})"),
+        (IncidentState::Decided, _) => format!("{named} ({})", text::chance(incident.confidence, incident.delta)),
         (IncidentState::Running, _) if incident.readings_counted == 0 => "no reading yet".to_owned(),
+        (IncidentState::Running, _) if incident.is_map => "no verdict yet".to_owned(),
         (IncidentState::Running, _) => {
-            format!("no verdict yet; {} leads at {}", leader.hypothesis, text::percent(leader.probability))
+            format!(
+                "no verdict yet; {} leads at {}",
+                leader.hypothesis,
+                text::chance(leader.probability, incident.delta)
+            )
         }
         _ => format!("no verdict: {}", incident.detail),
     }
 }
 
+/// A map has no probability to show.
+fn verdict_of_map(incident: &protocol::Incident, named: String) -> String {
+    if is_alert_unexplained(incident) {
+        "the checks do not show what the alert reports".to_owned()
+    } else if incident.all_clear {
+        let readings = text::count(incident.readings_counted as usize, "reading");
+        format!("{named}, in {readings} over {:.1} s", age_at(incident, incident.ended_at).unwrap_or(0.0))
+    } else if incident.suspects.is_empty() {
+        named
+    } else {
+        format!("{named}; also suspect: {}", suspects(incident))
+    }
+}
+
+/// Whether all checks passed, although something alerted. To people, that is no all-clear.
+pub fn is_alert_unexplained(incident: &protocol::Incident) -> bool {
+    incident.all_clear && !incident.suspects.is_empty()
+}
+
+/// The names of the likeliest suspects.
+pub fn suspects(incident: &protocol::Incident) -> String {
+    text::some_of(&Vec::from_iter(incident.suspects.iter().map(|suspect| &*suspect.component)), 4)
+}
+
+/// What a person found, and how that stands to the suspects.
 pub fn confirmed(incident: &protocol::Incident) -> String {
-    incident.confirmed_causes.join(AND)
+    let causes = incident.confirmed_causes.join(AND);
+    let unnamed = Vec::from_iter(incident.confirmed_causes.iter().filter(|cause| !incident.causes.contains(cause)));
+    let is_suspect = |cause: &&String| incident.suspects.iter().any(|suspect| suspect.component == **cause);
+    match unnamed.iter().all(is_suspect) {
+        _ if unnamed.is_empty() || incident.suspects.is_empty() => causes,
+        true => format!("{causes} (among the suspects)"),
+        false => format!("{causes} (not among the suspects)"),
+    }
 }
 
 /// Whether a person found that a named cause was not there.
 pub fn is_refuted(incident: &protocol::Incident) -> bool {
     !incident.confirmed_causes.is_empty()
+        && !is_alert_unexplained(incident)
         && incident.causes.iter().any(|cause| !incident.confirmed_causes.contains(cause))
 }
 
@@ -97,14 +130,17 @@ pub fn is_refuted(incident: &protocol::Incident) -> bool {
 pub fn shortlist(incident: &protocol::Incident) -> Option<String> {
     // Where nothing fits, the ranking says only which cause is least absurd.
     let misleads = incident.reason() == InconclusiveReason::NoFit;
-    let is_wanted = incident.cause.is_empty() && incident.readings_counted > 0 && !misleads;
-    is_wanted.then(|| leaders(&incident.ranking, 5)).filter(|list| !list.is_empty())
+    let is_wanted = incident.cause.is_empty() && incident.readings_counted > 0 && !misleads && !incident.is_map;
+    is_wanted.then(|| leaders(&incident.ranking, 5, incident.delta)).filter(|list| !list.is_empty())
 }
 
 /// The first of a ranking, as long as they are worth naming.
-pub fn leaders(ranking: &[protocol::Rank], most: usize) -> String {
+pub fn leaders(ranking: &[protocol::Rank], most: usize, delta: f64) -> String {
     let listed = ranking.iter().take(most).take_while(|rank| rank.probability >= 1e-3);
-    listed.map(|rank| format!("{} {}", rank.hypothesis, text::percent(rank.probability))).collect::<Vec<_>>().join(", ")
+    listed
+        .map(|rank| format!("{} {}", rank.hypothesis, text::chance(rank.probability, delta)))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// A few readings that tell the story: the oddest of each abnormal probe, unexplained ones first, and
@@ -154,6 +190,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "cause": filled(&incident.cause),
         "causes": incident.causes,
         "all_clear": incident.all_clear,
+        "is_map": incident.is_map,
         "suspects": suspects.collect::<Json>(),
         "map_mistakes": incident.map_mistakes,
         "unexplained": incident.unexplained,

@@ -203,10 +203,22 @@ impl Record {
         self.confirmed.iter().chain(&self.also_confirmed).map(|cause| &**cause)
     }
 
-    /// Whether the causes that were confirmed make the verdict a right one.
+    /// Whether it names a cause, or gives an all-clear that no suspect stands against.
+    pub fn has_firm_verdict(&self) -> bool {
+        self.verdict.as_ref().is_some_and(|verdict| !verdict.all_clear || self.suspects.is_empty())
+    }
+
+    /// Whether every confirmed cause was named or suspected.
+    pub fn held_the_truth(&self) -> bool {
+        self.confirmed_causes().all(|found| self.is_suspect(found) || self.causes().any(|cause| cause == found))
+    }
+
+    /// Whether the causes that were confirmed make the verdict a right one. It need not name one that it suspected.
     pub fn is_borne_out(&self, model: &Model) -> bool {
         let named: Option<Causes> = self.causes().map(|name| model.hypothesis(name)).collect();
-        let present: Option<Causes> = self.confirmed_causes().map(|name| model.hypothesis(name)).collect();
+        let counts = |name: &&str| !self.is_suspect(name);
+        let present: Option<Causes> =
+            self.confirmed_causes().filter(counts).map(|name| model.hypothesis(name)).collect();
         let was_readable = |probe: usize| !self.unreadable.contains(&model.probes[probe].name);
         named.zip(present).is_some_and(|(named, present)| model.bears_out(&named, &present, was_readable))
     }

@@ -4,8 +4,8 @@ use crate::protocol::{Component, ComponentStatus};
 use crate::report::outline::{self, Outline};
 
 /// A box and the room that it takes, in the units of the SVG's view box.
-const BOX: (usize, usize) = (148, 44);
-const CELL: (usize, usize) = (164, 84);
+const BOX: (usize, usize) = (164, 44);
+const CELL: (usize, usize) = (176, 84);
 /// A wider layer is folded into several rows.
 const COLUMNS: usize = 6;
 const MARGIN: usize = 4;
@@ -28,6 +28,7 @@ pub struct Node {
     pub title: String,
     pub words: String,
     pub status: ComponentStatus,
+    pub is_suspect: bool,
 }
 
 pub struct Edge {
@@ -63,19 +64,27 @@ impl Diagram {
         let mut edges: Vec<Edge> =
             shown().flat_map(|from| outline.below(from).into_iter().map(move |to| edge(from, to))).collect();
         edges.sort_by_key(|edge| edge.on_path);
-        let nodes = shown().map(|index| node(&components[index], places[index])).collect();
+        let nodes = shown().map(|index| node(&components[index], outline.name(index), places[index])).collect();
         Some(Self { width, height: CELL.1 * (rows.len() - 1) + BOX.1 + 2 * MARGIN, nodes, edges, rest: outline.rest() })
     }
 }
 
-fn node(component: &Component, (x, y): (usize, usize)) -> Node {
-    let ((sign, words), name) = (outline::label(component), component.name.clone());
+fn node(component: &Component, name: String, (x, y): (usize, usize)) -> Node {
+    let (sign, words) = outline::label(component);
     let short: String = match name.chars().count() > NAME_CHARS {
         true => name.chars().take(NAME_CHARS - 1).chain(['…']).collect(),
         false => name.clone(),
     };
     let words = if component.is_symptom { format!("alerted; {words}") } else { words };
-    Node { x, y, name, title: format!("{sign} {short}"), words, status: component.status() }
+    Node {
+        x,
+        y,
+        name,
+        title: format!("{sign} {short}"),
+        words,
+        status: component.status(),
+        is_suspect: component.is_suspect,
+    }
 }
 
 /// From the bottom of one box to the top of another, passing each row between through its nearest gap.

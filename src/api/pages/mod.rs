@@ -18,9 +18,9 @@ use super::convert::filled;
 use crate::engine::EngineError;
 use crate::protocol::{Calibration, Incident, IncidentState, Reading};
 use crate::report::brief::{self, Section, Tone};
-use crate::report::{self, view};
+use crate::report::{self, verdict, view};
 use crate::store::{self, Filter, Timestamp};
-use crate::text::{number, percent};
+use crate::text::{chance, number};
 use diagram::Diagram;
 use plot::Plot;
 
@@ -68,7 +68,7 @@ struct IncidentPage {
     sections: Vec<Section>,
     readings: Vec<Reading>,
     diagram: Option<Diagram>,
-    plot: Plot,
+    plot: Option<Plot>,
 }
 
 #[derive(Template)]

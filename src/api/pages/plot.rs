@@ -11,6 +11,8 @@ const LEFT: f64 = 84.0;
 const RIGHT: f64 = 745.0;
 const TOP: f64 = 12.0;
 const BOTTOM: f64 = 284.0;
+/// The room above the verdict's line, as a share of that below it.
+const HEADROOM: f64 = 0.08;
 
 pub struct Plot {
     pub lines: Vec<Line>,
@@ -26,11 +28,19 @@ pub struct Line {
 }
 
 impl Plot {
-    pub fn new(explained: &Explained) -> Self {
+    /// `None` without readings, and for a map, which has no posterior.
+    pub fn new(explained: &Explained) -> Option<Self> {
         let record = &explained.record;
+        if record.readings.is_empty() || record.is_of_map() {
+            return None;
+        }
         let goal = Some(explained.replay.threshold).filter(|goal| goal.is_finite());
         let reach = 1.35 * goal.unwrap_or(-record.terms.delta.ln()).max(5.0);
-        let y = |log_odds: f64| (TOP + (BOTTOM - TOP) * (1.0 - log_odds.clamp(-reach, reach) / reach) / 2.0).round();
+        // Nothing beyond the verdict's line was tested, so no line rises above it.
+        let ceiling = goal.unwrap_or(0.0).max((1.0 / record.terms.delta - 1.0).ln()).min(reach);
+        let top = ceiling + HEADROOM * (ceiling + reach);
+        let y =
+            |log_odds: f64| (TOP + (BOTTOM - TOP) * (top - log_odds.clamp(-reach, ceiling)) / (top + reach)).round();
         let width = if record.paid_cost > 0.0 { record.paid_cost } else { 1.0 };
         let x = |paid: f64| (LEFT + (RIGHT - LEFT) * (paid / width)).round();
 
@@ -56,8 +66,9 @@ impl Plot {
                 ..=6 => [tail, 1.0 - tail].map(|p| format!("{:.*}%", decade.saturating_sub(2), 100.0 * p)).into(),
                 _ => (format!("1e-{decade}"), format!("1 − 1e-{decade}")),
             };
-            y_ticks.extend([(y(-log_odds), low), (y(log_odds), high)]);
+            y_ticks.push((y(-log_odds), low));
+            y_ticks.extend((tail >= 0.999 * record.terms.delta).then(|| (y(log_odds), high)));
         }
-        Self { lines: lines.collect(), x_ticks: x_ticks.collect(), y_ticks, threshold: goal.map(y) }
+        Some(Self { lines: lines.collect(), x_ticks: x_ticks.collect(), y_ticks, threshold: goal.map(y) })
     }
 }

@@ -126,9 +126,10 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
         last = super::remote::get(client, &id).await?;
         // A map is told by its tree instead.
         let readings = if last.components.is_empty() { &last.readings[..] } else { &[] };
+        let delta = last.incident.as_ref().map_or(0.0, |incident| incident.delta);
         for reading in readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
             let share = reading.ranking.first().map_or(0.0, |leader| leader.probability);
-            let (bar, leaders) = ("█".repeat((share * 10.0) as usize), view::leaders(&reading.ranking, 2));
+            let (bar, leaders) = ("█".repeat((share * 10.0) as usize), view::leaders(&reading.ranking, 2, delta));
             line(&format!("  {:<17}{:<10} {bar:░<10} {leaders}", reading.probe, view::shown(reading)))?;
         }
         Ok(())
@@ -136,8 +137,7 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
     .await?;
     let incident = last.incident.unwrap_or_default();
     last.findings.retain(|finding| finding.status() != FindingStatus::Usual);
-    show::print_brief(&incident, &last.findings)?;
-    show::print_tree(&last.components)?;
+    show::print_brief(&incident, &last.findings, &last.components)?;
     let (state, took) = (view::state(&incident), brief::took(&incident).unwrap_or_default());
     Ok(line(&format!("  {state}: took {took}, and paid {}.", brief::paid(&incident)))?)
 }
