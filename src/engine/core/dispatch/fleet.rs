@@ -232,7 +232,9 @@ impl Fleet {
 
 impl PartialEq for Duties {
     fn eq(&self, other: &Self) -> bool {
-        self.0.probes == other.0.probes && self.0.targets == other.0.targets && self.0.follows_map == other.0.follows_map
+        self.0.probes == other.0.probes
+            && self.0.targets == other.0.targets
+            && self.0.follows_map == other.0.follows_map
     }
 }
 

@@ -29,6 +29,7 @@ use super::keys::{AgentId, IncidentKey, ModelId, RequestId};
 use super::time::{Micros, Timers, seconds};
 use crate::incident::{Offer, Seconds, Ticket};
 use crate::model::Model;
+use crate::model::map::Outcome;
 use crate::subject::Subject;
 use crate::text;
 use fleet::Fleet;
@@ -202,9 +203,6 @@ impl Dispatcher {
             return self.news.push_back(News::Discarded);
         };
         let (probe, Asker { model, subject, .. }) = (request.question.probe, &self.askers[request.sharers[0].0]);
-        if let Some((errand, wait)) = request.errand().zip(remarks.retry_after) {
-            self.paces.note_retry_after(errand, wait, now);
-        }
         let value = match result {
             Ok(value) => value,
             Err(error) => return self.fail(id, FailureKind::Error, &error, now),
@@ -213,6 +211,9 @@ impl Dispatcher {
             Ok(reading) => model.qualify(reading, remarks.qualifier),
             Err(unusable) => return self.fail(id, FailureKind::Unusable, &unusable.to_string(), now),
         };
+        if let Some(errand) = request.errand() {
+            self.paces.note_outcome(errand, Outcome::of(reading), remarks.retry_after, now);
+        }
         self.subjects.backoffs_mut(*subject).succeeded(&model.probes[probe].name, agent);
         self.fleet.count_reading(agent);
         let note = Some(text::note(&remarks.note)).filter(|note| !note.is_empty()).map(Arc::from);

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::fleet::PoolKeys;
 use crate::engine::core::time::Micros;
+use crate::model::map::Outcome;
 use crate::subject::Subject;
 
 /// A server that asks for a longer rest is tried again after this, so that one odd header cannot blind a map for good.
@@ -15,8 +16,10 @@ const LONGEST_WAIT: Micros = 10_000_000;
 /// A request reaches its server some time after it is sent, and at the latest when it is answered. That time is added
 /// to the interval, up to this part of it.
 const MOST_LAG: Micros = 5;
-/// With more errands than this at rest, the one that is nearest to the end of its rest is forgotten.
-const MOST_RESTING: usize = 100_000;
+/// How long a pass is remembered. A limit that the probing trips shows sooner than this.
+const MEMORY: Micros = 5_000_000;
+/// With more errands than this, the one whose rest ends first is forgotten.
+const MOST_KNOWN: usize = 100_000;
 
 /// What a check asks of a server. Incidents with equal errands would make the same request.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,24 +38,27 @@ pub enum Turn {
     Barred(Micros),
 }
 
-#[derive(Clone, Copy)]
-struct Rest {
-    until: Micros,
-    was_asked_for: bool,
+#[derive(Clone, Copy, Default)]
+struct Pace {
+    rests_until: Micros,
+    /// Whether that rest is one that a 429 asked for.
+    is_limited: bool,
+    passed_at: Option<Micros>,
 }
 
 #[derive(Default)]
 pub struct Paces {
-    resting: HashMap<Arc<Errand>, Rest>,
+    known: HashMap<Arc<Errand>, Pace>,
     by_end: BTreeSet<(Micros, Arc<Errand>)>,
 }
 
 impl Paces {
     pub fn turn(&self, errand: &Errand, now: Micros) -> Turn {
-        match self.resting.get(errand) {
-            Some(rest) if rest.was_asked_for && rest.until - now > LONGEST_WAIT => Turn::Barred(rest.until - now),
-            Some(rest) if rest.until > now => Turn::At(rest.until),
-            _ => Turn::Now,
+        let Pace { rests_until, is_limited, .. } = self.known.get(errand).copied().unwrap_or_default();
+        match rests_until - now {
+            ..=0 => Turn::Now,
+            rest if is_limited && rest > LONGEST_WAIT => Turn::Barred(rest),
+            _ => Turn::At(rests_until),
         }
     }
 
@@ -60,26 +66,42 @@ impl Paces {
     pub fn note_visit(&mut self, errand: &Arc<Errand>, min_interval: Duration, sent_at: Micros, now: Micros) {
         let interval = min_interval.as_micros() as Micros;
         let lag = (now - sent_at).min(interval / MOST_LAG);
-        self.prolong(errand, Rest { until: sent_at + lag + interval, was_asked_for: false }, now);
+        self.change(errand, now, |pace| pace.rest_until(sent_at + lag + interval, false));
     }
 
-    pub fn note_retry_after(&mut self, errand: &Arc<Errand>, wait: Duration, now: Micros) {
-        let until = now + wait.min(LONGEST_RETRY_AFTER).as_micros() as Micros;
-        self.prolong(errand, Rest { until, was_asked_for: true }, now);
+    /// With a 429, `retry_after` says how long to stay away. With any other failure it is a forecast, which some proxies
+    /// put on every error page. That is heeded only if the probing could be to blame: if the check has only just passed.
+    pub fn note_outcome(&mut self, errand: &Arc<Errand>, outcome: Outcome, retry_after: Option<Duration>, now: Micros) {
+        let wait = retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER).as_micros() as Micros;
+        self.change(errand, now, |pace| {
+            if outcome == Outcome::RateLimited {
+                pace.rest_until(now + wait, true);
+            } else if outcome.is_pass() {
+                pace.passed_at = Some(now);
+            } else if pace.passed_at.is_some_and(|then| now - then < MEMORY) {
+                pace.rest_until(now + wait.min(LONGEST_WAIT), false);
+            }
+        });
     }
 
-    fn prolong(&mut self, errand: &Arc<Errand>, rest: Rest, now: Micros) {
-        if rest.until <= self.resting.get(errand).map_or(now, |known| known.until) {
-            return;
-        }
-        if let Some(known) = self.resting.insert(errand.clone(), rest) {
-            self.by_end.remove(&(known.until, errand.clone()));
-        }
-        self.by_end.insert((rest.until, errand.clone()));
-        while self.by_end.first().is_some_and(|&(until, _)| until <= now || self.by_end.len() > MOST_RESTING)
-            && let Some((_, over)) = self.by_end.pop_first()
+    fn change(&mut self, errand: &Arc<Errand>, now: Micros, change: impl FnOnce(&mut Pace)) {
+        let pace = self.known.entry(errand.clone()).or_default();
+        self.by_end.remove(&(pace.rests_until, errand.clone()));
+        change(pace);
+        self.by_end.insert((pace.rests_until, errand.clone()));
+        while self.by_end.first().is_some_and(|&(end, _)| end + MEMORY <= now || self.by_end.len() > MOST_KNOWN)
+            && let Some((_, oldest)) = self.by_end.pop_first()
         {
-            self.resting.remove(&over);
+            self.known.remove(&oldest);
+        }
+    }
+}
+
+impl Pace {
+    fn rest_until(&mut self, time: Micros, is_limited: bool) {
+        if time > self.rests_until {
+            self.rests_until = time;
+            self.is_limited = is_limited;
         }
     }
 }

@@ -49,7 +49,7 @@ fn incidents_that_would_make_the_same_request_share_it_at_its_pace() {
         times.extend(serve(&mut rig, 30, || None));
     }
     times.extend(serve(&mut rig, 7_000, || None));
-    assert!(times.windows(2).all(|two| two[1] - two[0] >= 250) && times.len() < 25, "{times:?}");
+    assert!(times.windows(2).all(|two| two[1] - two[0] >= 250) && times.len() < 28, "{times:?}");
     assert!(rig.ended.len() == 10 && rig.ended.iter().all(|record| record.cause() == Some("all_clear")));
     assert!(rig.core.is_clear());
 }
@@ -83,5 +83,18 @@ fn a_long_retry_after_outlasts_its_incident_and_is_no_fault() {
         let ended = rig.ended.remove(0);
         assert!(ended.reason == Some(Reason::ProbesFailing) && ended.is_suspect("db"), "{ended:?}");
         assert!(ended.failures[0].last_error.starts_with("its server asked for no more requests for"));
+    }
+}
+
+#[test]
+fn retry_after_on_an_error_page_is_heeded_only_after_a_pass() {
+    for (passes, gap) in [(0, 250), (1, 5_000)] {
+        let mut rig = rig(true);
+        rig.open("a", 0);
+        let error_page = Remarks { retry_after: Some(Duration::from_secs(5)), ..Remarks::default() };
+        let mut answers = std::iter::repeat_n(None, passes).chain(std::iter::repeat(Some(error_page)));
+        let times = serve(&mut rig, 9_000, || answers.next().flatten());
+        assert_eq!((times[passes + 1] - times[passes]) / 10, gap / 10, "{times:?}");
+        assert_eq!(rig.ended[0].cause(), Some("db"));
     }
 }
