@@ -13,6 +13,7 @@ mod related;
 mod tests;
 
 pub use interface::{Belief, Finding, Named, Next, Status};
+pub use map::blind_spots;
 
 use crate::model::{Model, ModelKind};
 use crate::probing::{Step, Terms};

@@ -8,6 +8,7 @@ use toml::de::DeTable;
 
 use super::output::{self, Format};
 use crate::agent::{AgentFile, disagreements};
+use crate::belief::blind_spots;
 use crate::daemon::{Setup, Sources, toml_files};
 use crate::model::map::is_map;
 use crate::model::{Diagnostic, Model, Rejected, Severity};
@@ -112,6 +113,7 @@ impl Report {
         let (agent, parsed) = (agent(path, source), Model::parse(&path.display().to_string(), source));
         self.add(parsed.as_ref().map_or(Vec::new(), |(_, warnings)| warnings.clone()));
         let (checks, (model, _)) = (text::count(agent?.probes.len(), "check"), parsed?);
+        self.advise(path, &model);
         Ok(format!("map `{}` with {} and {checks}", model.name, text::count(model.hypotheses.len() - 1, "component")))
     }
 
@@ -121,7 +123,9 @@ impl Report {
         self.add(setup.warnings);
         let remarks = setup.remarks.into_iter().chain(settings.store.trouble_with_files(&settings.postgres));
         self.warnings.extend(remarks.map(|remark| format!("{}: warning: {remark}", path.display())));
-        setup.models.values().for_each(|loaded| self.advise(path, loaded.model()));
+        // A map's blind spots have lines in its own file, and are told when that is checked.
+        let models = setup.models.values().map(|loaded| loaded.model()).filter(|model| model.as_map().is_none());
+        models.for_each(|model| self.advise(path, model));
         Ok(format!(
             "daemon configuration with {}, {} and {}",
             text::count(setup.models.len(), "model"),
@@ -130,8 +134,12 @@ impl Report {
         ))
     }
 
-    /// Only `check` says this. A closed model is no mistake, and a daemon need not nag about one.
+    /// Only `check` says this. A closed model or a blind spot is no mistake, and a daemon need not nag about one.
     fn advise(&mut self, path: &Path, model: &Model) {
+        for spot in blind_spots(model) {
+            let (file, line, message, hint) = (path.display().to_string(), spot.line, spot.message, spot.hint);
+            self.add(vec![Diagnostic { severity: Severity::Warning, file, line, message, hint }]);
+        }
         let warning = || Diagnostic {
             severity: Severity::Warning,
             file: path.display().to_string(),

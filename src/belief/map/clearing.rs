@@ -42,6 +42,10 @@ pub fn can_clear(map: &Map, check: &Check) -> bool {
     check.is_deep() || gets_an_answer && map.needs_nothing(check.component)
 }
 
+pub fn has_clearing_check(map: &Map, component: usize) -> bool {
+    map.checks_of(component).any(|check| can_clear(map, &map.checks[check]))
+}
+
 impl<'a> Clearing<'a> {
     pub fn new(facts: Facts<'a>, roots: &'a Roots) -> Self {
         let map = facts.map;
@@ -100,21 +104,27 @@ impl<'a> Clearing<'a> {
                 let is_beside_the_point = match link {
                     Link::Needs => false,
                     Link::Uses => root.symptom != Symptom::Slow,
-                    // A component is only a root if it fails more often than its broken replicas could make it.
-                    Link::Replica => self.roots.outage.broken.contains(dependency),
+                    // A component is only a root if it fails more often than its broken replicas could make it. That is
+                    // not known of a replica that is in a cycle with it.
+                    Link::Replica => {
+                        self.roots.outage.broken.contains(dependency)
+                            && !map.beneath(dependency).contains(root.component)
+                    }
                 };
                 if is_beside_the_point || seen.contains(dependency) {
                     continue;
                 }
                 seen.insert(dependency);
-                if map.is_group(dependency) {
+                // A group is cleared replica by replica where it can be, and otherwise by the deep checks that need it.
+                if map.is_group(dependency) && map.replicas(dependency).all(|replica| has_clearing_check(map, replica))
+                {
                     queue.push_back((dependency, may_be_cleared));
                     continue;
                 }
                 match self.passes_that_clear(dependency, root) {
                     Ok(passes) => ruling.cleared.push((dependency, passes)),
                     Err(wanted) => {
-                        ruling.uncleared.push(dependency);
+                        ruling.uncleared.extend((!map.is_group(dependency)).then_some(dependency));
                         queue.push_back((dependency, may_be_cleared || !wanted.is_empty()));
                         ruling.wanted.extend(wanted.into_iter().filter(|_| !may_be_cleared));
                     }
@@ -168,6 +178,10 @@ impl<'a> Clearing<'a> {
         let can_be_no_surer = own_to_read.is_none() && own.iter().any(has_said_all) && all_counts.bad == 0;
         if can_be_no_surer && histories[root.check].is_steady() {
             return Ok(own.iter().map(|&check| histories[check].len()).sum());
+        }
+        // More readings are in vain if most say nothing, as when a busy host keeps them from showing speed.
+        if all_counts.bad >= FEW_PASSES.max(all_counts.good) {
+            return Err(Vec::new());
         }
         let stand_ins = above.into_iter().filter(|&check| self.facts.may_read(check)).take(STAND_INS);
         Err(own_to_read.map_or_else(|| stand_ins.collect(), |check| vec![check]))

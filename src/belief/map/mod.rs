@@ -6,9 +6,10 @@
 //! 2. [`roots`] finds the failures that nothing beneath accounts for, and [`clearing`] what passes rule out. A root
 //!    with nothing left beneath it is a cause: see [`assessment`]. Any other leads to [`suspects`].
 //! 3. [`wants`] lists the readings that are still needed, in a large map by a [`search`]. [`pace`] says when they run.
-//! 4. [`words`] and [`findings`] tell people.
+//! 4. [`words`] and [`findings`] tell people. [`blind`] tells them beforehand what the map could not settle.
 
 mod assessment;
+mod blind;
 mod clearing;
 mod evidence;
 mod facts;
@@ -20,6 +21,8 @@ mod search;
 mod suspects;
 mod wants;
 mod words;
+
+pub use blind::blind_spots;
 
 use super::interface::{Belief, Finding, Named, Next, Odds, Statement};
 use crate::model::{Model, ProbeSet};
