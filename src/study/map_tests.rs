@@ -203,10 +203,36 @@ fn a_deep_pass_clears_what_it_needs_unless_it_is_contradicted() {
 }
 
 #[test]
+fn a_twin_clears_a_group_whose_checks_cannot() {
+    let twins = planner(
+        "{ name = 'a', needs = ['etcd'], checks = [DEEP] }, { name = 'b', needs = ['etcd'], checks = [DEEP] },
+         { name = 'etcd', replicas = ['x', 'y'] }, { name = 'x', checks = [CONNECT] }, { name = 'y', checks = [CONNECT] }",
+    );
+    expect(&twins, &[("a=fail", "a down"), ("a=fail b=fail", "ambiguous ? x, y, a, b")]);
+}
+
+#[test]
+fn without_a_cause_all_that_no_deep_pass_covers_is_suspect() {
+    let three = planner(
+        "{ name = 'web', needs = ['db', 'queue', 'mail'], checks = [DEEP] }, { name = 'db', checks = [SHALLOW] },
+         { name = 'queue', checks = [CONNECT] }, { name = 'mail', checks = [DEEP] }",
+    );
+    expect(&three, &[("web=fail", "ambiguous ? web, queue, db")]);
+    assert!(diagnose(&pair("DEEP", "DEEP"), "web=slow db=busy").asked.len() < 16, "readings that say nothing stop");
+}
+
+#[test]
 fn a_group_works_while_its_quorum_does() {
     expect(
         &pool(3, ", quorum = 2"),
-        &[("r0=dead r1=dead lb=fail", "r0 down, r1 down"), ("r0=dead lb=fail", "lb down, r0 down")],
+        &[
+            ("r0=dead r1=dead lb=fail", "r0 down, r1 down"),
+            ("r0=fail r1=fail lb=fail", "r0 down, r1 down"),
+            ("r0=dead lb=fail", "lb down, r0 down"),
+            // The member that is left fails for want of the others.
+            ("r0=dead r1=dead r2=hang lb=fail", "r0 down, r1 down"),
+            ("r0=hang r1=hang r2=fail lb=fail", "r0 down, r1 down"),
+        ],
     );
     expect(&pool(3, ""), &[("r0=dead r1=dead lb=fail", "lb down, r0 down, r1 down")]);
     let end = diagnose(&pool(20, ""), "db=0 *=fail");
@@ -244,7 +270,7 @@ fn faults_that_come_and_go_are_told_from_none() {
             ("db=fail<0.1", "all clear"),
             // Passes from after the fault do not clear the database.
             ("web=fail<0.3", "ambiguous ? web, db"),
-            ("db=fail<0.3 web=fail", "db ended, web down"),
+            ("db=fail<0.3 web=fail", "db ended ? web"),
             ("db=slow<0.1", "all clear"),
         ],
     );
@@ -262,8 +288,9 @@ fn one_failure_in_five_is_found() {
         let ending = |seed| run(&planner, world, Terms { seed, ..Terms::offline(planner.model()) }).words;
         let endings: Vec<String> = (0..200).into_par_iter().map(ending).collect();
         let culprit = expected.split(' ').next().unwrap();
-        let leads = |ending: &String| ending.trim_start_matches("ambiguous ? ").split([' ', ',']).next() == Some(culprit);
-let others = Vec::from_iter(endings.iter().filter(|ending| !leads(ending)));
+        let leads =
+            |ending: &String| ending.trim_start_matches("ambiguous ? ").split([' ', ',']).next() == Some(culprit);
+        let others = Vec::from_iter(endings.iter().filter(|ending| !leads(ending)));
         let exact = endings.iter().filter(|ending| *ending == expected).count();
         println!("{world}: {exact} exact; {others:?}");
         assert!(others.len() <= 4 && exact >= 180, "{world}: {exact} exact; {others:?}");
@@ -274,15 +301,15 @@ let others = Vec::from_iter(endings.iter().filter(|ending| !leads(ending)));
 fn probing_is_gentle() {
     let end = diagnose(&pair("DEEP", "CONNECT"), "");
     let requests = end.times_of("web");
-    assert!(requests.len() == 21 && requests.windows(2).all(|two| two[1] - two[0] > 0.2499), "{requests:?}");
-    assert_eq!(end.times_of("db"), [0.0, 2.5, 5.0], "a bare connection is made three times, over the same time");
+    assert!(requests.len() == 24 && requests.windows(2).all(|two| two[1] - two[0] > 0.2499), "{requests:?}");
+    assert_eq!(end.times_of("db"), [0.0, 2.875, 5.75], "a bare connection is made three times, over the same time");
     let spaced = diagnose(&pair("{ kind = 'http', min_interval = '20s' }", "DEEP"), "");
     assert_eq!(spaced.times_of("web"), [0.0, 20.0, 40.0]);
 
     let limited = diagnose(&pair("DEEP", "DEEP"), "web=429");
     assert_eq!((&*limited.words, limited.times_of("web")), ("web down", vec![0.0, 1.0, 3.0]));
     expect(&pair("DEEP", "DEEP"), &[("web=429<0.5", "all clear"), ("web=429>0.5", "probes_failing ? web")]);
-    assert!(diagnose(&pair("DEEP", "DEEP"), "web=0.04").times_of("web").len() <= 63);
+    assert!(diagnose(&pair("DEEP", "DEEP"), "web=0.04").times_of("web").len() <= 72);
 }
 
 #[test]

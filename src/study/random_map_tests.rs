@@ -68,7 +68,11 @@ fn trial(seed: u64, kinds: &[Fault], most_faults: usize) -> (bool, bool) {
     }
     let is_wrong = named.iter().any(|cause| !victims.contains(cause));
     if is_wrong {
-        println!("seed {seed}: named {}, for {:?}", model.join(named), drill.faults);
+        let statement = incident.belief().statement(&model, ending, false);
+        for innocent in statement.causes.iter().filter(|named| !victims.contains(&named.cause)) {
+            let name = model.join(&[innocent.cause]);
+            println!("seed {seed}: {name} is innocent. {}", innocent.remarks);
+        }
     }
     (!named.is_empty(), is_wrong)
 }
@@ -76,7 +80,7 @@ fn trial(seed: u64, kinds: &[Fault], most_faults: usize) -> (bool, bool) {
 /// `MAP_TRIALS` makes a longer run.
 #[test]
 fn for_each_kind_of_fault_wrong_verdicts_stay_within_delta() {
-    let trials: u64 = std::env::var("MAP_TRIALS").map_or(200, |trials| trials.parse().unwrap());
+    let trials: u64 = std::env::var("MAP_TRIALS").map_or(300, |trials| trials.parse().unwrap());
     let alone =
         Fault::ALL.iter().flat_map(|fault| [(std::slice::from_ref(fault), 1), (std::slice::from_ref(fault), 30)]);
     let mut worst = 0;

@@ -38,14 +38,19 @@ impl Margins {
         (self.checks as f64 / self.delta).ln()
     }
 
+    /// Missing a fault is one of two ways to be wrong about it, so it gets half of δ. The other is to name a caller.
+    fn for_health(self) -> f64 {
+        (2.0 / self.delta).ln()
+    }
+
     /// Whether the readings come from a healthy check, and not from one that fails [`LEAST_SHARE`] or more.
     pub fn shows_health(self, counts: Counts) -> bool {
-        counts.fit(STRAY_FAILURES) - counts.fit(LEAST_SHARE) >= -self.delta.ln()
+        counts.fit(STRAY_FAILURES) - counts.fit(LEAST_SHARE) >= self.for_health()
     }
 
     /// The passes in a row that show health.
     pub fn passes_for_health(self) -> usize {
-        (self.delta.ln() / ((1.0 - LEAST_SHARE) / (1.0 - STRAY_FAILURES)).ln()).ceil() as usize
+        (self.for_health() / ((1.0 - STRAY_FAILURES) / (1.0 - LEAST_SHARE)).ln()).ceil() as usize
     }
 
     pub fn most_readings(self) -> usize {

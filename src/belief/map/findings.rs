@@ -7,7 +7,7 @@ use super::facts::Facts;
 use super::history::Symptom;
 use crate::belief::interface::{Finding, Status};
 use crate::model::Causes;
-use crate::model::map::Outcome;
+use crate::model::map::{ComponentSet, Outcome};
 use crate::probing::Step;
 
 /// The causes that one finding lists.
@@ -50,7 +50,7 @@ fn explaining(facts: Facts, assessment: &Assessment, check: usize, symptom: Symp
     if assessment.cases.iter().any(|case| case.root.component == component) {
         return Causes::new();
     }
-    let among = |beneath: &crate::model::map::ComponentSet| -> Causes {
+    let among = |beneath: &ComponentSet| -> Causes {
         named
             .iter()
             .copied()
@@ -59,5 +59,10 @@ fn explaining(facts: Facts, assessment: &Assessment, check: usize, symptom: Symp
             .collect()
     };
     let needed = among(map.beneath(component));
-    if symptom == Symptom::Slow || needed.is_empty() { among(map.beneath_or_used(component)) } else { needed }
+    let beneath =
+        if symptom == Symptom::Slow || needed.is_empty() { among(map.beneath_or_used(component)) } else { needed };
+    match map.groups_of(component).find(|&group| map.components[group].quorum > 1) {
+        Some(cluster) if beneath.is_empty() => among(map.beneath(cluster)),
+        _ => beneath,
+    }
 }

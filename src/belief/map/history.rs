@@ -87,7 +87,7 @@ impl History {
         // Checks that run together slow one another.
         self.slow_alone += usize::from(outcome == Outcome::Slow && step.was_alone);
         let failures = self.failures();
-self.has_shown_failure |= failures.bad > 1 && failures.evidence(STRAY_FAILURES) >= margins.for_a_fault();
+        self.has_shown_failure |= failures.bad > 1 && failures.evidence(STRAY_FAILURES) >= margins.for_a_fault();
         if outcome == Outcome::RateLimited {
             self.most_passes = FEW_PASSES;
         }

@@ -2,7 +2,7 @@
 
 use super::facts::Facts;
 use super::history::{State, Symptom};
-use crate::model::map::{ComponentSet, How, Outage};
+use crate::model::map::{Component, ComponentSet, How, Outage};
 
 /// A broken replica is taken to fail at least this share of its callers' requests, since load is seldom spread evenly.
 const LEAST_SHARE_LOST: f64 = 0.5;
@@ -106,7 +106,7 @@ impl Roots {
             // A virtual address refuses connections while none of its replicas is there.
             Symptom::OwnFault => is_deprived && map.components[component].replicas > 0,
         };
-        if is_explained {
+        if is_explained || lacks_its_quorum(facts, component, symptom) {
             return Account::Explained;
         }
         let share = self.outage.share_lost(map, component);
@@ -143,4 +143,19 @@ impl Roots {
             self.outage.add(facts.map, root.component);
         }
     }
+}
+
+/// Whether so many of a replica's twins are plainly gone that their group has no quorum. The members of such a cluster
+/// need one another, so those that are left may well fail their checks.
+fn lacks_its_quorum(facts: Facts, replica: usize, symptom: Symptom) -> bool {
+    let map = facts.map;
+    let is_gone = |twin: &usize| {
+        let mut symptoms = facts.histories_of(*twin).iter().filter_map(|history| history.state.symptom());
+        symptoms.any(|other| other == Symptom::OwnFault || other == Symptom::TimedOut && symptom != Symptom::TimedOut)
+    };
+    let has_lost_it = |group: usize| {
+        let Component { replicas, quorum, .. } = map.components[group];
+        quorum > 1 && replicas - map.replicas(group).filter(|&twin| twin != replica).filter(is_gone).count() < quorum
+    };
+    symptom != Symptom::OwnFault && map.groups_of(replica).any(has_lost_it)
 }

@@ -5,9 +5,8 @@ use std::cmp::Reverse;
 use indexmap::IndexMap;
 
 use super::assessment::{Assessment, Case};
-use super::clearing::can_clear;
+use super::clearing::has_clearing_check;
 use super::facts::Facts;
-use super::history::State;
 use super::words::{list, what_it_read};
 use crate::model::map::{Contact, How};
 
@@ -23,6 +22,8 @@ enum Doubt {
     Shallow,
     Unread,
     TooFewPasses,
+    /// It needs nothing and has answered, but perhaps to an easier request than its callers make.
+    OnlyAnswered,
 }
 
 pub struct Suspects<'a> {
@@ -41,7 +42,7 @@ impl<'a> Suspects<'a> {
         self.found.is_empty()
     }
 
-    /// Adds a root that is not named as a cause, and all beneath it that is not cleared.
+    /// Adds a root that is not named as a cause, and all beneath it that no deep pass covers.
     pub fn add_root(&mut self, case: &Case, causes: &[usize]) {
         let facts = self.facts;
         let Case { root, ruling, .. } = case;
@@ -60,21 +61,18 @@ impl<'a> Suspects<'a> {
         }
         self.found.entry(root.component).or_default().1 = reason;
         self.found[&root.component].0 += 1;
-        uncleared
-            .iter()
-            .copied()
-            .filter(|component| !causes.contains(component))
-            .for_each(|component| self.add(component));
+        // An answer from a dependency is enough to let its caller be named. To strike it off a list takes a deep pass.
+        let is_uncovered = |component: &usize| !uncleared.is_empty() && !self.assessment.covered.contains(*component);
+        let only_answered = Vec::from_iter(ruling.cleared.iter().map(|&(component, _)| component).filter(is_uncovered));
+        for &component in uncleared.iter().chain(&only_answered).filter(|component| !causes.contains(component)) {
+            self.add(component);
+        }
     }
 
     /// Adds a component whose alert no check bears out, and all beneath it that no deep pass covers.
     pub fn add_alerted(&mut self, alerted: usize) {
         let map = self.facts.map;
-        let is_cleared = |component: usize| {
-            let passes = |check: usize| self.facts.histories[check].state == State::Passing;
-            let answers = |check: usize| can_clear(map, &map.checks[check]) && map.needs_nothing(component);
-            self.assessment.covered.contains(component) || map.checks_of(component).any(|it| answers(it) && passes(it))
-        };
+        let is_cleared = |component: usize| self.assessment.covered.contains(component);
         let has_deep_pass = is_cleared(alerted);
         let uncleared =
             map.beneath(alerted).iter().filter(|&component| !is_cleared(component) && !map.is_group(component));
@@ -100,10 +98,13 @@ impl<'a> Suspects<'a> {
         }
     }
 
-    /// Likeliest first: the one that could explain most.
+    /// Likeliest first: the one that could explain most, unless it has answered.
     pub fn into_list(self) -> Vec<(usize, String)> {
         let mut order = Vec::from_iter(self.found.keys().copied());
-        order.sort_by_cached_key(|&component| (Reverse(self.found[&component].0), self.doubt(component)));
+        order.sort_by_cached_key(|&component| {
+            let doubt = self.doubt(component);
+            (doubt == Doubt::OnlyAnswered, Reverse(self.found[&component].0), doubt)
+        });
         order.into_iter().map(|component| (component, self.found[&component].1.clone())).collect()
     }
 
@@ -131,6 +132,7 @@ impl<'a> Suspects<'a> {
             Doubt::Shallow => "its check is not deep",
             Doubt::Unread => "its check was not read",
             Doubt::TooFewPasses => "its check passed, but too few times to rule it out",
+            Doubt::OnlyAnswered => "its check passed, but is not marked deep",
         };
         words.to_owned()
     }
@@ -145,16 +147,18 @@ impl<'a> Suspects<'a> {
             Doubt::Unwell
         } else if checks().any(|check| unreadable.contains(check)) {
             Doubt::Unreadable
-        } else if checks().len() == 0 {
+        } else if checks().is_empty() {
             Doubt::NoCheck
         } else if checks().all(|check| map.checks[check].contact == Contact::Connection) {
             Doubt::OnlyConnects
-        } else if !checks().any(|check| can_clear(map, &map.checks[check])) {
+        } else if !has_clearing_check(map, component) {
             Doubt::Shallow
         } else if checks().any(is_distrusted) {
             Doubt::Contradicted
         } else if checks().all(|check| histories[check].len() == 0) {
             Doubt::Unread
+        } else if !checks().any(|check| map.checks[check].is_deep()) {
+            Doubt::OnlyAnswered
         } else {
             Doubt::TooFewPasses
         }

@@ -55,7 +55,7 @@ pub fn verdicts(facts: Facts, assessment: &Assessment, causes: &[&Case]) -> Vec<
     let mut verdicts = Vec::from_iter(causes.iter().map(named));
     let is_unchecked = |&component: &usize| {
         let is_unread =
-            map.checks_of(component).len() > 0 && facts.histories_of(component).iter().all(|it| it.len() == 0);
+            !map.checks_of(component).is_empty() && facts.histories_of(component).iter().all(|it| it.len() == 0);
         is_unread && !assessment.covered.contains(component) && !assessment.roots.outage.broken.contains(component)
     };
     let unchecked = Vec::from_iter(map.all().filter(is_unchecked));
@@ -120,7 +120,7 @@ pub fn limits_of_all_clear(facts: Facts) -> String {
     let stray = checks_where(&|check| histories[check].failures().bad > 0);
     let few = checks_where(&|check| histories[check].len() < margins.passes_for_health());
     let busy = checks_where(&|check| 2 * histories[check].count(|it| it == Outcome::HostBusy) > histories[check].len());
-    let unchecked = Vec::from_iter(map.all().filter(|&it| map.checks_of(it).len() == 0 && !map.is_group(it)));
+    let unchecked = Vec::from_iter(map.all().filter(|&it| map.checks_of(it).is_empty() && !map.is_group(it)));
     let is_lax = map.checks.iter().any(|check| check.usual == 0.0 && check.slow == DEFAULT_SLOW && !check.is_sampled());
     let remarks = [
         stray.map(|names| format!("A stray failure did not come again: {names}.")),

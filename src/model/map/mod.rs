@@ -16,7 +16,7 @@ pub use check::{Check, Contact, Site};
 pub use drill::Drill;
 #[cfg(test)]
 pub use drill::Fault;
-pub use graph::{ComponentSet, Link, Map, Outage};
+pub use graph::{Component, ComponentSet, Link, Map, Outage};
 pub(super) use parse::read;
 pub use parse::{AGENT_KEYS, CHECK_KEYS, DEFAULT_SLOW, SIDE_BY_SIDE, is_map};
 pub use readings::{FAILED, How, Outcome, PASSED, is_slow_category, slow_category, unqualified};
