@@ -89,7 +89,13 @@ mod tests {
         let is_over = AtomicBool::new(false);
         let rivals = 8 * std::thread::available_parallelism().unwrap().get();
         let worst = std::thread::scope(|scope| {
-            (0..rivals).for_each(|_| _ = scope.spawn(|| while !is_over.load(Relaxed) {}));
+            (0..rivals).for_each(|_| {
+                _ = scope.spawn(|| {
+                    while !is_over.load(Relaxed) {
+                        std::hint::spin_loop()
+                    }
+                })
+            });
             let worst = (0..5).map(|_| sample()).fold(0.0, f64::max);
             is_over.store(true, Relaxed);
             worst

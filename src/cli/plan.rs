@@ -7,8 +7,8 @@ use serde_json::{Map, Value, json};
 
 use super::files;
 use super::output::{self, Format, line};
-use crate::model::map::Map as ComponentMap;
-use crate::model::{Model, Policy};
+use crate::model::map::{Check, Map as ComponentMap};
+use crate::model::{Model, Policy, Probe};
 use crate::policy::{Bounds, Guide};
 use crate::text::{number, some_of};
 
@@ -76,27 +76,37 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// What each check costs, when it is slow, and what a pass clears.
 fn of_map(model: &Model, map: &ComponentMap, format: Format) -> std::io::Result<()> {
-    let checks = model.probes.iter().zip(&map.checks).map(|(probe, check)| {
+    let checks = model.probes.iter().zip(&map.checks);
+    let slow = |check: &Check| (!check.is_sampled()).then_some(check.slow);
+    let timeout = |probe: &Probe| probe.timeout.unwrap_or_default().as_secs_f64();
+    let clears = |check: &Check| {
         let cleared = map.vital_to(check.component).iter().filter(|&other| check.is_deep() && other != check.component);
-        let clears: Vec<&str> = cleared.map(|other| &*model.hypotheses[other].name).collect();
-        (
-            &*probe.name,
-            probe.cost,
-            (!check.is_sampled()).then_some(check.slow),
-            probe.timeout.unwrap_or_default().as_secs_f64(),
-            clears,
-        )
-    });
+        Vec::from_iter(cleared.map(|other| &*model.hypotheses[other].name))
+    };
     if format.json {
-        let checks = checks.map(|(name, cost, slow, timeout, clears)| {
-            json!({ "check": name, "cost": cost, "slow": slow, "timeout": timeout, "clears": clears })
+        let checks = checks.map(|(probe, check)| {
+            json!({
+                "check": probe.name,
+                "cost": probe.cost,
+                "slow": slow(check),
+                "timeout": timeout(probe),
+                "min_interval": probe.min_interval.as_secs_f64(),
+                "clears": clears(check),
+            })
         });
         return output::json(&json!({ "model": model.name, "checks": checks.collect::<Value>() }));
     }
-    let rows = checks.map(|(name, cost, slow, timeout, clears)| {
-        [name.to_owned(), number(cost), slow.map_or("-".to_owned(), number), number(timeout), some_of(&clears, 6)]
+    let rows = checks.map(|(probe, check)| {
+        [
+            probe.name.to_string(),
+            number(probe.cost),
+            slow(check).map_or("-".to_owned(), number),
+            number(timeout(probe)),
+            number(probe.min_interval.as_secs_f64()),
+            some_of(&clears(check), 6),
+        ]
     });
-    output::table(["CHECK", ">COST", ">SLOW ABOVE", ">TIMEOUT", "A PASS ALSO CLEARS"], rows)?;
+    output::table(["CHECK", ">COST", ">SLOW ABOVE", ">TIMEOUT", ">MIN INTERVAL", "A PASS ALSO CLEARS"], rows)?;
     line("")?;
     line(if map.checks.iter().all(|check| check.usual > 0.0) {
         "All in seconds."

@@ -13,6 +13,8 @@ pub struct Check {
     /// Whether the file says `deep`. See [`is_deep`](Self::is_deep).
     pub is_marked_deep: bool,
     pub contact: Contact,
+    /// Whether it starts a program, which takes longer than a request.
+    pub runs_program: bool,
     /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
     pub usual: f64,
     pub slow: f64,

@@ -43,10 +43,9 @@ const COST_OF_REQUEST: f64 = 0.01;
 const COST_OF_PROGRAM: f64 = 0.03;
 
 /// A check as it is written, before the defaults that depend on other checks.
-struct Written<'a> {
+struct Written {
     name: String,
     check: Check,
-    kind: &'a str,
     slow: Option<f64>,
     timeout: Option<Duration>,
     min_interval: Duration,
@@ -198,7 +197,7 @@ fn checks<'a>(
     stem: &str,
     names: &mut FxHashSet<String>,
     out: &mut Findings,
-) -> Vec<Written<'a>> {
+) -> Vec<Written> {
     let listed = fields.get("checks").and_then(|f| f.list(0, MAX_CHECKS, out)).unwrap_or_default();
     let count = listed.len();
     fields.get("agent").and_then(|f| f.name(out));
@@ -224,6 +223,7 @@ fn checks<'a>(
             component,
             is_marked_deep: own.get("deep").and_then(|f| f.flag(out)).unwrap_or(false),
             contact: Contact::of(kind, own.table),
+            runs_program: matches!(kind, "exec" | "plugin"),
             usual: 0.0,
             slow: DEFAULT_SLOW,
             site: None,
@@ -232,7 +232,7 @@ fn checks<'a>(
             line: out.line(&item.span()),
         };
         let min_interval = own.get("min_interval").and_then(|f| f.duration(out)).unwrap_or(MIN_INTERVAL);
-        Some(Written { name, check, kind, slow: slow.map(|slow| slow.as_secs_f64()), timeout, min_interval })
+        Some(Written { name, check, slow: slow.map(|slow| slow.as_secs_f64()), timeout, min_interval })
     };
     listed.into_iter().zip(1..).filter_map(read).collect()
 }
@@ -263,7 +263,7 @@ fn finish(
             check.slow = own.slow.unwrap_or(range.end);
             check.site = Some(Site { slow_elsewhere: unlearned, ..site });
         }
-        let guess = if own.is_program() { COST_OF_PROGRAM } else { COST_OF_REQUEST };
+        let guess = if own.check.runs_program { COST_OF_PROGRAM } else { COST_OF_REQUEST };
         probes.push(Probe {
             name: own.name.as_str().into(),
             cost: if check.usual > 0.0 { check.usual } else { guess },
@@ -285,16 +285,11 @@ fn inherited_limit(map: &Map, own: &Written, all: &[Written]) -> f64 {
     let limit_from = |other: &Written| {
         let caller = other.check.component;
         let slow = other.slow.filter(|_| caller != component && map.beneath_or_used(caller).contains(component))?;
-        let is_same_work = other.check.is_marked_deep && !own.is_program() && map.beneath(caller).contains(component);
+        let is_same_work =
+            other.check.is_marked_deep && !own.check.runs_program && map.beneath(caller).contains(component);
         Some(if is_same_work { slow } else { slow.max(LEAST_INHERITED) })
     };
     all.iter().filter_map(limit_from).fold(DEFAULT_SLOW, f64::min)
-}
-
-impl Written<'_> {
-    fn is_program(&self) -> bool {
-        matches!(self.kind, "exec" | "plugin")
-    }
 }
 
 /// From a check's usual time to where slow begins, if the baseline has it as it is now.
