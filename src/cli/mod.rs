@@ -24,6 +24,7 @@ mod remote;
 mod serve;
 mod show;
 mod simulate;
+mod try_checks;
 mod watch;
 
 use std::io;
@@ -44,6 +45,8 @@ struct Cli {
 enum Command {
     /// Find what is wrong now, from a map and with no daemon
     Diagnose(diagnose::Args),
+    /// Run each of a map's checks once, and show the results
+    Try(try_checks::Args),
     /// Learn how long a map's checks take while all is well
     Baseline(baseline::Args),
 
@@ -71,7 +74,7 @@ enum Command {
     /// List the connected agents
     Agents(agents::Args),
 
-    /// Validate maps, models, agent files and daemon configurations, and compare them
+    /// Validate maps, models, agent files and daemon configurations, and say where a map is blind
     Check(check::Args),
     /// Show the mix of probes that confirms each hypothesis
     Plan(plan::Args),
@@ -118,6 +121,7 @@ pub fn run() -> ExitCode {
 fn dispatch(command: Command) -> Result<()> {
     match command {
         Command::Diagnose(args) => block_on(diagnose::run(args)),
+        Command::Try(args) => block_on(try_checks::run(args)),
         Command::Baseline(args) => block_on(baseline::run(args)),
         Command::DemoService(args) => block_on(demo::services::serve(args)),
         Command::Serve(args) => block_on(serve::run(args)),
