@@ -20,13 +20,22 @@ fn is_within(expected: &Json, actual: &Json) -> bool {
     }
 }
 
+/// These were never stored. They were worked out from a prior each time that they were shown, and a map has none.
+fn drop_replayed_probabilities(incident: &mut Json) {
+    incident["prior"] = json!([]);
+    for reading in incident["readings"].as_array_mut().unwrap() {
+        reading["ranking"] = json!([]);
+        reading["ruled_out"] = json!([]);
+    }
+}
+
 async fn holds_the_sample_incidents(store: &str, format: u32) {
     let daemon = Daemon::start(MODEL, &format!("store = '{store}'\nretention.max_age = '1000years'")).await;
     let expected = read(repository(&format!("tests/data/released/incidents-{format}.json")));
     let expected: Vec<Json> = serde_json::from_str(&expected).unwrap();
     assert_eq!(daemon.list(IncidentState::Unspecified).await.len(), expected.len());
-    for incident in expected {
-        let id = incident["id"].as_str().unwrap();
+    for mut incident in expected {
+        let id = &incident["id"].as_str().unwrap().to_owned();
         if incident["state"] == "running" {
             assert_eq!(
                 daemon.ending(id).await.state(),
@@ -35,6 +44,10 @@ async fn holds_the_sample_incidents(store: &str, format: u32) {
             );
             continue;
         }
+        if incident["components"].as_array().is_some_and(|components| !components.is_empty()) {
+            drop_replayed_probabilities(&mut incident);
+        }
+        assert_eq!(daemon.fetch(&format!("/incidents/{id}")).await.0, 200);
         let shown = daemon.cli(&["show", id, "--json"]).await.json();
         assert!(is_within(&incident, &shown), "{incident}\n{shown}");
     }

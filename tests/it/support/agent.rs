@@ -14,7 +14,7 @@ pub struct Agent {
 
 pub fn hello(probes: &[&str], targets: &[&str]) -> Hello {
     let owned = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
-    Hello { name: "by-hand".into(), probes: owned(probes), targets: owned(targets), max_in_flight: 0 }
+    Hello { name: "by-hand".into(), probes: owned(probes), targets: owned(targets), ..Hello::default() }
 }
 
 impl Agent {

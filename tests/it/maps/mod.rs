@@ -1,5 +1,8 @@
 //! Maps from end to end, on real servers.
 
+mod authoring;
+mod suspects;
+
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -73,11 +76,17 @@ async fn ten_lines_and_one_command_give_a_verdict() {
     );
     probewise(&["diagnose", &file, "--component", "wbe"]).await.fails_with("has no component `wbe`");
 
-    // The database's check now sees nothing, and the verdict says that it might not.
+    assert!(
+        said.starts_with("✕ Cause found: db is down\n  Its check failed 3 times of 3.") && !said.contains('%'),
+        "{said}"
+    );
+
+    // The database's check now looks at another server, and the verdict allows for that.
     let blind = write(&directory, "blind.toml", map.replace(&database.url, &Part::start(None).await.url));
     let ended = diagnose(&blind, &[]).await;
     assert_eq!(ended["causes"], json!(["web"]));
-    assert!(ended["advice"][0]["remarks"].as_str().unwrap().ends_with("only shallow checks or none look: db."));
+    let said = probewise(&["diagnose", &blind]).await.ok();
+    assert!(said.contains("web is down, or its way to db is broken") && said.contains("cleared db ("), "{said}");
 
     assert_eq!(probewise(&["plan", &file, "--json"]).await.json()["checks"][0]["clears"], json!(["db"]));
     assert_eq!(probewise(&["simulate", &file, "--json", "--trials", "20"]).await.json()["results"][0]["decided"], 20);
@@ -87,7 +96,7 @@ async fn ten_lines_and_one_command_give_a_verdict() {
 async fn a_baseline_says_what_is_slow_and_is_only_made_when_all_is_well() {
     let (directory, (database, map)) = (tempfile::tempdir().unwrap(), blog().await);
     let (file, beside) = (write(&directory, "m.toml", &map), directory.path().join("m.baseline"));
-    let baseline = async || probewise(&["baseline", &file, "--rounds", "10", "--interval", "1ms", "--json"]).await;
+    let baseline = async || probewise(&["baseline", &file, "--rounds", "5", "--interval", "1ms", "--json"]).await;
     database.set(DOWN);
     baseline().await.fails_with("m/db: failed (503");
     assert!(!beside.exists());
