@@ -1,92 +1,116 @@
-"""Injects real faults into the shop, and scores what `probewise diagnose` makes of its map."""
+"""Injects real faults into a shop, and scores what `probewise diagnose` makes of a first-draft and a careful map."""
 
 import argparse
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
-import tempfile
-import time
-from collections import Counter
+import tomllib
+from collections import Counter, defaultdict
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import median
+from typing import Any
 
+from map_score import TARGETS, Answer, from_ending, from_one_sweep, shortcomings, summary
+from processes import Program, wait_until
 from shop import PORTS, Shop
-
-MAP = Path(__file__).resolve().parents[2] / "config/maps/shop.toml"
-PAIRS = (
-    ("cache is dead", "database is dead"),
-    ("cache is dead", "proxy is misrouted"),
-    ("orders is dead", "users is dead"),
-    ("app_a is dead", "app_b is dead"),
-    ("app_a is dead", "orders is slow"),
-    ("cache wants a password", "users fails 20%"),
-)
+from shop_faults import Fault, all_faults
 
 
-def write_maps(shop: Shop, binary: str) -> dict[str, Path]:
-    """The map as it is shipped, and the same with no check marked deep."""
-    deep = MAP.read_text().replace("/etc/probewise/pgpass", str(shop.directory / ".pgpass"))
-    ports = {str(port): shop.ports[name] for name, port in PORTS.items()}
-    deep = re.sub(r"127\.0\.0\.1:(\d+)", lambda found: f"127.0.0.1:{ports[found[1]]}", deep)
-    texts = {"deep": deep, "shallow": deep.replace("deep = true", "deep = false")}
-    maps = {kind: shop.directory / f"{kind}.toml" for kind in texts}
-    for kind, text in texts.items():
-        maps[kind].write_text(text)
-        subprocess.run([binary, "baseline", str(maps[kind])], check=True, stdout=subprocess.DEVNULL)
-    return maps
+class Lab:
+    def __init__(self, binary: Path, cleanup: ExitStack) -> None:
+        self.binary, self.shop = binary.resolve(), Shop(cleanup)
+        self.maps = {kind: self.write_map(kind) for kind in TARGETS}
+        self.wait_for_health()
+        for kind in self.maps:
+            self.run("baseline", kind)
+
+    def write_map(self, kind: str) -> Path:
+        text = (Path(__file__).with_name("maps") / f"{kind}.toml").read_text()
+        text = text.replace("/etc/probewise/pgpass", str(self.shop.directory / "pgpass"))
+        ports = {str(port): self.shop.ports[name] for name, port in PORTS.items()}
+        file = self.shop.directory / f"{kind}.toml"
+        file.write_text(re.sub(r"127\.0\.0\.1:(\d+)", lambda found: f"127.0.0.1:{ports[found[1]]}", text))
+        return file
+
+    def run(self, command: str, kind: str, *arguments: str) -> dict[str, Any]:
+        words = [str(self.binary), command, str(self.maps[kind]), "--json", *arguments]
+        ran = subprocess.run(words, check=False, capture_output=True, text=True)
+        if not ran.stdout:
+            raise SystemExit(ran.stderr)
+        return dict(json.loads(ran.stdout))
+
+    def wait_for_health(self) -> None:
+        """The draft's check of the front page also fills the cache, as a visitor would."""
+
+        def is_well(kind: str) -> bool:
+            return all(check["result"] == "passed" for check in self.run("try", kind)["checks"])
+
+        wait_until("the shop to be well", lambda: is_well("careful") and is_well("draft"))
+
+    def examine(self, fault: Fault, rounds: int) -> dict[str, list[Answer]]:
+        """The answers by map, and those of the plain rule. The alert is about what visitors see."""
+        answers: dict[str, list[Answer]] = {}
+        with fault.injected():
+            for kind, file in self.maps.items():
+                components = tomllib.loads(file.read_text())["components"]
+                endings = [self.run("diagnose", kind, "--component", "edge") for _ in range(rounds)]
+                answers[kind] = [from_ending(fault, ending) for ending in endings]
+                answers[f"{kind}, each check once"] = [
+                    from_one_sweep(fault, components, self.run("try", kind)["checks"])
+                ]
+                print_row(kind, answers[kind])
+        self.wait_for_health()
+        return answers
+
+    def false_alarms(self, count: int) -> list[str]:
+        """Diagnoses the healthy shop while every core is kept busy, and returns what was named or suspected."""
+        with ExitStack() as cleanup:
+            for _ in range(os.cpu_count() or 1):
+                hog = Program(self.shop.directory, None, [sys.executable, "-c", "while True: pass"])
+                cleanup.callback(hog.stop)
+                hog.start()
+            endings = [self.run("diagnose", "careful") for _ in range(count)]
+        said = [ending["detail"] or str(ending["advice"]) for ending in endings if not ending["all_clear"]]
+        print(f"With every core busy, {len(said)} of {count} diagnoses of the healthy shop gave no all-clear.")
+        return said
 
 
-def diagnose(binary: str, file: Path, expected: set[str]) -> tuple[str, str, float]:
-    """Returns a mark, the ending in words, and the seconds from the command's start to its exit."""
-    started = time.monotonic()
-    ran = subprocess.run([binary, "diagnose", str(file), "--json"], check=False, stdout=subprocess.PIPE)
-    ending = json.loads(ran.stdout)
-    seconds = time.monotonic() - started
-    if not ending["causes"]:
-        return "no verdict", f"({ending['reason']})", seconds
-    words = " + ".join(f"{advice['cause']} {advice['how'] or ''}".strip() for advice in ending["advice"])
-    return ("right", words, seconds) if set(ending["causes"]) == expected else ("wrong", f"{words} WRONG", seconds)
+def print_row(kind: str, answers: list[Answer]) -> None:
+    counts = Counter(answer.words for answer in answers)
+    endings = "; ".join(f"{count} × {words}" if len(answers) > 1 else words for words, count in counts.items())
+    probes, seconds = max(answer.probes for answer in answers), max(answer.seconds for answer in answers)
+    print(f"{answers[0].fault.name:<40}{kind:<8}{probes:>5}{seconds:>7.2f} s  {endings}", flush=True)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path, help="the probewise binary")
     parser.add_argument("--rounds", type=int, default=3, help="how often each fault is diagnosed")
+    parser.add_argument("--busy", type=int, default=100, help="how often the healthy shop is, on a busy host")
+    parser.add_argument("--only", default="", help="inject only the faults whose names match this pattern")
+    parser.add_argument("--untimed", action="store_true", help="report the times, but do not judge them")
     args = parser.parse_args()
-    binary = str(args.binary.resolve())
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
+    answers: dict[str, list[Answer]] = defaultdict(list)
     with ExitStack() as cleanup:
-        directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-        (directory / ".pgpass").touch(0o600)
-        (directory / ".pgpass").write_text("*:*:*:shop:secret\n")
-        shop = Shop(directory, cleanup)
-        maps, faults = write_maps(shop, binary), shop.faults()
-        results: dict[str, list[tuple[str, str, float]]] = {kind: [] for kind in maps}
-        for trial in [(), *((fault,) for fault in faults), *PAIRS]:
-            with ExitStack() as suffering:
-                for fault in trial:
-                    suffering.enter_context(faults[fault]())
-                for kind, file in maps.items():
-                    expected = {fault.split()[0] for fault in trial} or {"all_clear"}
-                    ends = [diagnose(binary, file, expected) for _ in range(args.rounds)]
-                    results[kind] += ends
-                    endings = ", ".join(f"{count} {words}" for words, count in Counter(e[1] for e in ends).items())
-                    seconds = median(end[2] for end in ends)
-                    print(f"{', '.join(trial) or 'nothing':<42}{kind:<8}{seconds:>6.2f} s  {endings}", flush=True)
-            shop.sql("SELECT")
-
-    marks = {kind: Counter(end[0] for end in ends) for kind, ends in results.items()}
-    times = {kind: median(end[2] for end in ends) for kind, ends in results.items()}
-    print()
-    for kind, counts in marks.items():
-        figures = f"{counts['right']} of {counts.total()} right, {counts['wrong']} wrong"
-        print(f"{kind}: {figures}, {counts['no verdict']} without a verdict; median {times[kind]:.2f} s.")
-    is_sound = all(counts["wrong"] <= counts.total() / 40 for counts in marks.values())
-    return 0 if is_sound and marks["deep"]["right"] >= 0.9 * marks["deep"].total() and times["deep"] < 3 else 1
+        lab = Lab(args.binary, cleanup)
+        for fault in all_faults(lab.shop):
+            if re.search(args.only, fault.name):
+                for kind, new in lab.examine(fault, args.rounds).items():
+                    answers[kind] += new
+        print()
+        missed = lab.false_alarms(args.busy)
+    for kind, given in answers.items():
+        print(f"{kind}, {summary(given)}")
+        if kind in TARGETS:
+            missed += shortcomings(kind, given, len(PORTS), judges_times=not args.untimed)
+    for target in missed:
+        print(f"MISSED: {target}")
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

@@ -42,6 +42,15 @@ def wait_until(what: str, condition: Callable[[], object]) -> None:
     raise TimeoutError(f"gave up waiting for {what}")
 
 
+def children(parent: int) -> list[int]:
+    found = []
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with suppress(OSError):
+            if f"\nPPid:\t{parent}\n" in status.read_text(errors="replace"):
+                found.append(int(status.parent.name))
+    return found
+
+
 class Program:
     """A server that can be stopped and started again. Its output goes to `directory`."""
 
@@ -71,10 +80,15 @@ class Program:
             return True
 
     def send(self, number: signal.Signals) -> None:
-        if self.process is not None:
-            self.process.send_signal(number)
+        """Signals the server and its workers."""
+        if self.process is None or self.process.poll() is not None:
+            return
+        for process in [self.process.pid, *children(self.process.pid)]:
+            with suppress(ProcessLookupError):
+                os.kill(process, number)
 
     def stop(self) -> None:
         if self.process is not None:
-            self.process.send_signal(self.kill)
+            self.send(signal.SIGCONT)
+            self.send(self.kill)
             self.process.wait()

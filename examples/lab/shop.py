@@ -1,4 +1,4 @@
-"""The system that `config/maps/shop.toml` describes, and the real faults that it can be given."""
+"""The system that `maps/` describes: twelve servers of other people's software, around five replicas of our own."""
 
 import json
 import os
@@ -6,122 +6,159 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 from processes import Program, closed_port, free_ports, wait_until
-from service import NGINX_START, frozen, redis_with, stopped
+from service import NGINX_START
 
-# The ports that the map spells out.
-PORTS = {"proxy": 8080, "app_a": 8081, "app_b": 8082, "orders": 8083, "users": 8084, "database": 5432, "cache": 6379}
-
-NGINX = """
-  split_clients $request_id $unlucky {{ 30% 1; * 0; }}
-  upstream app {{ server 127.0.0.1:{app_a} max_fails=0; server 127.0.0.1:{app_b} max_fails=0; }}
-  server {{ listen 127.0.0.1:{proxy}; location / {{ {rule} }} }}
-}}
-"""
-PASS = "proxy_pass http://app;"
+APPS = [f"app{number}" for number in range(1, 6)]
+MEMBERS = [f"settings{number}" for number in range(1, 4)]
+# The ports that the maps spell out. The lab puts free ones in their place.
+PORTS = {
+    "edge": 6081,
+    "balancer": 8080,
+    **{name: 8081 + place for place, name in enumerate(APPS)},
+    "pooler": 6432,
+    "database": 5432,
+    "sessions": 6379,
+    "cache": 11211,
+    "gateway": 8090,
+    "payments": 8091,
+    "names": 5353,
+    **{name: 2371 + place for place, name in enumerate(MEMBERS)},
+}
 NOBODY = 65534
 
-Fault = Callable[[], AbstractContextManager[object]]
+# Each file's placeholders are the ports, and the settings that `Shop.configure` takes.
+FILES = {
+    "edge": 'vcl 4.1; backend default {{ .host = "127.0.0.1"; .port = "{balancer}"; }}\n',
+    "balancer": """
+defaults
+  mode http
+  timeout connect 1s
+  timeout client 10s
+  timeout server 10s
+  option redispatch 1
+listen shop
+  bind 127.0.0.1:{balancer}
+  monitor-uri /health
+  balance roundrobin
+"""
+    + "".join(f"  server {name} 127.0.0.1:{{{name}}}\n" for name in APPS),
+    "gateway": NGINX_START.replace("{", "{{").replace("}", "}}")
+    + """
+  split_clients $request_id $unlucky {{ 30% 1; * 0; }}
+  resolver 127.0.0.1:{names} valid=1s ipv6=off;
+  server {{
+    listen 127.0.0.1:{gateway};
+    location /health {{ return 200; }}
+    location / {{ set $host_name payments.shop.test; {rule} proxy_pass http://$host_name:{payments}; }}
+  }}
+}}
+""",
+    "payments": """
+server.bind = "127.0.0.1"
+server.port = {payments}
+server.document-root = "{directory}/pages"
+server.stat-cache-engine = "disable"
+""",
+    "pooler": """
+[databases]
+postgres = host=127.0.0.1 port={database}
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = {pooler}
+unix_socket_dir =
+auth_type = plain
+auth_file = {directory}/users.txt
+server_login_retry = 1
+""",
+}
 
 
 class Shop:
-    def __init__(self, directory: Path, cleanup: ExitStack) -> None:
-        self.nowhere, ports = closed_port(cleanup), free_ports(len(PORTS))
-        self.directory, self.ports = directory, dict(zip(PORTS, ports, strict=True))
-        port, node = self.ports, str(Path(__file__).with_name("shop_node.py"))
-        app = {"calls": [port["orders"], port["users"]], "cache": port["cache"]}
-        service = {"postgres": port["database"], "database": "postgres"}
-        self.settings: dict[str, dict[str, object]] = {}
-        self.programs = {"database": self.postgres(cleanup)}
-        for name, settings in {"orders": service, "users": service, "app_a": app, "app_b": app}.items():
-            self.settings[name] = dict(settings)
-            self.configure(name, {})
-            self.programs[name] = Program(directory, port[name], [sys.executable, "-B", node, str(port[name]), name])
-        redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port["cache"]), "--save", ""]
-        nginx = ["nginx", "-e", "stderr", "-p", str(directory), "-c", "nginx.conf"]
-        self.configure_proxy(PASS)
-        self.programs["cache"] = Program(directory, port["cache"], redis)
-        self.programs["proxy"] = Program(directory, port["proxy"], nginx)
+    def __init__(self, cleanup: ExitStack) -> None:
+        # PostgreSQL and PgBouncer refuse to run as root.
+        self.user = NOBODY if os.geteuid() == 0 else None
+        self.directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        os.chown(self.directory, self.user or -1, -1)
+        self.nowhere = closed_port(cleanup)
+        ports = free_ports(len(PORTS) + len(MEMBERS))
+        self.ports = dict(zip(PORTS, ports, strict=False))
+        self.peer_ports = dict(zip(MEMBERS, ports[len(PORTS) :], strict=True))
+        self.write_files()
+        self.programs = {name: self.program(name) for name in reversed(PORTS)}
         for program in self.programs.values():
             cleanup.callback(program.stop)
             program.start()
         self.sql("CREATE ROLE shop LOGIN PASSWORD 'secret'; CREATE TABLE visits (); GRANT ALL ON visits TO shop")
 
-    def faults(self) -> dict[str, Fault]:
-        """Each is called after the component that a verdict should name."""
-        faults: dict[str, Fault] = {f"{name} is dead": self.dead(name) for name in self.programs}
-        shop, setting = "ALTER ROLE shop", "default_transaction_read_only"
-        return faults | {
-            "app_a is slow": lambda: self.node_with("app_a", delay=0.4),
-            "orders is slow": lambda: self.node_with("orders", delay=0.25),
-            "database is slow": lambda: self.trigger("PERFORM pg_sleep(0.2);"),
-            "users is frozen": lambda: frozen(self.programs["users"]),
-            "cache is frozen": lambda: frozen(self.programs["cache"]),
-            "proxy fails 30%": lambda: self.proxy_with(f"if ($unlucky) {{ return 503; }} {PASS}"),
-            "app_b fails 40%": lambda: self.node_with("app_b", failures=0.4),
-            "users fails 20%": lambda: self.node_with("users", failures=0.2),
-            "database fails 25%": lambda: self.trigger("IF random() < 0.25 THEN RAISE 'deadlock'; END IF;"),
-            "database refuses the password": lambda: self.altered(f"{shop} PASSWORD 'x'", f"{shop} PASSWORD 'secret'"),
-            "database is read-only": lambda: self.altered(f"{shop} SET {setting} = on", f"{shop} RESET {setting}"),
-            "database is full": lambda: self.altered(f"{shop} CONNECTION LIMIT 0", f"{shop} CONNECTION LIMIT -1"),
-            "cache wants a password": lambda: redis_with(self.programs["cache"], "requirepass secret"),
-            "proxy is misrouted": lambda: self.proxy_with(f"proxy_pass http://127.0.0.1:{self.nowhere};"),
-            "app_b is misrouted": lambda: self.node_with("app_b", calls=[self.nowhere]),
-            "orders is misrouted": lambda: self.node_with("orders", database="gone"),
-        }
+    def write_files(self) -> None:
+        (self.directory / "pages").mkdir()
+        (self.directory / "pages/charge").write_text("paid")
+        (self.directory / "users.txt").write_text('"shop" "secret"\n')
+        (self.directory / "pgpass").touch(0o600)
+        (self.directory / "pgpass").write_text("*:*:*:shop:secret\n")
+        initdb = [postgres_program("initdb"), "--no-sync", "--auth=trust", "--username=postgres", "data"]
+        subprocess.run(initdb, cwd=self.directory, user=self.user, check=True, capture_output=True)
+        (self.directory / "data/pg_hba.conf").write_text("host all postgres all trust\nhost all shop all password\n")
+        for name in [*FILES, *APPS]:
+            self.configure(name)
 
-    def postgres(self, cleanup: ExitStack) -> Program:
-        binaries = max(Path("/usr/lib/postgresql").iterdir()) / "bin"
-        home, user = Path(cleanup.enter_context(tempfile.TemporaryDirectory())), NOBODY if os.geteuid() == 0 else None
-        os.chown(home, user or -1, -1)
-        initdb = [str(binaries / "initdb"), "--no-sync", "--auth=trust", "--username=postgres", "data"]
-        subprocess.run(initdb, cwd=home, user=user, check=True, capture_output=True)
-        (home / "data/pg_hba.conf").write_text("host all postgres all trust\nhost all shop all password\n")
-        options = ["-p", str(self.ports["database"]), "-h", "127.0.0.1", "-k", "", "-F"]
-        command = [str(binaries / "postgres"), "-D", "data", *options]
-        return Program(home, self.ports["database"], command, user=user, kill=signal.SIGQUIT)
+    def configure(self, name: str, **changes: object) -> None:
+        """Writes a component's file, with `changes` to its ports or settings. The application needs no restart."""
+        values = self.ports | {"directory": str(self.directory), "rule": ""} | changes
+        if name in APPS:
+            text = json.dumps(values | {"settings": [self.ports[member] for member in MEMBERS]})
+        else:
+            text = FILES[name].format(**values)
+        draft = self.directory / f"{name}.new"
+        draft.write_text(text)
+        draft.replace(self.directory / f"{name}.conf")
+
+    def program(self, name: str) -> Program:
+        port, file = self.ports[name], str(self.directory / f"{name}.conf")
+        if name == "database":
+            command = [postgres_program("postgres"), "-D", "data", "-p", str(port), "-h", "127.0.0.1", "-k", "", "-F"]
+            return Program(self.directory, port, command, user=self.user, kill=signal.SIGQUIT)
+        if name == "pooler":
+            return Program(self.directory, port, ["pgbouncer", "-q", file], user=self.user)
+        if name in APPS:
+            node = str(Path(__file__).with_name("shop_node.py"))
+            return Program(self.directory, port, [sys.executable, "-B", node, str(port), file])
+        if name in MEMBERS:
+            return Program(self.directory, port, self.etcd(name))
+        state = str(self.directory / "varnish")
+        commands = {
+            "edge": ["varnishd", "-F", "-j", "none", "-T", "none", "-n", state, "-f", file, "-a", f"127.0.0.1:{port}"],
+            "balancer": ["haproxy", "-db", "-f", file],
+            "sessions": ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""],
+            "cache": ["memcached", "-u", "nobody", "-l", "127.0.0.1", "-p", str(port)],
+            "gateway": ["nginx", "-e", "stderr", "-p", str(self.directory), "-c", file],
+            "payments": ["lighttpd", "-D", "-f", file],
+            "names": [
+                *("dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--bind-interfaces"),
+                *("--listen-address=127.0.0.1", f"--port={port}", "--host-record=payments.shop.test,127.0.0.1"),
+            ],
+        }
+        return Program(self.directory, port, commands[name])
+
+    def etcd(self, name: str) -> list[str]:
+        client = f"http://127.0.0.1:{self.ports[name]}"
+        peers = {member: f"http://127.0.0.1:{port}" for member, port in self.peer_ports.items()}
+        cluster = ",".join(f"{member}={url}" for member, url in peers.items())
+        return [
+            *("etcd", "--name", name, "--unsafe-no-fsync", "--pre-vote", "--initial-cluster", cluster),
+            *("--listen-client-urls", client, "--advertise-client-urls", client),
+            *("--listen-peer-urls", peers[name], "--initial-advertise-peer-urls", peers[name]),
+        ]
 
     def sql(self, statement: str) -> None:
         url = f"postgres://postgres@127.0.0.1:{self.ports['database']}/postgres"
         wait_until("PostgreSQL", lambda: subprocess.run(["pg_isready", "-qd", url], check=False).returncode == 0)
         subprocess.run(["psql", "-q", url, "-c", statement], check=True, capture_output=True)
 
-    def configure(self, name: str, changes: dict[str, object]) -> None:
-        draft = self.directory / f"{name}.new"
-        draft.write_text(json.dumps(self.settings[name] | changes))
-        draft.replace(self.directory / name)
 
-    def configure_proxy(self, rule: str) -> None:
-        (self.directory / "nginx.conf").write_text(NGINX_START + NGINX.format(rule=rule, **self.ports))
-
-    def dead(self, name: str) -> Fault:
-        return lambda: stopped(self.programs[name])
-
-    @contextmanager
-    def node_with(self, name: str, **changes: object) -> Iterator[None]:
-        self.configure(name, changes)
-        yield
-        self.configure(name, {})
-
-    @contextmanager
-    def proxy_with(self, rule: str) -> Iterator[None]:
-        with stopped(self.programs["proxy"]):
-            self.configure_proxy(rule)
-        yield
-        with stopped(self.programs["proxy"]):
-            self.configure_proxy(PASS)
-
-    @contextmanager
-    def altered(self, change: str, undo: str) -> Iterator[None]:
-        self.sql(change)
-        yield
-        self.sql(undo)
-
-    def trigger(self, body: str) -> AbstractContextManager[object]:
-        function = f"CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {body} RETURN NEW; END $$"
-        trigger = "CREATE TRIGGER t BEFORE INSERT ON visits FOR EACH ROW EXECUTE FUNCTION f()"
-        return self.altered(f"{function}; {trigger}", "DROP FUNCTION f CASCADE")
+def postgres_program(name: str) -> str:
+    return str(max(Path("/usr/lib/postgresql").iterdir()) / "bin" / name)
