@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::{TURNS, median};
+use super::{TURNS, maps, median};
 use crate::server::BINARY;
 
 /// The seconds that a command takes, and what it prints.
@@ -43,7 +43,7 @@ pub fn simulate() {
 pub fn choosing() {
     let directory = tempfile::tempdir().unwrap();
     let [map, history, fitted] = ["map.toml", "plant.csv", "plant.toml"].map(|name| directory.path().join(name));
-    std::fs::write(&map, large_map()).unwrap();
+    std::fs::write(&map, maps::text(&maps::tree(), |_| "http://a/".to_owned())).unwrap();
     std::fs::write(&history, plant()).unwrap();
     time(
         Command::new(BINARY).arg("fit").arg(history).args(["--delta=0.05", "--no-calibrate", "--output"]).arg(&fitted),
@@ -60,22 +60,6 @@ pub fn choosing() {
         };
         println!("  {name}: {:.2} ms", median((0..TURNS).map(turn)));
     }
-}
-
-/// Each component is needed by one that comes before it, and one in five by two.
-fn large_map() -> String {
-    let (mut rng, mut needs) = (Xoshiro256PlusPlus::seed_from_u64(1), vec![Vec::new(); 1_000]);
-    for component in 1..needs.len() {
-        let first = rng.random_range(0..component);
-        let second = Some(rng.random_range(0..component)).filter(|&second| second != first && component % 5 == 0);
-        second.into_iter().chain([first]).for_each(|caller| needs[caller].push(format!("c{component}")));
-    }
-    let table = |(component, needs): (usize, &Vec<String>)| {
-        format!(
-            "{{ name = 'c{component}', needs = {needs:?}, checks = [{{ kind = 'tcp', address = 'a:1', deep = true }}] }},\n"
-        )
-    };
-    format!("name = 'large'\ncomponents = [{}]", needs.iter().enumerate().map(table).collect::<String>())
 }
 
 /// A history whose sensors share six loads.

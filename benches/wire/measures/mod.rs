@@ -2,6 +2,7 @@
 
 pub mod commands;
 pub mod fleets;
+pub mod maps;
 pub mod models;
 pub mod wire;
 
