@@ -1,21 +1,9 @@
-//! The four kinds of model, and the few things about a model that depend on which it is.
+//! The few things about a model that depend on its kind.
 //!
 //! How each kind reasons is in its own folder under `belief`.
 
 use super::map::{self, Map, Outcome};
-use super::{Model, OpenWorld, Reading, Relations};
-
-#[derive(Debug, Clone)]
-pub enum ModelKind {
-    /// The paper's world, in which exactly one listed cause is present.
-    Closed,
-    /// Some probes follow others. It names one cause at a time, whatever its `unlisted`.
-    Related(Relations),
-    /// It has `unlisted`: any number of listed causes may be present, and a fault that it lacks.
-    Open(OpenWorld),
-    /// Components, what each depends on, and how each is checked.
-    Map(Map),
-}
+use super::{Model, ModelKind, OpenWorld, Reading, Relations};
 
 impl Model {
     #[inline]

@@ -36,7 +36,6 @@ use serde::{Deserialize, Serialize};
 pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
-pub use kind::ModelKind;
 pub use likelihoods::{Entry, Likelihoods, Turn};
 pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
@@ -183,6 +182,18 @@ pub fn check_delta(delta: f64) -> Result<f64, String> {
 /// The log odds at which the chance of being wrong is `delta`.
 pub fn plain_threshold(delta: f64) -> f64 {
     (1.0 / delta - 1.0).ln()
+}
+
+#[derive(Debug, Clone)]
+pub enum ModelKind {
+    /// The paper's world, in which exactly one listed cause is present.
+    Closed,
+    /// Some probes follow others. It names one cause at a time, whatever its `unlisted`.
+    Related(Relations),
+    /// It has `unlisted`: any number of listed causes may be present, and a fault that it lacks.
+    Open(OpenWorld),
+    /// Components, what each depends on, and how each is checked.
+    Map(map::Map),
 }
 
 /// Checks the name of a model, hypothesis, probe, category or agent.
