@@ -31,8 +31,11 @@ pub async fn discounting_stalls<T>(work: impl Future<Output = T>, job: &Job<'_>)
     }
 }
 
-/// How many times as long as on an idle host work takes now. If even measuring that takes more than `patience`,
-/// it is infinite.
+/// A measurement that takes this many times as long as it should shows by itself that the host is busy.
+const HELD_UP: u32 = 5;
+
+/// How many times as long as on an idle host work takes now. It is infinite if measuring that is itself held up
+/// for long. With too little `patience` to tell, it is as it was last measured.
 pub async fn slowdown(patience: Duration) -> f64 {
     static LATEST: tokio::sync::Mutex<Option<(Instant, f64)>> = tokio::sync::Mutex::const_new(None);
     let measure = async {
@@ -43,7 +46,11 @@ pub async fn slowdown(patience: Duration) -> f64 {
         }
         latest.map(|(_, slowdown)| slowdown)
     };
-    tokio::time::timeout(patience, measure).await.ok().flatten().unwrap_or(f64::INFINITY)
+    match tokio::time::timeout(patience, measure).await.ok().flatten() {
+        Some(slowdown) => slowdown,
+        None if patience > HELD_UP * SAMPLE => f64::INFINITY,
+        None => LATEST.try_lock().ok().and_then(|latest| *latest).map_or(1.0, |(_, slowdown)| slowdown),
+    }
 }
 
 /// Computes for a moment, and returns the time that passed over the time that this thread was running. That
