@@ -73,7 +73,7 @@ pub struct Pending {
     pub ticket: Ticket,
     pub probe: usize,
     due: f64,
-    is_sent: bool,
+    pub is_sent: bool,
     pub is_alone: bool,
     pub reading: Option<Reading>,
 }
@@ -130,11 +130,9 @@ impl Probing {
         self.next_ticket = ticket.wrapping_add(1);
         self.take(probe);
         self.usage[probe].asked_at = Some(now);
-        let is_alone = self.pending.is_empty();
-        self.pending.iter_mut().for_each(|other| other.is_alone = false);
         let due = self.nominal_time + self.planner.costs()[probe];
         let place = self.pending.partition_point(|other| other.due <= due);
-        self.pending.insert(place, Pending { ticket, probe, due, is_sent: false, is_alone, reading: None });
+        self.pending.insert(place, Pending { ticket, probe, due, is_sent: false, is_alone: true, reading: None });
         ticket
     }
 
@@ -142,6 +140,10 @@ impl Probing {
     pub fn note_sent(&mut self, ticket: Ticket) {
         if let Some(place) = self.awaiting(ticket).filter(|&place| !self.pending[place].is_sent) {
             self.pending[place].is_sent = true;
+            let is_in_flight = |pending: &Pending| pending.is_sent && pending.reading.is_none();
+            if self.pending.iter().filter(|pending| is_in_flight(pending)).nth(1).is_some() {
+                self.pending.iter_mut().filter(|it| is_in_flight(it)).for_each(|it| it.is_alone = false);
+            }
             self.paid += self.model().probes[self.pending[place].probe].cost;
             self.sent += 1;
         }

@@ -160,7 +160,7 @@ pub struct StoredReading {
     pub qualifier: Option<Qualifier>,
     pub at: Seconds,
     pub paid: f64,
-    /// Whether a slow check ran with no other beside it.
+    /// Whether a map's check ran with no other beside it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub alone: bool,
 }

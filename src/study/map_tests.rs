@@ -222,6 +222,56 @@ fn without_a_cause_all_that_no_deep_pass_covers_is_suspect() {
 }
 
 #[test]
+fn what_is_only_used_may_be_behind_a_hang() {
+    let user = |name: &str| format!("{{ name = '{name}', uses = ['cache'], checks = [DEEP] }},");
+    let cache = "{ name = 'cache', checks = [CONNECT] }";
+    expect(
+        &planner(&(user("a") + cache)),
+        &[("a=hang", "ambiguous ? a, cache"), ("a=hang cache=dead", "cache down ? a"), ("a=fail", "a down")],
+    );
+    expect(&planner(&(user("a") + &user("b") + cache)), &[("a=hang", "a down")]);
+}
+
+#[test]
+fn a_dependency_is_not_cleared_on_a_word_that_says_too_little() {
+    expect(
+        &pair("DEEP", "DEEP"),
+        &[("web=fail db=429>0.1", "ambiguous ? db, web"), ("web=fail db=cached", "ambiguous ? web, db")],
+    );
+    let two_checks = pair("DEEP", "DEEP, DEEP");
+    let within =
+        |deadline, seed, world| run(&two_checks, world, Terms { deadline, seed, ..Terms::offline(two_checks.model()) });
+    assert_eq!(within(2.5, 0, "web=fail db.2=hang").words, "deadline ? web, db");
+    let wrong = (0..300).filter(|&seed| within(300.0, seed, "web=0.8 db.2=0.8").words.starts_with("web")).count();
+    assert!(wrong <= 3, "{wrong}");
+}
+
+#[test]
+fn broken_replicas_explain_their_share_and_no_more() {
+    expect(&pool(3, ""), &[("r0=fail lb=hang<1", "r0 down"), ("r0=dead lb=hang", "lb down, r0 down")]);
+    let ending =
+        |seed| run(&pool(20, ""), "r0=dead lb=0.9", Terms { seed, ..Terms::offline(pool(20, "").model()) }).words;
+    assert!((0..20).map(ending).filter(|words| words.starts_with("lb")).count() >= 14);
+    let after_the_outage = diagnose(&pool(3, ", quorum = 2"), "r0=dead<0.3 r1=dead<0.3 r2=fail").words;
+    assert!(after_the_outage.contains("r2 down"), "{after_the_outage}");
+}
+
+#[test]
+fn what_the_probing_does_to_a_shared_server_is_not_a_fault() {
+    let page =
+        |number: usize| format!("{{ name = 'p{number}', checks = [{{ kind = 'http', url = 'http://a/{number}' }}] }},");
+    let site = planner(&String::from_iter((0..6).map(page)));
+    expect(
+        &site,
+        &[
+            ("p0=slow<1 p1=slow<1 p2=hang<3.1 p3=hang<3.1", "all clear"),
+            ("p2=hang p3=hang", "p2 down, p3 down"),
+            ("p4=429 p5=429", "probes_failing ? p4, p5"),
+        ],
+    );
+}
+
+#[test]
 fn a_group_works_while_its_quorum_does() {
     expect(
         &pool(3, ", quorum = 2"),
@@ -272,6 +322,7 @@ fn faults_that_come_and_go_are_told_from_none() {
             ("web=fail<0.3", "ambiguous ? web, db"),
             ("db=fail<0.3 web=fail", "db ended ? web"),
             ("db=slow<0.1", "all clear"),
+            ("*=slow~0.6", "db slow"),
         ],
     );
 }

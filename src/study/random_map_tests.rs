@@ -69,7 +69,7 @@ fn trial(seed: u64, kinds: &[Fault], most_faults: usize) -> (bool, bool) {
     let is_wrong = named.iter().any(|cause| !victims.contains(cause));
     if is_wrong {
         let statement = incident.belief().statement(&model, ending, false);
-        for innocent in statement.causes.iter().filter(|named| !victims.contains(&named.cause)) {
+        for innocent in statement.causes.iter().filter(|named| !victims.contains(&named.cause)).take(1) {
             let name = model.join(&[innocent.cause]);
             println!("seed {seed}: {name} is innocent. {}", innocent.remarks);
         }

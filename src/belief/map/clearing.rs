@@ -6,7 +6,7 @@ use super::evidence::{Counts, STRAY_FAILURES, STRAY_SLOWNESS};
 use super::facts::Facts;
 use super::history::{FEW_PASSES, State, Symptom};
 use super::roots::{Root, Roots};
-use crate::model::map::{Check, ComponentSet, Contact, How, Link, Map, Outage, Outcome};
+use crate::model::map::{Check, ComponentSet, Contact, How, Link, Map, Outage};
 use crate::probing::Seconds;
 
 /// Readings this close in time are of one round. It is half of the default `min_interval`.
@@ -36,6 +36,16 @@ pub struct Ruling {
     pub wanted: Vec<usize>,
 }
 
+/// How one dependency stands to one root.
+enum Standing {
+    Cleared {
+        passes: usize,
+    },
+    /// More readings of these checks may clear it.
+    Wants(Vec<usize>),
+    InDoubt,
+}
+
 /// Whether passes of `check` can clear its own component.
 pub fn can_clear(map: &Map, check: &Check) -> bool {
     let gets_an_answer = matches!(check.contact, Contact::Greeting | Contact::Request);
@@ -56,7 +66,7 @@ impl<'a> Clearing<'a> {
         };
         let is_trusted = |(index, check): (usize, &Check)| {
             check.is_deep()
-                && facts.histories[index].count(|outcome| outcome == Outcome::Cached) == 0
+                && !facts.histories[index].was_cached()
                 && !unwell.deprived.contains(check.component)
                 && !has_deep_failure(check.component)
         };
@@ -99,39 +109,40 @@ impl<'a> Clearing<'a> {
         seen.insert(root.component);
         // Each comes with whether more passes may yet clear one above it. If so, nothing is asked for its own sake.
         let mut queue = VecDeque::from([(root.component, false)]);
-        while let Some((current, may_be_cleared)) = queue.pop_front().filter(|_| root.symptom != Symptom::OwnFault) {
+        while let Some((current, may_be_cleared)) = queue.pop_front() {
             for &(dependency, link) in &map.components[current].links {
-                let is_beside_the_point = match link {
-                    Link::Needs => false,
-                    Link::Uses => root.symptom != Symptom::Slow,
-                    // A component is only a root if it fails more often than its broken replicas could make it. That is
-                    // not known of a replica that is in a cycle with it.
-                    Link::Replica => {
-                        self.roots.outage.broken.contains(dependency)
-                            && !map.beneath(dependency).contains(root.component)
-                    }
-                };
-                if is_beside_the_point || seen.contains(dependency) {
+                if seen.contains(dependency) || !self.could_be_behind(root, dependency, link) {
                     continue;
                 }
                 seen.insert(dependency);
                 // A group is cleared replica by replica where it can be, and otherwise by the deep checks that need it.
-                if map.is_group(dependency) && map.replicas(dependency).all(|replica| has_clearing_check(map, replica))
-                {
+                if map.is_group(dependency) && map.replicas(dependency).all(|it| has_clearing_check(map, it)) {
                     queue.push_back((dependency, may_be_cleared));
                     continue;
                 }
-                match self.passes_that_clear(dependency, root) {
-                    Ok(passes) => ruling.cleared.push((dependency, passes)),
-                    Err(wanted) => {
-                        ruling.uncleared.extend((!map.is_group(dependency)).then_some(dependency));
-                        queue.push_back((dependency, may_be_cleared || !wanted.is_empty()));
-                        ruling.wanted.extend(wanted.into_iter().filter(|_| !may_be_cleared));
+                let wanted = match self.standing(dependency, link, root) {
+                    Standing::Cleared { passes } => {
+                        ruling.cleared.push((dependency, passes));
+                        continue;
                     }
-                }
+                    Standing::Wants(checks) => checks,
+                    Standing::InDoubt => Vec::new(),
+                };
+                ruling.uncleared.extend((!map.is_group(dependency)).then_some(dependency));
+                queue.push_back((dependency, may_be_cleared || !wanted.is_empty()));
+                ruling.wanted.extend(wanted.into_iter().filter(|_| !may_be_cleared));
             }
         }
         ruling
+    }
+
+    fn could_be_behind(&self, root: Root, dependency: usize, link: Link) -> bool {
+        // A component is only a root if it fails more often than its broken replicas could make it. That is not known
+        // of a replica that is in a cycle with it.
+        let is_outdone = link == Link::Replica
+            && self.roots.outage.broken.contains(dependency)
+            && !self.facts.map.beneath(dependency).contains(root.component);
+        root.symptom.can_come_through(link) && !is_outdone
     }
 
     /// The group of which `root` is a replica, if all of that group's replicas are roots with its symptom.
@@ -142,49 +153,71 @@ impl<'a> Clearing<'a> {
             .find(|&group| map.components[group].replicas > 1 && map.replicas(group).all(is_alike))
     }
 
-    /// The passes that clear `dependency` of the trouble at `root`. If they are too few: the checks that could give more.
-    fn passes_that_clear(&self, dependency: usize, root: Root) -> Result<usize, Vec<usize>> {
+    /// How far passes clear `dependency` of the trouble at `root`.
+    fn standing(&self, dependency: usize, link: Link, root: Root) -> Standing {
         let Facts { map, histories, margins, .. } = self.facts;
         if self.facts.looks_unwell(dependency) {
-            return Err(Vec::new());
+            return Standing::InDoubt;
         }
         let span = self.span_of_trouble(root);
-        let counts_of = |checks: &[usize]| {
-            checks
-                .iter()
-                .map(|&check| histories[check].counts_within(span, root.symptom))
-                .fold(Counts::default(), Counts::plus)
-        };
-        let is_believed = |check: usize| self.is_trusted[check] || map.needs_nothing(dependency);
-        let own =
-            Vec::from_iter(map.checks_of(dependency).filter(|&it| can_clear(map, &map.checks[it]) && is_believed(it)));
-        let needs_it = |component: usize| component != dependency && map.vital_to(component).contains(dependency);
-        let above = Vec::from_iter(
-            (0..map.checks.len()).filter(|&it| self.is_trusted[it] && needs_it(map.checks[it].component)),
-        );
-        let own_counts = counts_of(&own);
-        let all_counts = own_counts.plus(counts_of(&above));
+        let counts_of = |check: usize| histories[check].counts_within(span, root.symptom);
+        let own = self.own_witnesses(dependency);
+        let above = self.witnesses_above(dependency, link, root);
+        let readable = Vec::from_iter(own.iter().copied().filter(|&check| self.facts.may_read(check)));
+        let unread = map.checks_of(dependency).filter(|&it| histories[it].len() == 0 && self.facts.may_read(it));
+        let unread = Vec::from_iter(unread);
 
-        // A check that is wrongly marked deep passes whatever happens, so the dependency's own is asked too.
-        let own_to_read = own.iter().copied().find(|&check| self.facts.may_read(check));
-        let has_own_word = own_to_read.is_none() || own_counts.good >= FEW_PASSES;
+        // Any one of its checks could be the one that shows the fault, so the weakest word counts.
+        let judged = if readable.is_empty() { &own } else { &readable };
+        let weakest = judged.iter().map(|&check| counts_of(check)).min_by_key(|counts| counts.good).unwrap_or_default();
+        let counts = above.iter().map(|&check| counts_of(check)).fold(weakest, Counts::plus);
+        // A check that is wrongly marked deep passes whatever happens, so the dependency's own are asked too.
+        let has_own_word = unread.is_empty() && (readable.is_empty() || weakest.good >= FEW_PASSES);
         let stray = if root.symptom == Symptom::Slow { STRAY_SLOWNESS } else { STRAY_FAILURES };
         let callers = map.dependents(dependency).len();
-        if has_own_word && margins.rules_out(self.counts_of_callers(root, dependency), all_counts, stray, callers) {
-            return Ok(all_counts.good);
+        if has_own_word && margins.rules_out(self.counts_of_callers(root, dependency), counts, stray, callers) {
+            return Standing::Cleared { passes: counts.good };
         }
         // Some checks may be read only once or a few times. Against a steady fault, that has to do.
-        let has_said_all = |&check: &usize| histories[check].state == State::Passing && histories[check].is_spent();
-        let can_be_no_surer = own_to_read.is_none() && own.iter().any(has_said_all) && all_counts.bad == 0;
-        if can_be_no_surer && histories[root.check].is_steady() {
-            return Ok(own.iter().map(|&check| histories[check].len()).sum());
+        let has_said_all = !own.is_empty() && own.iter().all(|&check| histories[check].has_passed_enough());
+        if has_said_all && unread.is_empty() && counts.bad == 0 && histories[root.check].is_steady() {
+            return Standing::Cleared { passes: own.iter().map(|&check| histories[check].failures().good).sum() };
         }
         // More readings are in vain if most say nothing, as when a busy host keeps them from showing speed.
-        if all_counts.bad >= FEW_PASSES.max(all_counts.good) {
-            return Err(Vec::new());
+        if counts.bad >= FEW_PASSES.max(counts.good) {
+            return Standing::InDoubt;
         }
         let stand_ins = above.into_iter().filter(|&check| self.facts.may_read(check)).take(STAND_INS);
-        Err(own_to_read.map_or_else(|| stand_ins.collect(), |check| vec![check]))
+        let repeats = if readable.is_empty() { stand_ins.collect() } else { readable };
+        Standing::Wants([unread, repeats].concat())
+    }
+
+    /// The checks of `dependency` whose passes speak for it.
+    fn own_witnesses(&self, dependency: usize) -> Vec<usize> {
+        let Facts { map, histories, .. } = self.facts;
+        let is_believed = |check: usize| self.is_trusted[check] || map.needs_nothing(dependency);
+        let speaks_for_it =
+            |&check: &usize| can_clear(map, &map.checks[check]) && is_believed(check) && !histories[check].was_cached();
+        map.checks_of(dependency).filter(speaks_for_it).collect()
+    }
+
+    /// The deep checks of other components that would show the trouble at `root` too, if it came from `dependency`.
+    fn witnesses_above(&self, dependency: usize, link: Link, root: Root) -> Vec<usize> {
+        let Facts { map, histories, .. } = self.facts;
+        let would_show_it = |component: usize| {
+            let uses_it_too = || link == Link::Uses && map.components[component].links.contains(&(dependency, link));
+            component != dependency && (map.vital_to(component).contains(dependency) || uses_it_too())
+        };
+        // Those that fail at times are heard too. Otherwise only the lucky among many callers would be.
+        let fails_at_times = |check: usize| {
+            let history = &histories[check];
+            let is_apart = !map.beneath(map.checks[check].component).contains(root.component);
+            map.checks[check].is_deep() && history.state.symptom().is_some() && !history.is_steady() && is_apart
+        };
+        let is_witness = |&check: &usize| {
+            (self.is_trusted[check] || fails_at_times(check)) && would_show_it(map.checks[check].component)
+        };
+        (0..map.checks.len()).filter(is_witness).collect()
     }
 
     /// When a pass speaks against the trouble at `root`. One from before or after it does not, since faults come and go.

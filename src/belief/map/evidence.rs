@@ -11,6 +11,8 @@ const LEAST_SHARE: f64 = 0.2;
 /// A fault spoils one of these shares of the readings. The weights sum to 1. Any others would keep the same bound,
 /// and these make the commonest fault, a steady one, the quickest to show.
 const SHARES: [(f64, f64); 4] = [(LEAST_SHARE, 0.15), (0.5, 0.15), (0.8, 0.1), (1.0, 0.6)];
+/// What stands for "all" once a reading has passed. Broken replicas that hardly ever let a request through are rare.
+const NEARLY_ALL: f64 = 0.9;
 /// No check is read more often than this in one incident, unless δ is very small. It lets one stray failure be outweighed.
 const MOST_READINGS: usize = 60;
 
@@ -43,9 +45,9 @@ impl Margins {
         (2.0 / self.delta).ln()
     }
 
-    /// Whether the readings come from a healthy check, and not from one that fails [`LEAST_SHARE`] or more.
-    pub fn shows_health(self, counts: Counts) -> bool {
-        counts.fit(STRAY_FAILURES) - counts.fit(LEAST_SHARE) >= self.for_health()
+    /// Whether the readings come from a healthy check, and not from one with [`LEAST_SHARE`] or more of bad readings.
+    pub fn shows_health(self, counts: Counts, stray: f64) -> bool {
+        counts.fit(stray) - counts.fit(LEAST_SHARE) >= self.for_health()
     }
 
     /// The passes in a row that show health.
@@ -86,6 +88,12 @@ impl Counts {
     /// How much likelier these readings are with a fault than if a share of `stray` were bad by chance.
     pub fn evidence(self, stray: f64) -> f64 {
         self.fit_of_a_fault() - self.fit(stray)
+    }
+
+    /// How much likelier these readings are if all or nearly all of them were bad, than if only `share` of them were.
+    pub fn evidence_of_more_than(self, share: f64) -> f64 {
+        let rival = if self.good == 0 { 1.0 } else { NEARLY_ALL.max(share) };
+        self.fit(rival) - self.fit(share)
     }
 
     fn share(self) -> f64 {

@@ -1,9 +1,14 @@
 //! All that the checks of one incident have read.
 
+use std::time::Duration;
+
 use super::evidence::Margins;
 use super::history::History;
 use crate::model::map::Map;
 use crate::model::{Model, ProbeSet};
+
+/// Nobody who has been shown a cause waits longer than this for a check that has no part in it.
+const RARE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
@@ -25,6 +30,11 @@ impl<'a> Facts<'a> {
     pub fn is_beyond_doubt(self, check: usize) -> bool {
         let history = &self.histories[check];
         history.is_spent() && history.is_steady() && history.state.how().is_some()
+    }
+
+    /// Whether `check` may have to wait long for its turn, after another incident has run it.
+    pub fn is_rare(self, check: usize) -> bool {
+        self.model.probes[check].min_interval > RARE
     }
 
     pub fn histories_of(self, component: usize) -> &'a [History] {

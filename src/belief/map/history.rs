@@ -2,7 +2,7 @@
 
 use super::evidence::{Counts, Margins, STRAY_FAILURES, STRAY_SLOWNESS};
 use crate::model::Probe;
-use crate::model::map::{Check, How, Outcome};
+use crate::model::map::{Check, How, Link, Outcome};
 use crate::probing::{Seconds, Step};
 
 /// A check is not called down on fewer failures, so that a restart of half a second is not. Two timeouts last longer.
@@ -41,8 +41,13 @@ pub enum Symptom {
 #[derive(Debug, Clone)]
 pub struct History {
     pub state: State,
-    steps: Vec<(Seconds, Outcome)>,
-    slow_alone: usize,
+    /// Whether the probing itself has overloaded its server, so that it must run alone.
+    pub is_crowded: bool,
+    /// Whether other checks of its server get a 429 too, so that the probing as a whole may be what is too much.
+    shares_a_limit: bool,
+    /// The readings that count, and how many there were in all.
+    runs: Vec<Run>,
+    times_read: usize,
     /// Whether the failures have ever reached the margin. The bound holds at all times, so they need not stay there.
     /// One failure never does, whatever δ.
     has_shown_failure: bool,
@@ -50,6 +55,24 @@ pub struct History {
     most_passes: usize,
     most_readings: usize,
     min_interval: Seconds,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Run {
+    at: Seconds,
+    outcome: Outcome,
+    was_alone: bool,
+}
+
+impl Symptom {
+    /// Whether a fault in something that is linked so can give its caller this symptom.
+    pub fn can_come_through(self, link: Link) -> bool {
+        match self {
+            Self::Slow | Self::TimedOut => true,
+            Self::Failed => link != Link::Uses,
+            Self::OwnFault => false,
+        }
+    }
 }
 
 impl State {
@@ -71,8 +94,10 @@ impl History {
         let passes_in_time = FEW_PASSES.max((LONGEST_WATCH / min_interval) as usize);
         Self {
             state: State::Unknown,
-            steps: Vec::new(),
-            slow_alone: 0,
+            is_crowded: false,
+            shares_a_limit: false,
+            runs: Vec::new(),
+            times_read: 0,
             has_shown_failure: false,
             is_sampled: check.is_sampled(),
             most_passes: if check.hangs_up() { FEW_PASSES } else { passes_in_time },
@@ -82,20 +107,48 @@ impl History {
     }
 
     pub fn add(&mut self, step: &Step, margins: Margins) {
-        let outcome = Outcome::of(step.reading);
-        self.steps.push((step.at, outcome));
-        // Checks that run together slow one another.
-        self.slow_alone += usize::from(outcome == Outcome::Slow && step.was_alone);
-        let failures = self.failures();
-        self.has_shown_failure |= failures.bad > 1 && failures.evidence(STRAY_FAILURES) >= margins.for_a_fault();
-        if outcome == Outcome::RateLimited {
+        let run = Run { at: step.at, outcome: Outcome::of(step.reading), was_alone: step.was_alone };
+        self.times_read += 1;
+        if run.outcome == Outcome::RateLimited {
             self.most_passes = FEW_PASSES;
         }
+        if !(self.is_crowded && run.was_held_up_in_company()) {
+            self.runs.push(run);
+            self.test(margins);
+        }
+    }
+
+    /// Forgets the readings that the probing itself may have spoilt.
+    pub fn note_crowding(&mut self, margins: Margins) {
+        self.is_crowded = true;
+        self.most_passes = FEW_PASSES;
+        self.runs.retain(|run| !run.was_held_up_in_company());
+        self.has_shown_failure = false;
+        self.test(margins);
+    }
+
+    pub fn note_shared_limit(&mut self, margins: Margins) {
+        self.shares_a_limit = true;
+        self.test(margins);
+    }
+
+    fn test(&mut self, margins: Margins) {
+        let failures = self.failures();
+        self.has_shown_failure |= failures.bad > 1 && failures.evidence(STRAY_FAILURES) >= margins.for_a_fault();
         self.state = self.test_for_failure(margins).unwrap_or_else(|| self.test_for_slowness(margins));
     }
 
     pub fn len(&self) -> usize {
-        self.steps.len()
+        self.runs.len()
+    }
+
+    /// Whether it has read `outcome` alone, or else beside other checks.
+    pub fn has_read(&self, outcome: Outcome, alone: bool) -> bool {
+        self.runs.iter().any(|run| run.outcome == outcome && run.was_alone == alone)
+    }
+
+    pub fn was_cached(&self) -> bool {
+        self.outcomes().any(|outcome| outcome == Outcome::Cached)
     }
 
     pub fn count(&self, is_it: impl Fn(Outcome) -> bool) -> usize {
@@ -117,7 +170,7 @@ impl History {
 
     /// What the readings between two times say of `symptom`. One that a busy host slowed does not show speed.
     pub fn counts_within(&self, [start, end]: [Seconds; 2], symptom: Symptom) -> Counts {
-        let within = || self.steps.iter().filter(|(at, _)| (start..=end).contains(at)).map(|&(_, outcome)| outcome);
+        let within = || self.runs.iter().filter(|run| (start..=end).contains(&run.at)).map(|run| run.outcome);
         let is_good = if symptom == Symptom::Slow { is_quick } else { Outcome::is_pass };
         let good = within().filter(|&outcome| is_good(outcome)).count();
         Counts { bad: within().filter(|&outcome| outcome != Outcome::RateLimited).count() - good, good }
@@ -126,13 +179,13 @@ impl History {
     /// The times of the first and the last reading that was slow or worse.
     pub fn trouble_span(&self) -> Option<[Seconds; 2]> {
         let is_bad = |outcome: Outcome| if self.is_slow() { outcome == Outcome::Slow } else { !outcome.is_pass() };
-        let mut times = self.steps.iter().filter(|(_, outcome)| is_bad(*outcome)).map(|&(at, _)| at);
+        let mut times = self.runs.iter().filter(|run| is_bad(run.outcome)).map(|run| run.at);
         let first = times.next()?;
         Some([first, times.next_back().unwrap_or(first)])
     }
 
     pub fn last_read_at(&self) -> Option<Seconds> {
-        self.steps.last().map(|&(at, _)| at)
+        self.runs.last().map(|run| run.at)
     }
 
     pub fn is_slow(&self) -> bool {
@@ -150,11 +203,16 @@ impl History {
 
     /// Whether it may not be read again.
     pub fn is_spent(&self) -> bool {
-        let fine_in_a_row = self.in_a_row(|outcome| outcome.is_pass() && outcome != Outcome::Slow);
-        fine_in_a_row >= self.most_passes || self.len() >= self.most_readings || self.has_persisting_limit()
+        self.has_passed_enough() || self.times_read >= self.most_readings || self.has_persisting_limit()
     }
 
-    /// Whether it answered at first, and then only said to slow down. The probing may have caused that.
+    /// Whether it has passed as often in a row as it may be asked to.
+    pub fn has_passed_enough(&self) -> bool {
+        let fine_in_a_row = self.in_a_row(|outcome| outcome.is_pass() && outcome != Outcome::Slow);
+        fine_in_a_row >= self.most_passes.min(self.most_readings)
+    }
+
+    /// Whether it only says to slow down, and the probing may have caused that.
     pub fn is_shut_out(&self) -> bool {
         self.has_persisting_limit() && self.state.symptom().is_none()
     }
@@ -173,7 +231,7 @@ impl History {
     /// `None` if there are no failures, or passes have outweighed them.
     fn test_for_failure(&self, margins: Margins) -> Option<State> {
         let failures = self.failures();
-        if self.has_persisting_limit() && failures.good == 0 {
+        if self.has_persisting_limit() && failures.good == 0 && !self.shares_a_limit {
             return Some(State::Faulty(Symptom::Failed, How::Down));
         }
         let symptom = match self.outcomes().rfind(|outcome| outcome.is_failure())? {
@@ -185,7 +243,8 @@ impl History {
             return Some(State::Faulty(symptom, How::Down));
         }
         if !self.has_shown_failure {
-            let is_stray = margins.shows_health(failures) || failures.bad == 1 && self.passes_now() && self.is_spent();
+            let is_stray = margins.shows_health(failures, STRAY_FAILURES)
+                || failures.bad == 1 && self.passes_now() && self.is_spent();
             return (!is_stray).then_some(State::Doubtful(symptom));
         }
         Some(self.manner(symptom, margins).map_or(State::Doubtful(symptom), |how| State::Faulty(symptom, how)))
@@ -212,9 +271,16 @@ impl History {
         let slow = self.count(|outcome| outcome == Outcome::Slow);
         let others = self.count(Outcome::is_pass) - slow;
         let is_slow_now = self.in_a_row(|outcome| outcome == Outcome::Slow) > 0;
-        if (Counts { bad: self.slow_alone, good: others }).evidence(STRAY_SLOWNESS) >= margins.for_a_fault() {
+        // Checks that run together slow one another.
+        let solo_runs = || self.runs.iter().filter(|run| run.was_alone && run.outcome.is_pass());
+        let slow_alone = solo_runs().filter(|run| run.outcome == Outcome::Slow).count();
+        let alone = Counts { bad: slow_alone, good: solo_runs().count() - slow_alone };
+        let shows_a_fault = |counts: Counts| counts.evidence(STRAY_SLOWNESS) >= margins.for_a_fault();
+        let is_often_slow = shows_a_fault(Counts { bad: slow, good: others });
+        let may_still_show = is_slow_now || is_often_slow && !margins.shows_health(alone, STRAY_SLOWNESS);
+        if is_often_slow && shows_a_fault(alone) {
             State::Faulty(Symptom::Slow, How::Slow)
-        } else if slow > 0 && others <= slow || is_slow_now && !self.is_spent() {
+        } else if slow > 0 && others <= slow || may_still_show && !self.is_spent() {
             State::Doubtful(Symptom::Slow)
         } else if others > 0 {
             State::Passing
@@ -233,7 +299,13 @@ impl History {
     }
 
     fn outcomes(&self) -> impl DoubleEndedIterator<Item = Outcome> {
-        self.steps.iter().map(|&(_, outcome)| outcome)
+        self.runs.iter().map(|run| run.outcome)
+    }
+}
+
+impl Run {
+    fn was_held_up_in_company(self) -> bool {
+        !self.was_alone && matches!(self.outcome, Outcome::Slow | Outcome::TimedOut)
     }
 }
 

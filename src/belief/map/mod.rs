@@ -2,7 +2,8 @@
 //!
 //! Read the files in this order:
 //!
-//! 1. [`history`] tests each check on its own, by the statistics in [`evidence`].
+//! 1. [`history`] tests each check on its own, by the statistics in [`evidence`]. [`strain`] takes out what the
+//!    probing itself has caused.
 //! 2. [`roots`] finds the failures that nothing beneath accounts for, and [`clearing`] what passes rule out. A root
 //!    with nothing left beneath it is a cause: see [`assessment`]. Any other leads to [`suspects`].
 //! 3. [`wants`] lists the readings that are still needed, in a large map by a [`search`]. [`pace`] says when they run.
@@ -18,6 +19,7 @@ mod history;
 mod pace;
 mod roots;
 mod search;
+mod strain;
 mod suspects;
 mod wants;
 mod words;
@@ -128,8 +130,11 @@ impl MapBelief {
 
 impl Belief for MapBelief {
     fn count(&mut self, model: &Model, steps: &[Step]) {
+        let map = model.as_map().expect("this belief is only made for a map");
+        let Readings { histories, margins, .. } = &mut self.readings;
         for step in steps {
-            self.readings.histories[step.probe].add(step, self.readings.margins);
+            histories[step.probe].add(step, *margins);
+            strain::notice(map, histories, step, *margins);
         }
         if !steps.is_empty() {
             self.reassess(model);

@@ -4,7 +4,7 @@ use super::facts::Facts;
 use super::wants::Want;
 use crate::belief::interface::Next;
 use crate::model::ProbeSet;
-use crate::probing::{ATTEMPTS, Offer, Probing, Reason, Seconds};
+use crate::probing::{ATTEMPTS, Offer, Pending, Probing, Reason, Seconds};
 
 /// The most checks that are at work at once. More would be a burst for a host that serves several of them.
 const AT_WORK: usize = 8;
@@ -62,7 +62,8 @@ pub fn next(facts: Facts, wants: &[Want], probing: &Probing, now: Seconds, offer
     };
     let is_wanted_alone = |check: usize| wants.iter().any(|want| want.check == check && want.alone);
     let has_solo = probing.pending.iter().any(|pending| pending.is_alone && is_wanted_alone(pending.probe));
-    let must_drain = is_wanted_alone(want.check) && !probing.pending.is_empty();
+    let is_in_the_way = |pending: &Pending| pending.is_sent || !facts.is_rare(pending.probe);
+    let must_drain = is_wanted_alone(want.check) && probing.pending.iter().any(is_in_the_way);
     if has_solo || must_drain || probing.pending.len() >= probing.terms.max_parallel {
         return wait_until(look_again);
     }

@@ -1,7 +1,7 @@
 //! Finds the *roots*: the components whose checks fail or are slow, with nothing beneath them to account for that.
 
 use super::facts::Facts;
-use super::history::{State, Symptom};
+use super::history::{History, State, Symptom};
 use crate::model::map::{Component, ComponentSet, How, Outage};
 
 /// A broken replica is taken to fail at least this share of its callers' requests, since load is seldom spread evenly.
@@ -21,12 +21,13 @@ pub struct Root {
 pub struct Roots {
     /// From the bottom of the map up.
     pub list: Vec<Root>,
-    /// Checks that have only failed, as broken replicas beneath them could still make them by chance.
+    /// Checks that have mostly failed, as broken replicas beneath them could still make them by chance.
     pub unsettled: Vec<usize>,
     /// What the roots that fail now take with them.
     pub outage: Outage,
     /// The roots that account for others' readings, by what they do.
     failing: ComponentSet,
+    erring: ComponentSet,
     hanging_or_slow: ComponentSet,
     ended: ComponentSet,
 }
@@ -45,6 +46,7 @@ impl Roots {
             unsettled: Vec::new(),
             outage: Outage::of(map, []),
             failing: map.no_components(),
+            erring: map.no_components(),
             hanging_or_slow: map.no_components(),
             ended: map.no_components(),
         };
@@ -106,20 +108,22 @@ impl Roots {
             // A virtual address refuses connections while none of its replicas is there.
             Symptom::OwnFault => is_deprived && map.components[component].replicas > 0,
         };
-        if is_explained || lacks_its_quorum(facts, component, symptom) {
+        if is_explained || lacks_its_quorum(facts, check, symptom) {
             return Account::Explained;
         }
         let share = self.outage.share_lost(map, component);
-        if symptom != Symptom::Failed || share == 0.0 {
+        // A replica that refuses connections makes nobody wait.
+        let may_be_a_replica = symptom == Symptom::Failed || symptom == Symptom::TimedOut && can_slow(&self.erring);
+        if share == 0.0 || !may_be_a_replica {
             return Account::Unexplained;
         }
         // Some replicas are broken and others work. That explains some failures, and never all.
-        let failures = history.counts();
-        let needed = facts.margins.failures_beyond(share.max(LEAST_SHARE_LOST)).abs();
-        if failures.good > 0 || needed > LONGEST_RUN {
-            Account::Explained
-        } else if failures.bad as f64 >= needed {
+        let evidence = history.counts().evidence_of_more_than(share.max(LEAST_SHARE_LOST));
+        let is_hopeless = facts.margins.failures_beyond(share) > LONGEST_RUN || share == 1.0;
+        if evidence >= facts.margins.for_a_fault() {
             Account::Unexplained
+        } else if evidence <= 0.0 || is_hopeless {
+            Account::Explained
         } else {
             Account::Unsettled
         }
@@ -135,8 +139,10 @@ impl Roots {
         if history.state.how() == Some(How::Ended) {
             return self.ended.insert(root.component);
         }
-        if root.symptom <= Symptom::TimedOut {
-            self.hanging_or_slow.insert(root.component);
+        match root.symptom {
+            Symptom::Slow | Symptom::TimedOut => self.hanging_or_slow.insert(root.component),
+            Symptom::Failed => self.erring.insert(root.component),
+            Symptom::OwnFault => {}
         }
         if root.symptom != Symptom::Slow {
             self.failing.insert(root.component);
@@ -147,10 +153,13 @@ impl Roots {
 
 /// Whether so many of a replica's twins are plainly gone that their group has no quorum. The members of such a cluster
 /// need one another, so those that are left may well fail their checks.
-fn lacks_its_quorum(facts: Facts, replica: usize, symptom: Symptom) -> bool {
+fn lacks_its_quorum(facts: Facts, check: usize, symptom: Symptom) -> bool {
     let map = facts.map;
+    let replica = map.checks[check].component;
+    let has_recovered = facts.histories[check].passes_now();
     let is_gone = |twin: &usize| {
-        let mut symptoms = facts.histories_of(*twin).iter().filter_map(|history| history.state.symptom());
+        let still_counts = |history: &&History| !history.passes_now() || has_recovered;
+        let mut symptoms = facts.histories_of(*twin).iter().filter(still_counts).filter_map(|it| it.state.symptom());
         symptoms.any(|other| other == Symptom::OwnFault || other == Symptom::TimedOut && symptom != Symptom::TimedOut)
     };
     let has_lost_it = |group: usize| {

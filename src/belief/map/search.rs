@@ -61,8 +61,9 @@ impl<'a> Search<'a> {
         }
         let allowance = (READINGS_PER_HALVING * (map.components.len() as f64).log2()) as usize;
         let is_little = rest.len() as f64 <= MOST_UNCHECKED * map.components.len() as f64;
-        // An incident that has taken twice the allowance may as well finish the job.
-        if !has_several && is_little && (allowance..2 * allowance).contains(&readings) {
+        // The allowance only serves to keep a cheap incident cheap. One that has cost twice as much checks all the rest.
+        let is_cheap = readings < 2 * allowance;
+        if !has_several && is_little && readings >= allowance && is_cheap {
             self.assessment.roots.outage.broken.iter().for_each(|component| rest.remove_all(map.vital_to(component)));
         }
         let mut checks = self.best(&rest, |covered| covered);

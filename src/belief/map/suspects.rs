@@ -8,7 +8,7 @@ use super::assessment::{Assessment, Case};
 use super::clearing::has_clearing_check;
 use super::facts::Facts;
 use super::words::{list, what_it_read};
-use crate::model::map::{Contact, How};
+use crate::model::map::{Contact, How, Outcome};
 
 /// Why a component is not cleared. Where two could explain as much, the earlier in this order is listed first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,8 +16,10 @@ enum Doubt {
     /// A name that no longer resolves is often that of something which has stopped.
     Unreadable,
     Unwell,
+    FailedBriefly,
     OnlyConnects,
     NoCheck,
+    Cached,
     Contradicted,
     Shallow,
     Unread,
@@ -122,17 +124,21 @@ impl<'a> Suspects<'a> {
                 let check = checks.find(|&check| self.facts.histories[check].state.symptom().is_some());
                 return what_it_read(self.facts, check.as_slice());
             }
-            Doubt::Unreadable if checks.any(|check| self.facts.histories[check].is_shut_out()) => {
-                "it answers that it gets too many requests; raise its check's `min_interval`"
+            Doubt::Unreadable
+                if checks.any(|check| self.facts.histories[check].count(|it| it == Outcome::RateLimited) > 0) =>
+            {
+                "its check was told to slow down (429); its callers may be too, or `min_interval` may be too short"
             }
             Doubt::Unreadable => "its check could not be run",
             Doubt::OnlyConnects => "its check only connects",
+            Doubt::FailedBriefly => "its check failed briefly, and has passed since",
             Doubt::NoCheck => "it has no check",
+            Doubt::Cached => "a cache answered its check",
             Doubt::Contradicted => "its check is marked deep, but does not show what is beneath it",
             Doubt::Shallow => "its check is not deep",
             Doubt::Unread => "its check was not read",
-            Doubt::TooFewPasses => "its check passed, but too few times to rule it out",
-            Doubt::OnlyAnswered => "its check passed, but is not marked deep",
+            Doubt::TooFewPasses => "its check passed, but too few times while the trouble lasted",
+            Doubt::OnlyAnswered => "its check passed, but is not deep, and so may ask less of it than its callers do",
         };
         words.to_owned()
     }
@@ -147,12 +153,16 @@ impl<'a> Suspects<'a> {
             Doubt::Unwell
         } else if checks().any(|check| unreadable.contains(check)) {
             Doubt::Unreadable
+        } else if checks().any(|check| histories[check].failures().bad > 0) {
+            Doubt::FailedBriefly
         } else if checks().is_empty() {
             Doubt::NoCheck
         } else if checks().all(|check| map.checks[check].contact == Contact::Connection) {
             Doubt::OnlyConnects
         } else if !has_clearing_check(map, component) {
             Doubt::Shallow
+        } else if checks().any(|check| histories[check].was_cached()) {
+            Doubt::Cached
         } else if checks().any(is_distrusted) {
             Doubt::Contradicted
         } else if checks().all(|check| histories[check].len() == 0) {

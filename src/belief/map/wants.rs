@@ -36,6 +36,12 @@ pub struct Wants<'a> {
 impl Wants<'_> {
     /// Of checks that become ready together, the earlier in this list runs first. One may be in it twice.
     pub fn list(&self) -> Vec<Want> {
+        let mut wants = self.in_order();
+        wants.iter_mut().for_each(|want| want.alone |= self.facts.histories[want.check].is_crowded);
+        wants
+    }
+
+    fn in_order(&self) -> Vec<Want> {
         let overdue = self.overdue();
         let is_thorough = self.facts.map.checks.len() <= SMALL || !overdue.is_empty();
         let mut first_readings = self.unread_of_symptom();
@@ -138,7 +144,8 @@ impl Wants<'_> {
     /// The checks that are out for their first reading, and probably hang.
     fn overdue(&self) -> Vec<usize> {
         let is_overdue = |&check: &usize| self.facts.histories[check].len() == 0 && self.now >= self.overdue_at(check);
-        self.probing.pending.iter().map(|pending| pending.probe).filter(is_overdue).collect()
+        let sent = self.probing.pending.iter().filter(|pending| pending.is_sent);
+        sent.map(|pending| pending.probe).filter(is_overdue).collect()
     }
 
     /// When the next of the checks that are out will be overdue.
@@ -167,7 +174,10 @@ impl Wants<'_> {
     }
 
     fn is_unread(&self, check: usize) -> bool {
-        self.facts.histories[check].state == State::Unknown && self.facts.may_read(check)
+        let is_waiting = || self.probing.pending.iter().any(|pending| pending.probe == check && !pending.is_sent);
+        let can_be_spared =
+            || self.facts.is_rare(check) && is_waiting() && self.assessment.cases.iter().any(Case::is_cause);
+        self.facts.histories[check].state == State::Unknown && self.facts.may_read(check) && !can_be_spared()
     }
 
     fn plain(&self, checks: Vec<usize>) -> Vec<Want> {

@@ -6,7 +6,7 @@ use super::facts::Facts;
 use super::history::{State, Symptom};
 use super::wants::PASSES_TO_CONTRADICT;
 use crate::belief::interface::Named;
-use crate::model::map::{DEFAULT_SLOW, How, Link, Outcome};
+use crate::model::map::{DEFAULT_SLOW, How, Outcome};
 use crate::text::{count, number, some_of};
 
 /// The names in one sentence.
@@ -33,6 +33,7 @@ pub fn what_it_read(facts: Facts, checks: &[usize]) -> String {
         Some(Symptom::Slow) if checks.len() > 1 => "were slow",
         Some(Symptom::Slow) => "was slow",
         Some(Symptom::TimedOut) => "got no answer",
+        _ if history.failures().bad == 0 => "was told to slow down",
         _ => "failed",
     };
     let since = if history.state.how() == Some(How::Ended) { ", and has passed since" } else { "" };
@@ -50,7 +51,13 @@ pub fn verdicts(facts: Facts, assessment: &Assessment, causes: &[&Case]) -> Vec<
         let twins: Vec<&Case> =
             group.map_or(vec![case], |group| map.replicas(group).filter_map(|it| case_of[it]).collect());
         let way_to = if case.ruling.cleared.is_empty() { Vec::new() } else { direct_dependencies(facts, case) };
-        Named { cause: case.root.component, how: case.how, remarks: remarks(facts, &twins, causes), group, way_to }
+        Named {
+            cause: case.root.component,
+            how: case.how,
+            remarks: remarks(facts, assessment, &twins, causes),
+            group,
+            way_to,
+        }
     };
     let mut verdicts = Vec::from_iter(causes.iter().map(named));
     let is_unchecked = |&component: &usize| {
@@ -66,7 +73,7 @@ pub fn verdicts(facts: Facts, assessment: &Assessment, causes: &[&Case]) -> Vec<
 }
 
 /// The remarks on a cause, or on all of a group's replicas.
-fn remarks(facts: Facts, twins: &[&Case], causes: &[&Case]) -> String {
+fn remarks(facts: Facts, assessment: &Assessment, twins: &[&Case], causes: &[&Case]) -> String {
     let map = facts.map;
     let case = twins[0];
     let component = case.root.component;
@@ -76,16 +83,27 @@ fn remarks(facts: Facts, twins: &[&Case], causes: &[&Case]) -> String {
         remarks.push(format!("It is one of {} replicas of {}.", map.components[group].replicas, facts.name(group)));
     }
     if !case.ruling.cleared.is_empty() {
-        let with_passes = |&(dependency, passes): &(usize, usize)| format!("{} ({passes})", facts.name(dependency));
+        let with_passes = |&(dependency, passes): &(usize, usize)| {
+            format!("{} ({passes} {})", facts.name(dependency), if passes == 1 { "pass" } else { "passes" })
+        };
         let cleared = Vec::from_iter(case.ruling.cleared.iter().map(with_passes));
-        remarks.push(format!("Meanwhile, checks that passed cleared {}.", some_of(&cleared, NAMED)));
+        remarks.push(format!("Meanwhile, other checks cleared {}.", some_of(&cleared, NAMED)));
+    }
+    let cleared = case.ruling.cleared.iter().map(|&(dependency, _)| dependency);
+    let only_answered = Vec::from_iter(cleared.filter(|&dependency| !assessment.covered.contains(dependency)));
+    if !only_answered.is_empty() {
+        let names = list(facts, &only_answered);
+        remarks
+            .push(format!("But no deep check looks at {names}: a server can answer a ping and still fail real work."));
     }
     if case.root.symptom != Symptom::OwnFault {
         // Its failure could be that of something which the map does not say that it needs.
         let is_apart = |other: &&&Case| {
             let other = other.root.component;
             let are_twins = map.groups_of(other).any(|group| map.groups_of(component).any(|own| own == group));
-            !map.beneath(component).contains(other) && !map.beneath(other).contains(component) && !are_twins
+            !map.beneath_or_used(component).contains(other)
+                && !map.beneath_or_used(other).contains(component)
+                && !are_twins
         };
         let apart = Vec::from_iter(causes.iter().filter(is_apart).map(|other| other.root.component));
         if !apart.is_empty() {
@@ -105,8 +123,11 @@ fn remarks(facts: Facts, twins: &[&Case], causes: &[&Case]) -> String {
 
 fn direct_dependencies(facts: Facts, case: &Case) -> Vec<usize> {
     let links = facts.map.components[case.root.component].links.iter();
-    let matters = |link: Link| link != Link::Uses || case.how == Some(How::Slow);
-    links.filter(|(_, link)| matters(*link)).map(|&(dependency, _)| dependency).take(NAMED + 1).collect()
+    links
+        .filter(|(_, link)| case.root.symptom.can_come_through(*link))
+        .map(|&(dependency, _)| dependency)
+        .take(NAMED + 1)
+        .collect()
 }
 
 /// What an all-clear has not seen.
@@ -120,11 +141,15 @@ pub fn limits_of_all_clear(facts: Facts) -> String {
     let stray = checks_where(&|check| histories[check].failures().bad > 0);
     let few = checks_where(&|check| histories[check].len() < margins.passes_for_health());
     let busy = checks_where(&|check| 2 * histories[check].count(|it| it == Outcome::HostBusy) > histories[check].len());
+    let cached = checks_where(&|check| histories[check].was_cached());
+    let crowded = checks_where(&|check| histories[check].is_crowded);
     let unchecked = Vec::from_iter(map.all().filter(|&it| map.checks_of(it).is_empty() && !map.is_group(it)));
     let is_lax = map.checks.iter().any(|check| check.usual == 0.0 && check.slow == DEFAULT_SLOW && !check.is_sampled());
     let remarks = [
         stray.map(|names| format!("A stray failure did not come again: {names}.")),
         few.map(|names| format!("Read too few times to show a fault that comes and goes: {names}.")),
+        cached.map(|names| format!("A cache answered {names}.")),
+        crowded.map(|names| format!("Together they were too much for their server, so these ran one by one: {names}.")),
         busy.map(|names| format!("The agent's host was too busy to judge the speed of {names}.")),
         (!unchecked.is_empty()).then(|| format!("No check looks at {}.", list(facts, &unchecked))),
         is_lax.then(|| format!("Without a baseline, a check is only slow above {} s.", number(DEFAULT_SLOW))),
@@ -165,8 +190,7 @@ pub fn mistakes(facts: Facts, assessment: &Assessment) -> Vec<String> {
     let mistake = |check: usize| {
         let component = map.checks[check].component;
         let name = facts.check_name(check);
-        let was_cached = histories[check].count(|outcome| outcome == Outcome::Cached) > 0;
-        if map.checks[check].is_deep() && was_cached && !map.needs_nothing(component) {
+        if map.checks[check].is_deep() && histories[check].was_cached() {
             return Some(format!("The check {name} is marked deep, but a cache answered it."));
         }
         let is_sure = histories[check].len() >= PASSES_TO_CONTRADICT || histories[check].is_spent();

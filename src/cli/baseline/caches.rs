@@ -13,7 +13,7 @@ pub fn warnings(model: &Model, all: &[Runs]) -> Vec<String> {
     let Some(map) = model.as_map() else { return Vec::new() };
     let warning = |(index, runs): (usize, &Runs)| {
         let check = &map.checks[index];
-        if !check.is_deep() || check.is_sampled() || map.needs_nothing(check.component) {
+        if !check.is_deep() || check.is_sampled() {
             return None;
         }
         let name = &model.probes[index].name;

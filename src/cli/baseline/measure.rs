@@ -101,7 +101,7 @@ impl Runs {
             self.was_limited = true;
             self.limits_in_a_row += 1;
             self.wanted = self.wanted.min(self.count() + FEW_RUNS);
-            self.pause = self.pause.saturating_mul(2).max(PAUSE_AFTER_LIMIT);
+            self.pause = self.pause.saturating_mul(2).clamp(PAUSE_AFTER_LIMIT, LONGEST.max(self.pause));
         } else {
             self.limits_in_a_row = 0;
         }

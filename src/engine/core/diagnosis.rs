@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::reasons::LISTED;
 use crate::belief::Named;
 use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
-use crate::model::map::is_slow_category;
 use crate::model::{Model, Promise, Reading, Value};
 use crate::policy::Planner;
 use crate::store::{Failure, Record, State, StoredReading, Suspect, Verdict};
@@ -62,7 +61,7 @@ impl Diagnosis {
             let (value, qualifier) = model.spell(step.probe, step.reading);
             let (value, note) = self.remarks.get(&step.ticket).cloned().unwrap_or((value, None));
             let probe = model.probes[step.probe].name.clone();
-            let alone = step.was_alone && matches!(&value, Value::Category(name) if is_slow_category(name));
+            let alone = step.was_alone && model.as_map().is_some();
             StoredReading { probe, value, note, qualifier, at: step.at, paid: step.paid, alone }
         });
         Record {

@@ -11,7 +11,8 @@ pub fn detail(incident: &Incident, reason: Reason, offer: &Offer, target: &str) 
         let names: Vec<&str> = probes.into_iter().map(|probe| &*incident.model().probes[probe].name).collect();
         (!names.is_empty()).then(|| text::some_of(&names, LISTED))
     };
-    let mut parts = vec![headline(incident, reason)];
+    let is_unserved = reason == Reason::Deadline && offer.served.is_empty();
+    let mut parts = vec![if is_unserved { "no agent came in time".to_owned() } else { headline(incident, reason) }];
     // Whatever limit was reached, it may have been reached for want of these.
     if !matches!(reason, Reason::NoFit | Reason::Ambiguous | Reason::OutOfReach | Reason::ProbesUsedUp) {
         let target = match target {

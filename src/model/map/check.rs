@@ -23,6 +23,8 @@ pub struct Check {
     /// Identifies what it runs, so that a baseline of something else is not used.
     pub digest: String,
     pub inputs: Inputs,
+    /// The host and port that it goes to, as far as the file says.
+    pub server: Option<String>,
     /// Where the file has it.
     pub line: usize,
 }
@@ -86,6 +88,13 @@ impl Contact {
             _ => Self::Request,
         }
     }
+}
+
+/// See [`Check::server`].
+pub(super) fn server(keys: &DeTable) -> Option<String> {
+    let place = ["unix_socket", "address"].into_iter().find_map(|key| keys.get(key)?.get_ref().as_str());
+    let authority = || keys.get("url")?.get_ref().as_str()?.split('/').nth(2)?.rsplit('@').next();
+    place.or_else(authority).map(str::to_owned)
 }
 
 impl Inputs {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use toml::de::DeTable;
 
-use super::check::{Check, Contact, Inputs, Site};
+use super::check::{Check, Contact, Inputs, Site, server};
 use super::graph::{Component, Link, Map};
 use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, readings};
 use crate::model::calibration::digest;
@@ -229,6 +229,7 @@ fn checks<'a>(
             site: None,
             digest: digest(own.table, &CHECK_KEYS, false),
             inputs: Inputs::of(own.table),
+            server: server(own.table),
             line: out.line(&item.span()),
         };
         let min_interval = own.get("min_interval").and_then(|f| f.duration(out)).unwrap_or(MIN_INTERVAL);

@@ -11,7 +11,11 @@ components = [
 ]";
 
 fn rig(follows_map: bool) -> Rig {
-    let mut rig = Rig::new(MAP);
+    rig_for(MAP, follows_map)
+}
+
+fn rig_for(map: &str, follows_map: bool) -> Rig {
+    let mut rig = Rig::new(map);
     let probes = ["m/db".to_owned(), "m/host".to_owned()].into();
     let info = AgentInfo { probes, max_in_flight: 99, follows_map, ..AgentInfo::default() };
     rig.handle(Input::AgentJoined(AgentId(1), Box::new(Hello::new(info))));
@@ -96,5 +100,15 @@ fn retry_after_on_an_error_page_is_heeded_only_after_a_pass() {
         let times = serve(&mut rig, 9_000, || answers.next().flatten());
         assert_eq!((times[passes + 1] - times[passes]) / 10, gap / 10, "{times:?}");
         assert_eq!(rig.ended[0].cause(), Some("db"));
+    }
+}
+
+#[test]
+fn a_cause_does_not_wait_for_a_rare_check_that_has_no_part_in_it() {
+    let mut rig = rig_for(&MAP.replace("/{{target}}/'", "/host/', min_interval = '5m'"), true);
+    for incidents in 1..=2 {
+        rig.open("", 0);
+        serve(&mut rig, 1_200, || Some(Remarks::default()));
+        assert_eq!(rig.ended.iter().filter(|record| record.cause() == Some("db")).count(), incidents);
     }
 }
