@@ -84,6 +84,7 @@ pub fn print_report(report: GetIncidentResponse, format: Format, extent: Extent)
 pub fn print_brief(incident: &Incident, findings: &[Finding], components: &[Component]) -> io::Result<()> {
     let tone = Tone::of(incident);
     line(&format!("{} {}: {}", tone.sign(), tone.word(), brief::outcome(incident)))?;
+    brief::telling_reading(incident, findings).iter().try_for_each(|reading| line(&format!("  {reading}")))?;
     brief::caution(incident, findings).iter().try_for_each(|caution| line(&format!("  {caution}")))?;
     for advice in verdict::paragraphs(incident).iter().filter(|_| tone != Tone::Refuted) {
         let label = if advice.label.is_empty() { String::new() } else { format!("{}: ", advice.label) };

@@ -38,6 +38,8 @@ const USUAL: usize = 12;
 const ALIKE: usize = 3;
 /// A map's checks and suspects get at most this many lines under one heading.
 const LINES: usize = 24;
+/// Up to this many suspects get a line each.
+const SUSPECTS: usize = 16;
 /// A command with more causes than this is too long to be read before it is run.
 const CAUSES_TO_COPY: usize = 24;
 
@@ -146,7 +148,17 @@ pub fn sections(incident: &Incident, findings: &[Finding]) -> Vec<Section> {
 
 /// Each suspect with what would settle it, likeliest first.
 pub fn suspects(incident: &Incident) -> Vec<(String, String)> {
-    folded(incident.suspects.iter().map(|suspect| (suspect.component.clone(), suspect.reason.clone())).collect())
+    let lines =
+        Vec::from_iter(incident.suspects.iter().map(|suspect| (suspect.component.clone(), suspect.reason.clone())));
+    if lines.len() > SUSPECTS { folded(lines) } else { lines }
+}
+
+/// What the check of a map's first cause read, in its server's own words.
+pub fn telling_reading(incident: &Incident, findings: &[Finding]) -> Option<String> {
+    let cause = incident.causes.first().filter(|_| incident.is_map)?;
+    let finding =
+        findings.iter().find(|it| it.causes.contains(cause) && short(incident, &it.probe).starts_with(cause))?;
+    Some(format!("{}: {}", short(incident, &finding.probe), finding.summary))
 }
 
 /// Lines of a name and some words, as few as can be read at a glance.

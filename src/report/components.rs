@@ -1,11 +1,14 @@
 //! A map's components as one incident left them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use crate::belief::{Finding, Status};
-use crate::explain::Explained;
-use crate::model::map::{Link, Map};
+use crate::explain::{self, Explained};
+use crate::model::map::{Link, Map, Outcome};
 use crate::protocol::{Component, ComponentStatus};
+
+/// The passes in a row after which a component that failed is shown as passing again.
+const RECOVERED: usize = 12;
 
 /// Empty unless the model is a map.
 pub fn list(explained: &Explained) -> Vec<Component> {
@@ -17,9 +20,9 @@ pub fn list(explained: &Explained) -> Vec<Component> {
     blamed.iter().for_each(|&(component, _)| statuses[component] = ComponentStatus::Blamed);
     // A group within a group comes first.
     let groups = map.layers().iter().flatten().copied().filter(|&component| map.is_group(component));
-    let mut details = vec![String::new(); statuses.len()];
+    let mut details = manners(map, explained, &statuses);
     for group in groups {
-        (statuses[group], details[group]) = of_group(map, group, &statuses);
+        (statuses[group], details[group]) = of_group(map, group, &statuses, &details);
     }
     blamed.iter().for_each(|&(component, how)| details[component] = how.name().to_owned());
     let suspects = record.suspects.iter().filter_map(|suspect| model.component(&suspect.component).ok());
@@ -59,15 +62,37 @@ fn own_statuses(map: &Map, explained: &Explained) -> Vec<ComponentStatus> {
     statuses
 }
 
-fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus]) -> (ComponentStatus, String) {
+/// By component: what is said in place of "failing", if that would say too much.
+fn manners(map: &Map, explained: &Explained, statuses: &[ComponentStatus]) -> Vec<String> {
+    let mut outcomes = vec![Vec::new(); map.checks.len()];
+    for step in explain::steps(&explained.model, &explained.record) {
+        outcomes[step.probe].push(Outcome::of(step.reading));
+    }
+    let manner = |component: usize| {
+        let checks = &outcomes[map.checks_of(component)];
+        let has_recovered = |own: &Vec<Outcome>| own.iter().rev().take(RECOVERED).all(|it| *it < Outcome::RateLimited);
+        match statuses[component] {
+            ComponentStatus::Failing | ComponentStatus::Blamed if checks.iter().flatten().all(|it| it.is_pass()) => {
+                "slow"
+            }
+            ComponentStatus::Failing | ComponentStatus::Blamed if checks.iter().all(has_recovered) => "passing again",
+            _ => "",
+        }
+    };
+    map.all().map(|component| manner(component).to_owned()).collect()
+}
+
+fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus], details: &[String]) -> (ComponentStatus, String) {
     let count =
         |wanted: &[ComponentStatus]| map.replicas(group).filter(|&replica| wanted.contains(&statuses[replica])).count();
     let (all, bad) = (map.replicas(group).count(), count(&[ComponentStatus::Blamed, ComponentStatus::Failing]));
+    let manners = BTreeSet::from_iter(map.replicas(group).map(|replica| &*details[replica]));
+    let manner = manners.first().filter(|manner| manners.len() == 1 && ["slow", "passing again"].contains(manner));
     let quorum = map.components[group].quorum;
     match count(&[ComponentStatus::Passing, ComponentStatus::Cleared]) {
         0 if bad == 0 => (statuses[group], String::new()),
         0 if bad < all => (ComponentStatus::Failing, format!("{bad} failing, {} unchecked", all - bad)),
-        0 => (ComponentStatus::Failing, format!("all {all} failing")),
+        0 => (ComponentStatus::Failing, format!("all {all} {}", manner.unwrap_or(&"failing"))),
         _ if all - bad < quorum => (ComponentStatus::Failing, format!("{bad} of {all} failing, no quorum")),
         good => (ComponentStatus::Passing, format!("{good} of {all} passing")),
     }

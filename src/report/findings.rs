@@ -25,7 +25,7 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
             Status::Usual => FindingStatus::Usual,
         };
         let (check, worst) = (model.as_map().map(|map| &map.checks[*probe]), &record.readings[*oddest]);
-        let shown = |reading: &StoredReading| if check.is_some() { without_size(reading) } else { reading.clone() };
+        let shown = |reading: &StoredReading| if check.is_some() { plainly(reading, worst) } else { reading.clone() };
         let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).map(shown).collect();
         let usually = match check {
             Some(check) if is_slow(&worst.value) => format!("under {} s", number(check.slow)),
@@ -72,10 +72,13 @@ fn is_slow(value: &Value) -> bool {
     matches!(value, Value::Category(name) if is_slow_category(name))
 }
 
-/// A check's slow reading has its time in the note, so people need not know of the sizes.
-fn without_size(reading: &StoredReading) -> StoredReading {
-    let value = if is_slow(&reading.value) { Value::Category("slow".into()) } else { reading.value.clone() };
-    StoredReading { value, ..reading.clone() }
+/// A check's slow readings are counted together. If the `worst` is one of them, its time stands for all.
+fn plainly(reading: &StoredReading, worst: &StoredReading) -> StoredReading {
+    if !is_slow(&reading.value) {
+        return reading.clone();
+    }
+    let note = worst.note.clone().filter(|_| is_slow(&worst.value));
+    StoredReading { value: Value::Category("slow".into()), note, ..reading.clone() }
 }
 
 /// Like `4xx (403 Forbidden) ×4, 2xx ×9`, or `0.13 to 0.2 in 5 readings`. The `oddest` leads.

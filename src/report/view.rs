@@ -4,6 +4,7 @@ use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
 use super::verdict;
+use crate::model::map::is_slow_category;
 use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
 use crate::store::Timestamp;
@@ -41,7 +42,13 @@ pub fn value(reading: &protocol::Reading) -> Value {
 
 /// A reading's value with its note.
 pub fn shown(reading: &protocol::Reading) -> String {
-    value(reading).with_note(&reading.note)
+    match value(reading) {
+        // The note has its time.
+        Value::Category(name) if is_slow_category(&name) && !reading.note.is_empty() => {
+            format!("slow ({})", reading.note)
+        }
+        value => value.with_note(&reading.note),
+    }
 }
 
 /// Seconds from the opening of an incident to `time`.

@@ -44,9 +44,13 @@ async fn verdicts_are_retried_until_they_arrive_even_across_a_crash() {
     let link = format!("https://pw.example.org/x/incidents/{id}");
 
     let text = slack.next().await["text"].as_str().unwrap().to_owned();
-    for part in
-        ["&lt;!channel&gt;", "down (>99".replace('>', "&gt;").as_str(), "ping: `9`", "wiki.example.org/down", &link]
-    {
+    for part in [
+        "&lt;!channel&gt;",
+        "down (99.9% or more)".replace('>', "&gt;").as_str(),
+        "ping: `9`",
+        "wiki.example.org/down",
+        &link,
+    ] {
         assert!(text.contains(part), "{part} in {text}");
     }
     until("two failures", async || daemon.log().matches("a notification failed").count() >= 2).await;

@@ -77,7 +77,9 @@ async fn ten_lines_and_one_command_give_a_verdict() {
     probewise(&["diagnose", &file, "--component", "wbe"]).await.fails_with("has no component `wbe`");
 
     assert!(
-        said.starts_with("✕ Cause found: db is down\n  Its check failed 3 times of 3.") && !said.contains('%'),
+        said.starts_with(
+            "✕ Cause found: db is down\n  db: failed (503 Service Unavailable) ×3\n  Its check failed 3 times of 3."
+        ) && !said.contains('%'),
         "{said}"
     );
 
@@ -86,7 +88,10 @@ async fn ten_lines_and_one_command_give_a_verdict() {
     let ended = diagnose(&blind, &[]).await;
     assert_eq!(ended["causes"], json!(["web"]));
     let said = probewise(&["diagnose", &blind]).await.ok();
-    assert!(said.contains("web is down, or its way to db is broken") && said.contains("cleared db ("), "{said}");
+    assert!(
+        said.contains("web is down, or its way to db is broken") && said.contains("no deep check looks at db"),
+        "{said}"
+    );
 
     assert_eq!(probewise(&["plan", &file, "--json"]).await.json()["checks"][0]["clears"], json!(["db"]));
     assert_eq!(probewise(&["simulate", &file, "--json", "--trials", "20"]).await.json()["results"][0]["decided"], 20);

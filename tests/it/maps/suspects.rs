@@ -43,10 +43,9 @@ async fn suspects_reach_the_page_the_commands_every_sink_and_the_metrics() {
     assert!(daemon.cli(&["list"]).await.ok().contains("suspects: web, db"));
 
     assert!(daemon.cli(&["confirm", &id, "db"]).await.ok().contains("confirmed as db (among the suspects)"));
-    for series in [
-        "probewise_suspects_total{model=\"m\",component=\"db\"}",
-        "probewise_confirmed_suspects_total{model=\"m\",truth=\"held\"}",
-    ] {
+    for series in
+        ["suspects_total{model=\"m\",component=\"db\"}", "confirmed_suspects_total{model=\"m\",truth=\"held\"}"]
+    {
         assert_eq!(daemon.metric(series).await, 1.0, "{series}");
     }
 }
