@@ -17,6 +17,9 @@ mod systemd;
 mod template;
 mod throttle;
 mod tls;
+mod value;
+
+mod probes;
 
 mod model;
 

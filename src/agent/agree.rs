@@ -1,10 +1,10 @@
 //! Finds where agent files and a model disagree, before an incident does.
 
 use super::AgentFile;
-use super::kinds::Kind;
-use super::net::BAD_CERTIFICATE;
-use super::outcome::Yield;
 use crate::model::{Family, Model, Probe};
+use crate::probes::kinds::Kind;
+use crate::probes::net::BAD_CERTIFICATE;
+use crate::probes::outcome::Yield;
 
 /// Errors make a probe useless or misleading; warnings lose evidence.
 #[derive(Default)]
@@ -48,8 +48,8 @@ fn compare(probe: &Probe, is_open: bool, kind: &dyn Kind, pair: &str, found: &mu
     let fate = if is_open { "fit no cause" } else { "are lost" };
     let (family, yields) = (probe.likelihoods.family(), kind.yields(&probe.name));
     let (fits, reads) = match (&yields, family) {
-        (Yield::Family(own), _) => {
-            (own.name() == family.name() && own.categories() == family.categories(), "another model's family")
+        (Yield::Family(name, categories), _) => {
+            (*name == family.name() && categories == family.categories(), "another model's family")
         }
         (Yield::Categories(_) | Yield::AnyCategory, _) => (matches!(family, Family::Categorical(_)), "a category"),
         (_, Family::Categorical(_)) => (false, "a number"),

@@ -5,8 +5,8 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use toml::Table;
 
-use super::allow::Allowed;
-use super::kinds::Kind;
+use crate::probes::allow::Allowed;
+use crate::probes::kinds::Kind;
 use crate::{paths, text};
 
 /// A mistake in the table that begins at the byte `start`.

@@ -11,14 +11,15 @@ use serde::Deserialize;
 use toml::de::DeTable;
 use toml::{Spanned, Table};
 
-use super::allow::Allowed;
 use super::entry::{prepare_keys, problem_at, require_targets};
-use super::job::Job;
-use super::kinds::{self, Kind};
 use super::map;
+use super::simulated::Simulated;
 use crate::client::{Credentials, DEFAULT_SERVER};
 use crate::model::map::{AGENT_KEYS, SIDE_BY_SIDE, is_map};
 use crate::model::{Remarks, Value, check_name};
+use crate::probes::allow::Allowed;
+use crate::probes::job::Job;
+use crate::probes::kinds::{self, Kind};
 use crate::subject::Subject;
 use crate::{source, text, tls};
 
@@ -171,6 +172,11 @@ impl AgentFile {
     }
 }
 
+/// A simulated probe is the one kind that needs a model, and so is not among the others.
+fn build(kind: &str, keys: Table) -> Result<Arc<dyn Kind>> {
+    if kind == "simulated" { Ok(Arc::new(Simulated::new(keys.try_into()?)?)) } else { kinds::build(kind, keys) }
+}
+
 fn add_probes(
     probes: &mut IndexMap<String, Arc<dyn Kind>>,
     mut table: Table,
@@ -183,7 +189,7 @@ fn add_probes(
         |key| table.remove(key).map(|value| value.try_into::<String>().with_context(|| format!("`{key}`"))).transpose();
     let (name, kind, _) = (take("name")?, take("kind")?, take("description")?);
     let label = name.as_ref().map_or("probe".to_owned(), |name| format!("probe `{name}`"));
-    let kind = kinds::build(&kind.with_context(|| format!("{label} has no `kind`"))?, table).context(label.clone())?;
+    let kind = build(&kind.with_context(|| format!("{label} has no `kind`"))?, table).context(label.clone())?;
     require_targets(&label, &*kind, allowed)?;
     // A running agent keeps its other probes.
     if let Some(why) = kinds::certain_failure(&*kind) {

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::job::Job;
+use crate::probes::job::Job;
 
 /// How often the agent looks at its own clock while it waits, and how late a timer may be on an idle host.
 const TICK: Duration = Duration::from_millis(10);
@@ -74,7 +74,7 @@ mod tests {
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
     use super::*;
-    use crate::agent::allow::Allowed;
+    use crate::probes::allow::Allowed;
     use crate::subject::Subject;
 
     #[tokio::test]

@@ -9,11 +9,12 @@ use serde::Deserialize;
 use toml::{Spanned, Table};
 use wildmatch::WildMatch;
 
-use super::allow::Allowed;
+use super::check::Check;
 use super::entry::{prepare_keys, problem_at, require_targets};
-use super::kinds::{Check, Kind, certain_failure};
 use crate::model::Model;
 use crate::model::map::CHECK_KEYS;
+use crate::probes::allow::Allowed;
+use crate::probes::kinds::{Kind, certain_failure};
 
 /// What the model's parser passes over. It reports whatever is malformed, so nothing is reported here.
 #[derive(Deserialize, Default)]

@@ -11,9 +11,10 @@ use rand::{Rng, RngExt};
 use rustc_hash::FxHashMap;
 
 use super::background::Background;
-use super::reading::{Family, Reading, Unusable, Value};
+use super::reading::{Family, Reading, Unusable};
 use super::shape::{FLOOR, Shape, excess, ln_sum, root_gap};
 use super::trail::Trail;
+use crate::value::Value;
 
 /// Points beyond this count as this, so that densities stay finite. Parameters end at 1e30.
 const FARTHEST: f64 = 1e100;

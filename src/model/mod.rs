@@ -33,13 +33,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::value::{Qualifier, Remarks, Value, check_name};
 pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
 pub use likelihoods::{Entry, Likelihoods, Turn};
 pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
-pub use reading::{Family, Qualifier, Reading, Remarks, Unusable, Value};
+pub use reading::{Family, Reading, Unusable};
 pub use related::{Joint, MAX_RELATED, Moments, Outlook, Relations};
 pub use shape::Shape;
 pub use states::States;
@@ -194,17 +195,6 @@ pub enum ModelKind {
     Open(OpenWorld),
     /// Components, what each depends on, and how each is checked.
     Map(map::Map),
-}
-
-/// Checks the name of a model, hypothesis, probe, category or agent.
-pub fn check_name(name: &str) -> Result<(), &'static str> {
-    match name {
-        "" => Err("is empty"),
-        _ if name.len() > 200 => Err("is longer than 200 bytes"),
-        _ if name.contains(char::is_control) => Err("holds a control character"),
-        _ if name.trim() != name => Err("starts or ends with a space"),
-        _ => Ok(()),
-    }
 }
 
 /// The rule that picks the next probe.

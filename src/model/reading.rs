@@ -1,67 +1,9 @@
-//! What probes report, and which reports each family accepts.
+//! Which values each family accepts as readings.
 
-use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
 
 use crate::text;
-
-/// A probe's report as agents, stores and histories spell it. It means nothing to a model until
-/// [`Model::accept`](super::Model::accept) has turned it into a [`Reading`].
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Value {
-    Number(f64),
-    Category(Arc<str>),
-    TimedOut,
-}
-
-impl Value {
-    /// For people. A refusal may count as a timeout, but is not called one.
-    pub fn with_note(&self, note: &str) -> String {
-        match self {
-            _ if note.is_empty() => self.to_string(),
-            Self::TimedOut => format!("no answer ({note})"),
-            _ => format!("{self} ({note})"),
-        }
-    }
-}
-
-impl fmt::Display for Value {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Number(x) => f.write_str(&text::number(*x)),
-            Self::Category(name) => f.write_str(name),
-            Self::TimedOut => f.write_str("timed out"),
-        }
-    }
-}
-
-/// What an agent says beside a value.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Remarks {
-    /// A few words for people. They are never evidence.
-    pub note: String,
-    pub qualifier: Option<Qualifier>,
-    /// How long the target asked to be left alone.
-    pub retry_after: Option<Duration>,
-}
-
-/// What `passed` or `failed` leaves unsaid of a map's check. Other models ignore it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Qualifier {
-    /// It failed in a way that nothing behind the target can cause, like a refused connection.
-    OwnFault,
-    /// It failed because the target gets too many requests.
-    RateLimited,
-    /// It passed, and a cache gave the answer.
-    Cached,
-    /// It passed and took long, but the agent's host was too busy to tell whose time that was.
-    HostBusy,
-}
+use crate::value::{Qualifier, Value};
 
 /// A value that is possible for its probe, and so may touch a posterior.
 #[derive(Debug, Clone, Copy, PartialEq)]

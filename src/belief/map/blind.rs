@@ -3,8 +3,9 @@
 use indexmap::IndexMap;
 
 use super::clearing::has_clearing_check;
+use super::words::what_it_does;
 use crate::model::Model;
-use crate::model::map::{ComponentSet, Contact, Link, Map};
+use crate::model::map::{Check, ComponentSet, Contact, Link, Map};
 use crate::text::some_of;
 
 /// The names in one message.
@@ -23,7 +24,7 @@ pub struct BlindSpot {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Lack {
     AnyCheck,
-    /// They only connect or ping.
+    /// They only connect, or see that it is there.
     AnAnswer,
     Depth,
 }
@@ -33,6 +34,7 @@ pub fn blind_spots(model: &Model) -> Vec<BlindSpot> {
     let Some(map) = model.as_map() else { return Vec::new() };
     let mut spots = weakly_checked(model, map);
     spots.extend(deep_in_vain(model, map));
+    spots.extend(hazards(model, map));
     spots.extend(tied_to_nothing(model, map));
     spots.sort_by_key(|spot| spot.line);
     if let Some(&BlindSpot { line, .. }) = spots.get(MOST) {
@@ -62,7 +64,7 @@ fn lack(map: &Map, component: usize) -> Option<Lack> {
     } else if checks.is_empty() {
         // One that nothing depends on has had its warning from the parser.
         (!map.dependents(component).is_empty()).then_some(Lack::AnyCheck)
-    } else if checks.iter().all(|check| matches!(check.contact, Contact::Connection | Contact::Ping)) {
+    } else if checks.iter().all(|check| matches!(check.contact, Contact::Connection | Contact::Presence)) {
         Some(Lack::AnAnswer)
     } else {
         Some(Lack::Depth)
@@ -79,7 +81,8 @@ fn describe(model: &Model, map: &Map, weak: &[usize], lack: Lack) -> Option<Blin
     let mut message = match lack {
         Lack::AnyCheck => format!("there is no check of {names}, so a failure there {own_fate}"),
         Lack::AnAnswer => {
-            format!("the check of {names} only connects, so a hang or a wrong answer there {own_fate}")
+            let does = what_it_does(map.checks[map.checks_of(weak[0]).start].contact);
+            format!("the check of {names} {does}, so a hang or a wrong answer there {own_fate}")
         }
         Lack::Depth if callers.is_empty() => return None,
         Lack::Depth => format!("no check of {names} is deep"),
@@ -90,7 +93,9 @@ fn describe(model: &Model, map: &Map, weak: &[usize], lack: Lack) -> Option<Blin
     }
     let whom = if weak.len() > 1 { "each".to_owned() } else { names };
     let hint = match map.needs_nothing(weak[0]) {
-        true => format!("give {whom} one check that gets an answer, such as `http`, or `tcp` with `send` and `expect`"),
+        true => format!(
+            "give {whom} one check that gets an answer, of the kind for its protocol: `http`, `postgres`, `redis` and so on"
+        ),
         false => format!("give {whom} one check that makes it use all that it needs, and mark that `deep = true`"),
     };
     Some(BlindSpot { line: map.components[weak[0]].line, message, hint })
@@ -121,8 +126,17 @@ fn deep_in_vain(model: &Model, map: &Map) -> impl Iterator<Item = BlindSpot> {
     let checks = map.checks.iter().zip(&model.probes);
     checks.filter(|(check, _)| check.is_marked_deep && !check.is_deep()).map(|(check, probe)| BlindSpot {
         line: check.line,
-        message: format!("`{}` only connects, so `deep` has no effect on it", probe.name),
+        message: format!("`{}` {}, so `deep` has no effect on it", probe.name, what_it_does(check.contact)),
         hint: "make it ask for something, or remove `deep`".to_owned(),
+    })
+}
+
+fn hazards(model: &Model, map: &Map) -> impl Iterator<Item = BlindSpot> {
+    // A component whose checks all only connect has been told to get a better one.
+    let is_told = |check: &Check| lack(map, check.component) == Some(Lack::AnAnswer);
+    map.checks.iter().zip(&model.probes).filter(move |(check, _)| !is_told(check)).filter_map(|(check, probe)| {
+        let message = format!("`{}` hangs up on its server, which may lock this host out for that", probe.name);
+        Some(BlindSpot { line: check.line, message, hint: check.hazard?.to_owned() })
     })
 }
 

@@ -6,7 +6,7 @@ use super::evidence::{Counts, STRAY_FAILURES, STRAY_SLOWNESS};
 use super::facts::Facts;
 use super::history::{FEW_PASSES, State, Symptom};
 use super::roots::{Root, Roots};
-use crate::model::map::{Check, ComponentSet, Contact, How, Link, Map, Outage};
+use crate::model::map::{Check, ComponentSet, How, Link, Map, Outage};
 use crate::probing::Seconds;
 
 /// Readings this close in time are of one round. It is half of the default `min_interval`.
@@ -48,8 +48,7 @@ enum Standing {
 
 /// Whether passes of `check` can clear its own component.
 pub fn can_clear(map: &Map, check: &Check) -> bool {
-    let gets_an_answer = matches!(check.contact, Contact::Greeting | Contact::Request);
-    check.is_deep() || gets_an_answer && map.needs_nothing(check.component)
+    check.is_deep() || check.contact.gets_an_answer() && map.needs_nothing(check.component)
 }
 
 pub fn has_clearing_check(map: &Map, component: usize) -> bool {

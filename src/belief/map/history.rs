@@ -2,7 +2,7 @@
 
 use super::evidence::{Counts, Margins, STRAY_FAILURES, STRAY_SLOWNESS};
 use crate::model::Probe;
-use crate::model::map::{Check, How, Link, Outcome};
+use crate::model::map::{Check, Contact, How, Link, Outcome};
 use crate::probing::{Seconds, Step};
 
 /// A check is not called down on fewer failures, so that a restart of half a second is not. Two timeouts last longer.
@@ -41,6 +41,8 @@ pub enum Symptom {
 #[derive(Debug, Clone)]
 pub struct History {
     pub state: State,
+    /// How far its check gets. A reading may show that to be less than the map says.
+    pub contact: Contact,
     /// Whether the probing itself has overloaded its server, so that it must run alone.
     pub is_crowded: bool,
     /// Whether other checks of its server get a 429 too, so that the probing as a whole may be what is too much.
@@ -94,6 +96,7 @@ impl History {
         let passes_in_time = FEW_PASSES.max((LONGEST_WATCH / min_interval) as usize);
         Self {
             state: State::Unknown,
+            contact: check.contact,
             is_crowded: false,
             shares_a_limit: false,
             runs: Vec::new(),

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use super::assessment::{Assessment, Case};
 use super::clearing::has_clearing_check;
 use super::facts::Facts;
-use super::words::{list, what_it_read};
+use super::words::{list, what_it_does, what_it_read};
 use crate::model::map::{Contact, How, Outcome};
 
 /// Why a component is not cleared. Where two could explain as much, the earlier in this order is listed first.
@@ -17,7 +17,7 @@ enum Doubt {
     Unreadable,
     Unwell,
     FailedBriefly,
-    OnlyConnects,
+    NoAnswer,
     NoCheck,
     Cached,
     Contradicted,
@@ -130,7 +130,10 @@ impl<'a> Suspects<'a> {
                 "its check was told to slow down (429); its callers may be too, or `min_interval` may be too short"
             }
             Doubt::Unreadable => "its check could not be run",
-            Doubt::OnlyConnects => "its check only connects",
+            Doubt::NoAnswer => {
+                let contact = self.facts.histories_of(component).first().map(|history| history.contact);
+                return format!("its check {}", what_it_does(contact.unwrap_or(Contact::Presence)));
+            }
             Doubt::FailedBriefly => "its check failed briefly, and has passed since",
             Doubt::NoCheck => "it has no check",
             Doubt::Cached => "a cache answered its check",
@@ -157,8 +160,8 @@ impl<'a> Suspects<'a> {
             Doubt::FailedBriefly
         } else if checks().is_empty() {
             Doubt::NoCheck
-        } else if checks().all(|check| map.checks[check].contact == Contact::Connection) {
-            Doubt::OnlyConnects
+        } else if checks().all(|check| matches!(histories[check].contact, Contact::Presence | Contact::Connection)) {
+            Doubt::NoAnswer
         } else if !has_clearing_check(map, component) {
             Doubt::Shallow
         } else if checks().any(|check| histories[check].was_cached()) {

@@ -6,7 +6,7 @@ use super::facts::Facts;
 use super::history::{State, Symptom};
 use super::wants::PASSES_TO_CONTRADICT;
 use crate::belief::interface::Named;
-use crate::model::map::{DEFAULT_SLOW, How, Outcome};
+use crate::model::map::{Contact, DEFAULT_SLOW, How, Outcome};
 use crate::text::{count, number, some_of};
 
 /// The names in one sentence.
@@ -38,6 +38,16 @@ pub fn what_it_read(facts: Facts, checks: &[usize]) -> String {
     };
     let since = if history.state.how() == Some(How::Ended) { ", and has passed since" } else { "" };
     format!("{subject} {verb} {} of {}{since}", count(bad, "time"), bad + good)
+}
+
+/// What keeps a check with this `contact` from proving more.
+pub fn what_it_does(contact: Contact) -> &'static str {
+    match contact {
+        Contact::Presence => "only shows that it is there",
+        Contact::Connection => "only connects",
+        Contact::Handshake => "does not log in",
+        Contact::Greeting | Contact::Request | Contact::Sample => "is not deep",
+    }
 }
 
 /// What to say of each of `causes`.

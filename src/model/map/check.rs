@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use toml::de::{DeTable, DeValue};
 
+use crate::probes::proof::Contact;
 use crate::subject::Subject;
 use crate::template::Template;
 
@@ -15,6 +16,8 @@ pub struct Check {
     pub contact: Contact,
     /// Whether it starts a program, which takes longer than a request.
     pub runs_program: bool,
+    /// Why a server may lock out a host that repeats it, and what to do instead.
+    pub hazard: Option<&'static str>,
     /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
     pub usual: f64,
     pub slow: f64,
@@ -27,21 +30,6 @@ pub struct Check {
     pub server: Option<String>,
     /// Where the file has it.
     pub line: usize,
-}
-
-/// How far a check gets with its component.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Contact {
-    /// It opens a connection and leaves. The kernel accepts one for a server that is frozen.
-    Connection,
-    /// It reads what the server says first, and leaves.
-    Greeting,
-    /// It asks something, and gets an answer.
-    Request,
-    /// The host answers a ping, whatever runs there.
-    Ping,
-    /// It reads a stored sample, which says nothing of speed and is the same when read again.
-    Sample,
 }
 
 /// The target and labels of a baseline. A check with placeholders may take another time at another site.
@@ -62,7 +50,7 @@ pub struct Inputs {
 impl Check {
     /// Whether it passes only if all that its component needs works. A bare connection cannot, whatever the file says.
     pub fn is_deep(&self) -> bool {
-        self.is_marked_deep && self.contact != Contact::Connection
+        self.is_marked_deep && self.contact.can_be_deep()
     }
 
     pub fn is_sampled(&self) -> bool {
@@ -72,21 +60,6 @@ impl Check {
     /// Whether it breaks off a conversation, which some servers punish by locking the host out.
     pub fn hangs_up(&self) -> bool {
         matches!(self.contact, Contact::Connection | Contact::Greeting)
-    }
-}
-
-impl Contact {
-    pub(super) fn of(kind: &str, keys: &DeTable) -> Self {
-        let has = |key: &str| keys.contains_key(key);
-        let reads_certificate = keys.get("read").and_then(|read| read.get_ref().as_str()) == Some("certificate_days");
-        match kind {
-            "promql" => Self::Sample,
-            "icmp" => Self::Ping,
-            _ if reads_certificate => Self::Connection,
-            "tcp" if !has("expect") => Self::Connection,
-            "tcp" if !has("send") && !has("send_hex") => Self::Greeting,
-            _ => Self::Request,
-        }
     }
 }
 

@@ -5,9 +5,9 @@
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, RngExt};
 
-use super::check::Contact;
 use super::graph::{Map, Outage};
 use super::readings::Outcome;
+use crate::probes::proof::Contact;
 
 /// The shares of incidents with no fault and with one. The rest have two. They only set what `simulate` averages over.
 const NO_FAULT: f64 = 0.2;
@@ -67,7 +67,7 @@ impl Drill {
         let active = Vec::from_iter(self.faults.iter().copied().filter(|&(_, fault)| !spares_this_request(fault, rng)));
         let own = match active.iter().find(|(component, _)| *component == check.component) {
             Some((_, Fault::Dead)) => return Outcome::OwnFault,
-            _ if matches!(check.contact, Contact::Connection | Contact::Ping) => Outcome::Passed,
+            _ if matches!(check.contact, Contact::Connection | Contact::Presence) => Outcome::Passed,
             Some((_, Fault::Failing(_))) => Outcome::Failed,
             Some((_, Fault::Frozen)) => Outcome::TimedOut,
             Some((_, Fault::Slow)) => Outcome::Slow,
@@ -89,7 +89,7 @@ impl Drill {
         let shows = |&(victim, fault): &(usize, Fault)| {
             map.checks.iter().any(|check| match check.contact {
                 _ if check.is_deep() => map.vital_to(check.component).contains(victim),
-                Contact::Request => check.component == victim,
+                Contact::Greeting | Contact::Handshake | Contact::Request => check.component == victim,
                 _ => check.component == victim && fault == Fault::Dead,
             })
         };

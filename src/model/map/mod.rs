@@ -12,7 +12,8 @@ mod readings;
 mod tests;
 mod timing;
 
-pub use check::{Check, Contact, Site};
+pub use crate::probes::proof::Contact;
+pub use check::{Check, Site};
 pub use drill::Drill;
 #[cfg(test)]
 pub use drill::Fault;

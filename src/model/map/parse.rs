@@ -7,13 +7,14 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use toml::de::DeTable;
 
-use super::check::{Check, Contact, Inputs, Site, server};
+use super::check::{Check, Inputs, Site, server};
 use super::graph::{Component, Link, Map};
 use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, readings};
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
 use crate::model::fields::{self, Bounds, Field, Fields, Places};
 use crate::model::{Entry, Family, Hypothesis, Likelihoods, Model, ModelKind, Policy, Probe, Shape, check_name};
+use crate::probes::{kinds, proof};
 use crate::text::{clip, suggest};
 
 /// The keys of a map that say how its agents connect.
@@ -219,11 +220,13 @@ fn checks<'a>(
         }
         let kind = own.need("kind", "\"http\"", out).and_then(|f| f.text(out)).unwrap_or("");
         own.get("agent").and_then(|f| f.name(out));
+        let proof = kinds::proof(kind, proof::Written(own.table));
         let check = Check {
             component,
             is_marked_deep: own.get("deep").and_then(|f| f.flag(out)).unwrap_or(false),
-            contact: Contact::of(kind, own.table),
-            runs_program: matches!(kind, "exec" | "plugin"),
+            contact: proof.contact,
+            hazard: proof.hazard,
+            runs_program: proof.runs_program,
             usual: 0.0,
             slow: DEFAULT_SLOW,
             site: None,

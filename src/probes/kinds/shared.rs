@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow};
 use serde::de::DeserializeOwned;
 use toml::Table;
 
-use crate::agent::net::{headers, tls};
+use crate::probes::net::{headers, tls};
 
 pub struct Shared {
     table: Table,

@@ -11,8 +11,10 @@ use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 use serde::Deserialize;
 
-use super::{Job, Kind, Outcome, Yield, category, number};
 use crate::model::{Causes, Model, Truth, Value};
+use crate::probes::job::Job;
+use crate::probes::kinds::{Kind, category, number};
+use crate::probes::outcome::{Outcome, Yield};
 use crate::template::Template;
 use crate::{source, text};
 
@@ -116,9 +118,8 @@ impl Kind for Simulated {
     }
 
     fn yields(&self, probe: &str) -> Yield {
-        self.model
-            .probe(probe)
-            .map_or(Yield::Number, |index| Yield::Family(self.model.probes[index].likelihoods.family().clone()))
+        let family = self.model.probe(probe).map(|index| self.model.probes[index].likelihoods.family());
+        family.map_or(Yield::Number, |family| Yield::Family(family.name(), family.categories().to_vec()))
     }
 
     fn follows_input(&self) -> bool {

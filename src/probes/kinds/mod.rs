@@ -1,6 +1,5 @@
 //! The kinds of probe, one to a file, behind one trait.
 
-mod check;
 mod dns;
 mod exec;
 mod expect;
@@ -10,7 +9,6 @@ mod icmp;
 mod plugin;
 mod promql;
 mod shared;
-mod simulated;
 mod tcp;
 
 use std::sync::Arc;
@@ -21,15 +19,34 @@ use async_trait::async_trait;
 use regex::Regex;
 use serde::Deserialize;
 
-pub use check::Check;
 use shared::Shared;
 
 use super::allow::Allowed;
 use super::job::Job;
 use super::outcome::{Outcome, Yield};
-use crate::model::Value;
+use super::proof::{Contact, Proof, Written};
 use crate::subject::Subject;
+use crate::value::Value;
 use crate::{template, text};
+
+/// Every kind. A new one is a file with a `DEFINITION`, which is named here.
+const KINDS: &[Definition] = &[
+    dns::DEFINITION,
+    exec::DEFINITION,
+    grpc::DEFINITION,
+    http::DEFINITION,
+    icmp::DEFINITION,
+    plugin::DEFINITION,
+    promql::DEFINITION,
+    tcp::DEFINITION,
+];
+
+struct Definition {
+    name: &'static str,
+    /// Takes the keys of a probe's entry, other than `name` and `kind`.
+    build: fn(toml::Table) -> Result<Arc<dyn Kind>>,
+    proof: fn(Written) -> Proof,
+}
 
 #[async_trait]
 pub trait Kind: Send + Sync {
@@ -59,21 +76,16 @@ pub trait Kind: Send + Sync {
 
 /// Builds a probe from the keys of its entry, other than `name` and `kind`.
 pub fn build(kind: &str, keys: toml::Table) -> Result<Arc<dyn Kind>> {
-    Ok(match kind {
-        "dns" => Arc::new(dns::Dns::new(keys.try_into()?)?),
-        "exec" => Arc::new(exec::Exec::new(keys.try_into()?)?),
-        "grpc" => Arc::new(grpc::Grpc::new(keys)?),
-        "http" => Arc::new(http::Http::new(keys)?),
-        "icmp" => Arc::new(icmp::Icmp::new(keys.try_into()?)?),
-        "plugin" => Arc::new(plugin::Plugin::new(keys.try_into()?)?),
-        "promql" => Arc::new(promql::Promql::new(keys)?),
-        "simulated" => Arc::new(simulated::Simulated::new(keys.try_into()?)?),
-        "tcp" => Arc::new(tcp::Tcp::new(keys)?),
-        _ => {
-            let known = ["dns", "exec", "grpc", "http", "icmp", "plugin", "promql", "simulated", "tcp"];
-            bail!("unknown kind `{kind}`; {}", text::suggest(kind, known))
-        }
-    })
+    let Some(definition) = KINDS.iter().find(|definition| definition.name == kind) else {
+        bail!("unknown kind `{kind}`; {}", text::suggest(kind, KINDS.iter().map(|definition| definition.name)))
+    };
+    (definition.build)(keys)
+}
+
+/// What a pass proves. A kind that only a later agent knows is taken to make a request.
+pub fn proof(kind: &str, keys: Written) -> Proof {
+    let definition = KINDS.iter().find(|definition| definition.name == kind);
+    definition.map_or(Proof::of(Contact::Request), |definition| (definition.proof)(keys))
 }
 
 /// Why a probe would fail whatever the incident, if it would. Labels could hold anything, so what needs one passes.
@@ -101,15 +113,15 @@ impl TryFrom<String> for Pattern {
 }
 
 /// Parses a reading strictly: `0,012` is an error, and never 0.
-fn number(text: &str) -> Outcome {
+pub fn number(text: &str) -> Outcome {
     let number = text.trim().parse::<f64>().ok().filter(|number| number.is_finite());
     number
         .map(Value::Number)
         .ok_or_else(|| format!("`{}` is not a finite number", text::clip(text.trim(), 64).escape_debug()))
 }
 
-fn category(text: &str) -> Outcome {
-    crate::model::check_name(text.trim())
+pub fn category(text: &str) -> Outcome {
+    crate::value::check_name(text.trim())
         .map(|()| Value::Category(text.trim().into()))
         .map_err(|why| format!("the category {why}"))
 }

@@ -29,7 +29,7 @@ pub use route::{Route, Via};
 
 use super::job::Job;
 use super::outcome::{Outcome, Yield};
-use crate::model::{Qualifier, Value};
+use crate::value::{Qualifier, Value};
 
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);

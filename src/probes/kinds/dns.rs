@@ -3,6 +3,7 @@
 //! The question goes on the wire as dig would send it. A resolver library would answer some names itself.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -14,10 +15,16 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
-use super::{Job, Kind, Outcome, Pattern, Yield};
-use crate::agent::escape;
-use crate::agent::net::{self, Failure, REFUSED, Read};
+use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Yield};
+use crate::probes::escape;
+use crate::probes::net::{self, Failure, REFUSED, Read};
 use crate::template::Template;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "dns",
+    build: |keys| Ok(Arc::new(Dns::new(keys.try_into()?)?)),
+    proof: |_| Proof::of(Contact::Request),
+};
 
 const PORT: u16 = 53;
 const RESOLV_CONF: &str = "/etc/resolv.conf";

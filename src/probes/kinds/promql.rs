@@ -3,6 +3,7 @@
 //! Prometheus is not the target. When it is slow or down, that is an error and never a reading.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -12,14 +13,20 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 use url::Url;
 
-use super::{Job, Kind, Outcome, Shared, Yield, number};
-use crate::agent::escape;
-use crate::agent::net::body::MAX_BODY;
-use crate::agent::net::web::Request;
-use crate::agent::net::{Failure, Proxy, headers, http1, tls};
-use crate::model::Value;
+use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield, number};
+use crate::probes::escape;
+use crate::probes::net::body::MAX_BODY;
+use crate::probes::net::web::Request;
+use crate::probes::net::{Failure, Proxy, headers, http1, tls};
 use crate::template::Template;
 use crate::text;
+use crate::value::Value;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "promql",
+    build: |keys| Ok(Arc::new(Promql::new(keys)?)),
+    proof: |_| Proof::of(Contact::Sample),
+};
 
 const ENDPOINT: &str = "/api/v1/query";
 /// Incidents whose last query is remembered. The model's `min_interval` is the first defence.

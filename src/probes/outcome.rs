@@ -1,6 +1,8 @@
 //! What a probe gives.
 
-use crate::model::{Family, Value};
+use std::sync::Arc;
+
+use crate::value::Value;
 
 /// A value says something about the target, even a refusal or a timeout. An error says only that
 /// this agent could not find out, and is never evidence.
@@ -14,5 +16,6 @@ pub enum Yield {
     Number,
     Categories(Vec<&'static str>),
     AnyCategory,
-    Family(Family),
+    /// What a model's probe of this family and these categories reads.
+    Family(&'static str, Vec<Arc<str>>),
 }

@@ -1,15 +1,22 @@
 //! `exec`: any program's exit code, run time or output.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::{Job, Kind, Outcome, Pattern, Yield, category, number};
-use crate::agent::process::Program;
-use crate::model::Value;
+use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Yield, category, number};
+use crate::probes::process::Program;
 use crate::template::Template;
+use crate::value::Value;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "exec",
+    build: |keys| Ok(Arc::new(Exec::new(keys.try_into()?)?)),
+    proof: |_| Proof::of_program(Contact::Request),
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

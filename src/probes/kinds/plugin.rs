@@ -1,17 +1,24 @@
 //! `plugin`: a Monitoring Plugins (Nagios) check's status, or one of its performance values.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::{Job, Kind, Outcome, Yield};
-use crate::agent::perfdata;
-use crate::agent::process::Program;
-use crate::model::Value;
+use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use crate::probes::perfdata;
+use crate::probes::process::Program;
 use crate::template::Template;
 use crate::text;
+use crate::value::Value;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "plugin",
+    build: |keys| Ok(Arc::new(Plugin::new(keys.try_into()?)?)),
+    proof: |_| Proof::of_program(Contact::Request),
+};
 
 /// By exit code. Any other code means that the plugin could not tell.
 const STATUSES: &[&str] = &["ok", "warning", "critical"];

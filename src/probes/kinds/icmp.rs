@@ -3,6 +3,7 @@
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -11,10 +12,16 @@ use serde::Deserialize;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
-use super::{Job, Kind, Outcome, Yield};
-use crate::agent::escape;
-use crate::agent::net::{self, Failure, REFUSED, Read};
+use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use crate::probes::escape;
+use crate::probes::net::{self, Failure, REFUSED, Read};
 use crate::template::Template;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "icmp",
+    build: |keys| Ok(Arc::new(Icmp::new(keys.try_into()?)?)),
+    proof: |_| Proof::of(Contact::Presence),
+};
 
 /// Nothing resends a lost ping but us, and one lost packet is not a dead host.
 const INTERVAL: Duration = Duration::from_secs(1);

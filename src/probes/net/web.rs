@@ -10,7 +10,7 @@ use super::body::{BROKE_OFF, Body};
 use super::http1::{address, send, status};
 use super::proxy::basic_authorization;
 use super::{Failure, Proxy, Route, Via, tls};
-use crate::agent::job::Job;
+use crate::probes::job::Job;
 
 #[derive(Clone)]
 pub struct Request<'a> {

@@ -1,5 +1,7 @@
 //! `grpc`: the standard gRPC health check.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes};
@@ -13,11 +15,17 @@ use tonic::Code;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
-use super::{Job, Kind, Outcome, Shared, Yield};
-use crate::agent::escape;
-use crate::agent::net::{BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, http1, tls};
+use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use crate::probes::escape;
+use crate::probes::net::{BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, http1, tls};
 use crate::template::Template;
 use crate::text;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "grpc",
+    build: |keys| Ok(Arc::new(Grpc::new(keys)?)),
+    proof: |keys| Proof::over_network(Contact::Request, keys),
+};
 
 const SERVING: &str = "serving";
 const NOT_SERVING: &str = "not_serving";

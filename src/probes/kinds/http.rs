@@ -1,6 +1,7 @@
 //! `http`: a request's status, latency, or something in its body.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -10,13 +11,19 @@ use regex::Regex;
 use serde::Deserialize;
 use serde_json::Value as Json;
 
-use super::{Job, Kind, Outcome, Pattern, Shared, Yield, category, number};
-use crate::agent::escape;
-use crate::agent::net::body::{Body, MAX_BODY};
-use crate::agent::net::web::{Answer, Request};
-use crate::agent::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, hints, http1, redirect, tls};
-use crate::model::Value;
+use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Shared, Yield, category, number};
+use crate::probes::escape;
+use crate::probes::net::body::{Body, MAX_BODY};
+use crate::probes::net::web::{Answer, Request};
+use crate::probes::net::{BAD_CERTIFICATE, Failure, Proxy, REFUSED, headers, hints, http1, redirect, tls};
 use crate::template::Template;
+use crate::value::Value;
+
+pub(super) const DEFINITION: Definition = Definition {
+    name: "http",
+    build: |keys| Ok(Arc::new(Http::new(keys)?)),
+    proof: |keys| Proof::over_network(Contact::Request, keys),
+};
 
 /// How much of a body `seconds` waits for, so that a download is not timed whole.
 const TIMED_BODY: usize = 1 << 20;

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::link::{Link, Stream};
 use super::{Failure, http1, tls};
-use crate::agent::job::Job;
+use crate::probes::job::Job;
 use crate::text;
 
 #[derive(Clone, Deserialize)]

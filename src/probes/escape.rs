@@ -136,7 +136,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::agent::allow::Allowed;
+    use crate::probes::allow::Allowed;
     use crate::subject::Subject;
 
     fn render<T>(escape: fn(&Template, &Job) -> Result<T, String>, template: &str, label: &str) -> Result<T, String> {

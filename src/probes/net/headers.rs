@@ -8,8 +8,8 @@ use http::header::{AUTHORIZATION, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 
-use crate::agent::escape;
-use crate::agent::job::Job;
+use crate::probes::escape;
+use crate::probes::job::Job;
 use crate::secret;
 use crate::template::Template;
 

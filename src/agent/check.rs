@@ -6,10 +6,12 @@ use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::{Job, Kind, Outcome, Yield};
-use crate::agent::load;
+use super::load;
 use crate::model::map::{self, FAILED, PASSED, Site, slow_category};
 use crate::model::{Qualifier, Value};
+use crate::probes::job::Job;
+use crate::probes::kinds::{self, Kind};
+use crate::probes::outcome::{Outcome, Yield};
 use crate::text::number;
 
 pub struct Check {
@@ -36,7 +38,7 @@ impl Check {
         let (above, below) = (bound("above")?, bound("below")?);
         let equals = keys.remove("equals").map(String::deserialize).transpose().context("`equals`")?;
         let follows_redirects = keys.get("follow_redirects").and_then(toml::Value::as_bool) == Some(true);
-        let probe = super::build(kind, keys)?;
+        let probe = kinds::build(kind, keys)?;
 
         let within = Test::Within { above: above.unwrap_or(f64::NEG_INFINITY), below: below.unwrap_or(f64::INFINITY) };
         let is_bounded = above.or(below).is_some();

@@ -7,7 +7,7 @@ use url::Url;
 
 use super::Failure;
 use super::web::{Answer, Request};
-use crate::agent::job::Job;
+use crate::probes::job::Job;
 
 /// As many as browsers follow.
 const MAX_REDIRECTS: usize = 20;

@@ -12,8 +12,8 @@ use tokio_rustls::TlsConnector;
 use super::link::{Link, Stream};
 use super::verify::{Examiner, Trust};
 use super::{Failure, Read};
-use crate::agent::escape;
-use crate::agent::job::Job;
+use crate::probes::escape;
+use crate::probes::job::Job;
 use crate::template::Template;
 use crate::tls::{ClientFiles, explain, provider};
 

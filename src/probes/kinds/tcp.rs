@@ -1,5 +1,6 @@
 //! `tcp`: whether a port accepts a connection, and optionally what it answers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -9,10 +10,13 @@ use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::expect::{Expect, Progress};
-use super::{Job, Kind, Outcome, Shared, Yield};
-use crate::agent::escape;
-use crate::agent::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, tls};
+use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Written, Yield};
+use crate::probes::escape;
+use crate::probes::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, tls};
 use crate::template::Template;
+
+pub(super) const DEFINITION: Definition =
+    Definition { name: "tcp", build: |keys| Ok(Arc::new(Tcp::new(keys)?)), proof };
 
 const MAX_REPLY: usize = 16 << 10;
 
@@ -77,6 +81,15 @@ impl Tcp {
         job.note(&job.quote(&reply));
         Ok("mismatch")
     }
+}
+
+fn proof(keys: Written) -> Proof {
+    let contact = match (keys.has("expect"), keys.has("send") || keys.has("send_hex")) {
+        (false, _) => Contact::Connection,
+        (true, false) => Contact::Greeting,
+        (true, true) => Contact::Request,
+    };
+    Proof::over_network(contact, keys)
 }
 
 /// Reads until the reply is as expected, or else returns it once it is known not to be.
