@@ -67,6 +67,7 @@ async fn serve(args: &Args, mut signals: Signals) -> Result<()> {
     systemd::ready("serving");
     while signals.next().await == Wish::Reload {
         systemd::reloading();
+        crate::tls::forget_system_authorities();
         systemd::reloaded(
             load(args).map(|file| std::mem::replace(&mut serving, tokio::spawn(agent::serve(file))).abort()),
         );

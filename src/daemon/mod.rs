@@ -115,6 +115,7 @@ impl Daemon {
     }
 
     async fn try_reload(&mut self, sources: Sources) -> Result<()> {
+        crate::tls::forget_system_authorities();
         let settings = spawn_blocking(move || sources.read()).await??;
         settings.check_exposure(self.addresses)?;
         ensure!(settings.tls.is_some() == self.settings.tls.is_some(), "turning TLS on or off takes a restart");

@@ -4,8 +4,9 @@ mod any_name;
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -17,6 +18,9 @@ use serde::Deserialize;
 use any_name::AnyName;
 
 pub const USER_AGENT: &str = concat!("probewise/", env!("CARGO_PKG_VERSION"));
+
+/// Reading them takes some milliseconds, so they are kept until a reload.
+static SYSTEM_AUTHORITIES: Mutex<Option<Arc<RootCertStore>>> = Mutex::new(None);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {problem}", path.display())]
@@ -102,12 +106,7 @@ impl ClientFiles {
     }
 
     pub fn roots(&self) -> Result<Arc<RootCertStore>, TlsError> {
-        static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            Arc::new(roots)
-        });
-        self.ca_file.as_deref().map_or_else(|| Ok(SYSTEM.clone()), authorities)
+        self.ca_file.as_deref().map_or_else(|| Ok(system_authorities()), authorities)
     }
 
     pub fn identity(&self) -> Result<Option<Arc<CertifiedKey>>, TlsError> {
@@ -120,6 +119,20 @@ impl ClientFiles {
             (Some(path), None) | (None, Some(path)) => Err(blame(path)("a client certificate and its key go together")),
         }
     }
+}
+
+/// Has the system's authorities read again when they are next needed.
+pub fn forget_system_authorities() {
+    SYSTEM_AUTHORITIES.lock().take();
+}
+
+fn system_authorities() -> Arc<RootCertStore> {
+    let read = || {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        Arc::new(roots)
+    };
+    SYSTEM_AUTHORITIES.lock().get_or_insert_with(read).clone()
 }
 
 /// Puts the usual mistakes with certificates into words.
