@@ -3,6 +3,8 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
 use crate::text;
 
 #[derive(Clone)]
@@ -25,10 +27,31 @@ pub fn read(path: &Path) -> Result<Secret, SecretError> {
     }
 }
 
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
+
 impl Secret {
+    /// The forms in which a server may echo it. A header's scheme, like `Bearer`, may have been left off.
+    pub fn spellings(&self) -> Vec<String> {
+        let token = self.0.split_once(' ').filter(|(scheme, _)| is_scheme(scheme)).map_or(&*self.0, |(_, token)| token);
+        let in_json = serde_json::to_string(token).unwrap_or_default();
+        let in_json = in_json.trim_matches('"');
+        let in_url = utf8_percent_encode(token, NON_ALPHANUMERIC).to_string();
+        let from_url = percent_decode_str(token).decode_utf8_lossy();
+        let all = [token, in_json, &in_json.replace('/', "\\/"), &in_url, &from_url];
+        all.into_iter().filter(|spelling| !spelling.is_empty()).map(str::to_owned).collect()
+    }
+
     pub fn expose(&self) -> &str {
         &self.0
     }
+}
+
+fn is_scheme(word: &str) -> bool {
+    word.chars().all(|c| c.is_ascii_alphabetic() || c == '-')
 }
 
 impl fmt::Debug for Secret {

@@ -61,6 +61,10 @@ pub enum Qualifier {
     Cached,
     /// It passed and took long, but the agent's host was too busy to tell whose time that was.
     HostBusy,
+    /// It passed on a redirect that was not followed. Servers send those before they do any work.
+    Redirected,
+    /// It passed, but could only see that its target is there.
+    OnlyPresent,
 }
 
 /// Checks the name of a model, hypothesis, probe, category or agent.

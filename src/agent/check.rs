@@ -21,6 +21,7 @@ pub struct Check {
     usual: f64,
     slow: f64,
     site: Option<Site>,
+    is_deep: bool,
 }
 
 /// Which values pass.
@@ -38,10 +39,10 @@ impl Check {
         let (above, below) = (bound("above")?, bound("below")?);
         let equals = keys.remove("equals").map(String::deserialize).transpose().context("`equals`")?;
         let follows_redirects = keys.get("follow_redirects").and_then(toml::Value::as_bool) == Some(true);
-        let probe = kinds::build(kind, keys)?;
+        let is_bounded = above.or(below).is_some();
+        let probe = build(kind, keys, is_bounded)?;
 
         let within = Test::Within { above: above.unwrap_or(f64::NEG_INFINITY), below: below.unwrap_or(f64::INFINITY) };
-        let is_bounded = above.or(below).is_some();
         ensure!(
             above.unwrap_or(f64::MIN) < below.unwrap_or(f64::MAX),
             "no number is both above `above` and below `below`"
@@ -66,15 +67,16 @@ impl Check {
             (Yield::Number, None) if !is_bounded => bail!("say which numbers pass, with `above`, `below` or both"),
             (_, None) => within,
         };
-        Ok(Self { probe, test, usual: 0.0, slow: f64::INFINITY, site: None })
+        Ok(Self { probe, test, usual: 0.0, slow: f64::INFINITY, site: None, is_deep: false })
     }
 
-    /// Takes over what the map has settled about the check's speed.
+    /// Takes over what the map has settled about the check.
     pub fn timed(self, check: &map::Check) -> Self {
         if check.is_sampled() {
             return self;
         }
-        Self { usual: check.usual, slow: check.slow, site: check.site.clone().filter(|_| self.follows_input()), ..self }
+        let site = check.site.clone().filter(|_| self.follows_input());
+        Self { usual: check.usual, slow: check.slow, site, is_deep: check.is_deep(), ..self }
     }
 
     /// The seconds that it usually takes, and those from which it is slow. A baseline holds where it was taken.
@@ -104,6 +106,16 @@ impl Check {
     }
 }
 
+/// Bounds say that a number is wanted, so a kind that can read one needs no `read`.
+fn build(kind: &str, mut keys: toml::Table, is_bounded: bool) -> Result<Arc<dyn Kind>> {
+    let probe = kinds::build(kind, keys.clone())?;
+    if !is_bounded || keys.contains_key("read") || !matches!(probe.yields(""), Yield::Categories(_)) {
+        return Ok(probe);
+    }
+    keys.insert("read".to_owned(), "number".into());
+    Ok(kinds::build(kind, keys).unwrap_or(probe))
+}
+
 #[async_trait]
 impl Kind for Check {
     async fn run(&self, job: &Job<'_>) -> Outcome {
@@ -114,7 +126,17 @@ impl Kind for Check {
             return Ok(value);
         }
         if let Some(objection) = self.objection(&value) {
-            job.note_at_least(&objection);
+            // A status says enough by itself, but a value from the body does not follow from it.
+            let is_from_body = matches!(self.probe.yields(""), Yield::AnyCategory | Yield::Number);
+            if is_from_body && value != Value::TimedOut {
+                job.note_first(&objection)
+            } else {
+                job.note_at_least(&objection)
+            }
+            return Ok(Value::Category(FAILED.into()));
+        }
+        if let Some(place) = job.login_page().filter(|_| self.is_deep) {
+            job.note(&format!("redirected to a login page, {place}"));
             return Ok(Value::Category(FAILED.into()));
         }
         let (usual, slow) = self.timing(job);
@@ -125,7 +147,7 @@ impl Kind for Check {
         let took = format!("{seconds:.1e}").parse().map_or_else(|_| number(seconds), number);
         if seconds <= slow * load::slowdown(job.time_left() / 2).await {
             job.note(&format!("took {took} s on a busy host"));
-            job.qualify(Qualifier::HostBusy);
+            job.qualify_at_least(Qualifier::HostBusy);
             return Ok(Value::Category(PASSED.into()));
         }
         job.note(&format!("took {took} s"));

@@ -25,16 +25,12 @@ pub fn require_targets(label: &str, kind: &dyn Kind, allowed: &Allowed) -> Resul
 
 /// Makes a probe's paths relative to its file, and catches the commonest slips in its addresses.
 pub fn prepare_keys(table: &mut Table, path: &Path) -> Result<()> {
-    paths::rebase(table, path, &|key, _| key == "model" || key == "unix_socket" || key.ends_with("_file"));
+    paths::rebase(table, path, &|key, _| key == "model" || key.ends_with("socket") || key.ends_with("_file"));
     for key in ["url", "address"] {
         let text = table.get(key).and_then(toml::Value::as_str).unwrap_or("");
         ensure!(
             !text.contains('{') || text.contains("{{"),
             "a placeholder in `{key}` takes double braces, like {{{{target}}}}"
-        );
-        ensure!(
-            key == "url" || text.is_empty() || text.contains([':', '{']),
-            "`address` needs a port, like \"{text}:80\""
         );
     }
     Ok(())

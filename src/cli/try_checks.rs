@@ -73,7 +73,9 @@ async fn run_once<'a>(agent: &AgentFile, probe: &'a Probe, subject: &Subject) ->
     let started = Instant::now();
     let (result, note) = match agent.run(check, "", subject, probe.timeout).await {
         Err(error) => ("error", error),
-        Ok((_, remarks)) if remarks.qualifier == Some(Qualifier::Cached) => ("passed", "a cache answered".to_owned()),
+        Ok((Value::Category(name), remarks)) if &*name == PASSED && remarks.qualifier == Some(Qualifier::Cached) => {
+            ("passed", "a cache answered".to_owned())
+        }
         Ok((Value::Category(name), remarks)) if &*name == PASSED => ("passed", remarks.note),
         Ok((Value::Category(name), remarks)) if &*name == FAILED => ("failed", remarks.note),
         Ok((Value::Category(_), remarks)) => ("slow", remarks.note),

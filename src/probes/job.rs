@@ -25,6 +25,9 @@ pub struct Job<'a> {
     waited: Mutex<Waited>,
     remarks: Mutex<Remarks>,
     secrets: Mutex<Vec<Secret>>,
+    /// What is added to the note, whatever that comes to be.
+    postscript: Mutex<String>,
+    login_page: Mutex<Option<String>>,
 }
 
 /// The time spent waiting for the target.
@@ -45,8 +48,19 @@ impl<'a> Job<'a> {
         allowed: &'a Allowed,
     ) -> Self {
         let values = Values { target: &subject.target, labels: &subject.labels };
-        let (started, waited, remarks) = (Instant::now(), Mutex::default(), Mutex::default());
-        Self { probe, incident, values, timeout, allowed, started, waited, remarks, secrets: Mutex::default() }
+        Self {
+            probe,
+            incident,
+            values,
+            timeout,
+            allowed,
+            started: Instant::now(),
+            waited: Mutex::default(),
+            remarks: Mutex::default(),
+            secrets: Mutex::default(),
+            postscript: Mutex::default(),
+            login_page: Mutex::default(),
+        }
     }
 
     /// For talking to something that is not the target. Its time and note are its own.
@@ -55,6 +69,8 @@ impl<'a> Job<'a> {
             waited: Mutex::default(),
             remarks: Mutex::default(),
             secrets: self.secrets.lock().clone().into(),
+            postscript: Mutex::default(),
+            login_page: Mutex::default(),
             ..*self
         }
     }
@@ -105,16 +121,37 @@ impl<'a> Job<'a> {
         }
     }
 
+    /// Puts `words` first, and what has been noted so far after them.
+    pub fn note_first(&self, words: &str) {
+        let earlier = self.remarks.lock().note.clone();
+        self.note(&if earlier.is_empty() { words.to_owned() } else { format!("{words}; {earlier}") });
+    }
+
+    /// Says something that changes no reading.
+    pub fn add_postscript(&self, words: String) {
+        *self.postscript.lock() = words;
+    }
+
+    /// Says that the target redirected to `place`, where one logs in.
+    pub fn note_login_page(&self, place: &str) {
+        *self.login_page.lock() = Some(place.to_owned());
+    }
+
+    pub fn login_page(&self) -> Option<String> {
+        self.login_page.lock().clone()
+    }
+
     /// Keeps a secret out of what is quoted from now on. A target may echo what it was sent.
     pub fn conceal(&self, secret: &Secret) {
         self.secrets.lock().push(secret.clone());
     }
 
     pub fn censor(&self, words: &str) -> String {
-        // The last word, since a scheme like `Bearer` may come first.
         let secrets = self.secrets.lock();
-        let hidden = secrets.iter().filter_map(|secret| secret.expose().rsplit(' ').next());
-        hidden.fold(words.to_owned(), |words, secret| words.replace(secret, "<secret>"))
+        let mut hidden = Vec::from_iter(secrets.iter().flat_map(Secret::spellings));
+        // One may be a part of another.
+        hidden.sort_by_key(|spelling| std::cmp::Reverse(spelling.len()));
+        hidden.iter().fold(words.to_owned(), |words, spelling| words.replace(spelling, "<secret>"))
     }
 
     /// The start of what was said, or a page's title, fit for a note or an error.
@@ -134,13 +171,24 @@ impl<'a> Job<'a> {
         self.remarks.lock().qualifier = Some(qualifier);
     }
 
+    /// Like [`qualify`](Self::qualify), unless the probe itself has said something.
+    pub fn qualify_at_least(&self, qualifier: Qualifier) {
+        self.remarks.lock().qualifier.get_or_insert(qualifier);
+    }
+
     /// Passes on that the target asked to be left alone.
     pub fn retry_after(&self, wait: Duration) {
         self.remarks.lock().retry_after = Some(wait);
     }
 
     pub fn take_remarks(&self) -> Remarks {
-        std::mem::take(&mut self.remarks.lock())
+        let mut remarks = std::mem::take(&mut *self.remarks.lock());
+        let postscript = self.postscript.lock();
+        if !postscript.is_empty() {
+            let joint = if remarks.note.is_empty() { "" } else { "; " };
+            remarks.note = text::note(&format!("{}{joint}{postscript}", remarks.note));
+        }
+        remarks
     }
 }
 

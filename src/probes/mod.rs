@@ -10,3 +10,4 @@ mod perfdata;
 mod process;
 pub mod proof;
 pub mod reaper;
+mod secrets;

@@ -14,11 +14,13 @@ mod generated {
     tonic::include_proto!("probewise.v1");
 }
 
-const QUALIFIERS: [(Qualifier, crate::model::Qualifier); 4] = [
+const QUALIFIERS: [(Qualifier, crate::model::Qualifier); 6] = [
     (Qualifier::OwnFault, crate::model::Qualifier::OwnFault),
     (Qualifier::RateLimited, crate::model::Qualifier::RateLimited),
     (Qualifier::Cached, crate::model::Qualifier::Cached),
     (Qualifier::HostBusy, crate::model::Qualifier::HostBusy),
+    (Qualifier::Redirected, crate::model::Qualifier::Redirected),
+    (Qualifier::OnlyPresent, crate::model::Qualifier::OnlyPresent),
 ];
 
 /// `None` for a number that this version does not know.

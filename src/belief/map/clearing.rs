@@ -65,7 +65,8 @@ impl<'a> Clearing<'a> {
         };
         let is_trusted = |(index, check): (usize, &Check)| {
             check.is_deep()
-                && !facts.histories[index].was_cached()
+                && facts.histories[index].was_answered()
+                && !facts.histories[index].was_redirected()
                 && !unwell.deprived.contains(check.component)
                 && !has_deep_failure(check.component)
         };
@@ -195,8 +196,9 @@ impl<'a> Clearing<'a> {
     fn own_witnesses(&self, dependency: usize) -> Vec<usize> {
         let Facts { map, histories, .. } = self.facts;
         let is_believed = |check: usize| self.is_trusted[check] || map.needs_nothing(dependency);
-        let speaks_for_it =
-            |&check: &usize| can_clear(map, &map.checks[check]) && is_believed(check) && !histories[check].was_cached();
+        let speaks_for_it = |&check: &usize| {
+            can_clear(map, &map.checks[check]) && is_believed(check) && histories[check].was_answered()
+        };
         map.checks_of(dependency).filter(speaks_for_it).collect()
     }
 

@@ -112,6 +112,9 @@ impl History {
     pub fn add(&mut self, step: &Step, margins: Margins) {
         let run = Run { at: step.at, outcome: Outcome::of(step.reading), was_alone: step.was_alone };
         self.times_read += 1;
+        if run.outcome == Outcome::OnlyPresent {
+            self.contact = Contact::Presence;
+        }
         if run.outcome == Outcome::RateLimited {
             self.most_passes = FEW_PASSES;
         }
@@ -148,6 +151,15 @@ impl History {
     /// Whether it has read `outcome` alone, or else beside other checks.
     pub fn has_read(&self, outcome: Outcome, alone: bool) -> bool {
         self.runs.iter().any(|run| run.outcome == outcome && run.was_alone == alone)
+    }
+
+    pub fn was_redirected(&self) -> bool {
+        self.outcomes().any(|outcome| outcome == Outcome::Redirected)
+    }
+
+    /// Whether its passes came from its component itself.
+    pub fn was_answered(&self) -> bool {
+        self.contact != Contact::Presence && !self.was_cached()
     }
 
     pub fn was_cached(&self) -> bool {

@@ -203,6 +203,9 @@ pub fn mistakes(facts: Facts, assessment: &Assessment) -> Vec<String> {
         if map.checks[check].is_deep() && histories[check].was_cached() {
             return Some(format!("The check {name} is marked deep, but a cache answered it."));
         }
+        if map.checks[check].is_deep() && histories[check].was_redirected() && !map.needs_nothing(component) {
+            return Some(format!("The check {name} is marked deep, but got only a redirect; see `follow_redirects`."));
+        }
         let is_sure = histories[check].len() >= PASSES_TO_CONTRADICT || histories[check].is_spent();
         if !is_sure || !assessment.contradicted.contains(&check) {
             return None;

@@ -17,7 +17,9 @@ const FAILED_READING: Reading = Reading::Category(SLOW.len() as u16 + 1);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
     Passed,
-    /// Three of the [`Qualifier`]s. The fourth is `OwnFault`.
+    /// These five, and `OwnFault`, are the [`Qualifier`]s.
+    Redirected,
+    OnlyPresent,
     Cached,
     HostBusy,
     RateLimited,
@@ -52,7 +54,7 @@ pub fn is_slow_category(name: &str) -> bool {
 pub fn unqualified(qualifier: Qualifier) -> Reading {
     match qualifier {
         Qualifier::OwnFault | Qualifier::RateLimited => FAILED_READING,
-        Qualifier::Cached | Qualifier::HostBusy => PASSED_READING,
+        Qualifier::Cached | Qualifier::HostBusy | Qualifier::Redirected | Qualifier::OnlyPresent => PASSED_READING,
     }
 }
 
@@ -63,6 +65,8 @@ pub(super) fn categories() -> impl Iterator<Item = &'static str> {
 impl Outcome {
     pub fn of(reading: Reading) -> Self {
         match reading {
+            Reading::Qualified(Qualifier::Redirected) => Self::Redirected,
+            Reading::Qualified(Qualifier::OnlyPresent) => Self::OnlyPresent,
             Reading::Qualified(Qualifier::Cached) => Self::Cached,
             Reading::Qualified(Qualifier::HostBusy) => Self::HostBusy,
             Reading::Qualified(Qualifier::RateLimited) => Self::RateLimited,
@@ -78,6 +82,8 @@ impl Outcome {
     pub fn reading(self) -> Reading {
         match self {
             Self::Passed => PASSED_READING,
+            Self::Redirected => Reading::Qualified(Qualifier::Redirected),
+            Self::OnlyPresent => Reading::Qualified(Qualifier::OnlyPresent),
             Self::Cached => Reading::Qualified(Qualifier::Cached),
             Self::HostBusy => Reading::Qualified(Qualifier::HostBusy),
             Self::RateLimited => Reading::Qualified(Qualifier::RateLimited),

@@ -26,6 +26,10 @@ pub(super) const DEFINITION: Definition = Definition {
     proof: |_| Proof::of(Contact::Request),
 };
 
+const OK: &str = "ok";
+const NXDOMAIN: &str = "nxdomain";
+const NODATA: &str = "nodata";
+const MISMATCH: &str = "mismatch";
 const PORT: u16 = 53;
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 /// The largest answer that no path needs to fragment.
@@ -58,6 +62,7 @@ impl Dns {
     pub fn new(keys: Keys) -> Result<Self> {
         let record: RecordType = keys.record.as_deref().unwrap_or("A").to_uppercase().parse().context("`record`")?;
         ensure!(keys.read != Read::CertificateDays, "a name server has no certificate to read");
+        ensure!(keys.read != Read::Number, "a name has no number to read but `seconds`");
         Ok(Self { keys, record })
     }
 
@@ -73,27 +78,63 @@ impl Dns {
     }
 
     async fn look_up(&self, job: &Job<'_>) -> Result<&'static str, Failure> {
-        let query = Query::query(self.name(job)?, self.record);
-        let servers = match &self.keys.server {
+        let (outcome, note) = match &self.keys.server {
             Some(template) => {
                 let (host, port) = escape::address_or(template, PORT, job)?;
-                net::resolve(&host, port, job).await?
+                self.ask_any(net::resolve(&host, port, job).await?, self.name(job)?, job).await?
             }
-            None => system_servers()?,
+            None => self.look_up_as_the_host_does(job).await?,
         };
-        job.reach_target();
-        // Like a resolver, it goes on to the next server when one fails.
-        let failed = parking_lot::Mutex::new(None);
-        let found = net::first_to_answer(servers, async |server| match self.judge(&ask(server, &query).await?) {
-            finding @ ("servfail" | REFUSED, _) => {
-                *failed.lock() = Some(finding);
-                Err(Failure::Refused(String::new()))
-            }
-            finding => Ok(finding),
-        });
-        let (outcome, note) = found.await.or_else(|failure| failed.lock().take().ok_or(failure))?;
         job.note(&note);
         Ok(outcome)
+    }
+
+    /// Goes through the search domains, and then asks the host's own resolver, which also knows /etc/hosts.
+    async fn look_up_as_the_host_does(&self, job: &Job<'_>) -> Result<Finding, Failure> {
+        let text = std::fs::read(RESOLV_CONF).map_err(|error| format!("cannot read {RESOLV_CONF}: {error}"))?;
+        let config = resolv_conf::Config::parse_with_errors(&text).0;
+        let listed = config.get_nameservers_or_local().into_iter();
+        let servers = Vec::from_iter(listed.map(|address| SocketAddr::new(address.into(), PORT)));
+        let written = escape::host(&self.keys.query, job)?;
+        let mut findings = Vec::new();
+        for name in candidates(&written, self.name(job)?, &config) {
+            match self.ask_any(servers.clone(), name, job).await? {
+                found @ (OK | MISMATCH, _) => return Ok(found),
+                finding => findings.push(finding),
+            }
+        }
+        // That a name is missing under one domain says least.
+        let finding = findings.into_iter().min_by_key(|(outcome, _)| *outcome == NXDOMAIN).unwrap_or_default();
+        if !matches!(finding.0, NXDOMAIN | NODATA) {
+            return Ok(finding);
+        }
+        Ok(self.ask_the_host(&written, job).await.unwrap_or(finding))
+    }
+
+    async fn ask_the_host(&self, name: &str, job: &Job<'_>) -> Option<Finding> {
+        let wants_ipv4 =
+            [RecordType::A, RecordType::AAAA].contains(&self.record).then_some(self.record == RecordType::A)?;
+        let addresses = tokio::time::timeout(job.time_left() / 2, net::resolve(name, 0, job)).await.ok()?.ok()?;
+        let of_its_family = addresses.iter().filter(|address| address.is_ipv4() == wants_ipv4);
+        let records = Vec::from_iter(of_its_family.map(|address| address.ip().to_string()));
+        Some(self.compare(&records)).filter(|_| !records.is_empty())
+    }
+
+    /// Like a resolver, it goes on to the next server when one fails.
+    async fn ask_any(&self, servers: Vec<SocketAddr>, name: Name, job: &Job<'_>) -> Result<Finding, Failure> {
+        let query = Query::query(name, self.record);
+        job.reach_target();
+        let failed = parking_lot::Mutex::new(None);
+        let found =
+            net::first_to_answer(servers, job, async |server| match self.judge(&ask(server, &query, job).await?) {
+                finding @ ("servfail" | REFUSED, _) => {
+                    let failure = Failure::Refused(finding.1.clone());
+                    *failed.lock() = Some(finding);
+                    Err(failure)
+                }
+                finding => Ok(finding),
+            });
+        found.await.or_else(|failure| failed.lock().take().ok_or(failure))
     }
 
     fn judge(&self, answer: &[u8]) -> Finding {
@@ -103,7 +144,7 @@ impl Dns {
         };
         match message.metadata.response_code {
             ResponseCode::NoError => {}
-            ResponseCode::NXDomain => return ("nxdomain", "no such name".to_owned()),
+            ResponseCode::NXDomain => return (NXDOMAIN, "no such name".to_owned()),
             ResponseCode::Refused => return (REFUSED, "the server refuses the question".to_owned()),
             code => return ("servfail", code.to_string()),
         }
@@ -112,26 +153,35 @@ impl Dns {
         let knows_no_more = !message.metadata.recursion_available && !has(&message.authorities, RecordType::SOA);
         let wanted = if knows_no_more && !has(&message.answers, self.record) { RecordType::CNAME } else { self.record };
         let found = message.answers.iter().filter(|own| own.record_type() == wanted || self.record == RecordType::ANY);
-        let records: Vec<String> = found.map(|record| record.data.to_string()).collect();
+        self.compare(&Vec::from_iter(found.map(|record| record.data.to_string())))
+    }
+
+    fn compare(&self, records: &[String]) -> Finding {
         let fits = |Pattern(expected): &Pattern| {
             records.iter().any(|data| expected.is_match(data) || expected.is_match(data.trim_end_matches('.')))
         };
         match &self.keys.expect {
-            _ if records.is_empty() => ("nodata", format!("no {} record", self.record)),
-            Some(expected) if !fits(expected) => ("mismatch", records.join(", ")),
-            _ => ("ok", String::new()),
+            _ if records.is_empty() => (NODATA, format!("no {} record", self.record)),
+            Some(expected) if !fits(expected) => (MISMATCH, records.join(", ")),
+            _ => (OK, String::new()),
         }
     }
 }
 
-fn system_servers() -> Result<Vec<SocketAddr>, String> {
-    let text = std::fs::read(RESOLV_CONF).map_err(|error| format!("cannot read {RESOLV_CONF}: {error}"))?;
-    let listed = resolv_conf::Config::parse_with_errors(&text).0.get_nameservers_or_local();
-    Ok(listed.into_iter().map(|address| SocketAddr::new(address.into(), PORT)).collect())
+/// The names that the host's resolver would try for one that is `written` so, in its order.
+fn candidates(written: &str, whole: Name, config: &resolv_conf::Config) -> Vec<Name> {
+    if written.ends_with('.') || written.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() {
+        return vec![whole];
+    }
+    let under = |domain: &String| Name::from_str_relaxed(format!("{written}.{}.", domain.trim_end_matches('.'))).ok();
+    let mut names = Vec::from_iter(config.get_last_search_or_domain().filter_map(under));
+    let looks_whole = written.matches('.').count() >= config.ndots as usize;
+    names.insert(if looks_whole { 0 } else { names.len() }, whole);
+    names
 }
 
 /// Asks again without EDNS if the server is too old for it, and over TCP if the answer is too long.
-async fn ask(server: SocketAddr, query: &Query) -> Result<Vec<u8>, Failure> {
+async fn ask(server: SocketAddr, query: &Query, job: &Job<'_>) -> Result<Vec<u8>, Failure> {
     let mut message = Message::query();
     message.metadata.recursion_desired = true;
     message.add_query(query.clone());
@@ -145,7 +195,7 @@ async fn ask(server: SocketAddr, query: &Query) -> Result<Vec<u8>, Failure> {
         answer = over_udp(server, &plain).await?;
     }
     let is_truncated = answer[2] & 0x02 != 0;
-    if is_truncated { over_tcp(server, &plain).await } else { Ok(answer) }
+    if is_truncated { over_tcp(server, &plain, job).await } else { Ok(answer) }
 }
 
 /// The answer has at least an ID and flags.
@@ -169,8 +219,8 @@ async fn over_udp(server: SocketAddr, question: &[u8]) -> Result<Vec<u8>, Failur
     }
 }
 
-async fn over_tcp(server: SocketAddr, question: &[u8]) -> Result<Vec<u8>, Failure> {
-    let mut stream = net::connect(vec![server]).await?;
+async fn over_tcp(server: SocketAddr, question: &[u8], job: &Job<'_>) -> Result<Vec<u8>, Failure> {
+    let mut stream = net::connect(vec![server], job).await?;
     stream.write_all(&[&(question.len() as u16).to_be_bytes(), question].concat()).await?;
     let mut answer = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut answer).await?;
@@ -180,7 +230,7 @@ async fn over_tcp(server: SocketAddr, question: &[u8]) -> Result<Vec<u8>, Failur
 #[async_trait]
 impl Kind for Dns {
     async fn run(&self, job: &Job<'_>) -> Outcome {
-        self.keys.read.value("ok", self.look_up(job).await, job)
+        self.keys.read.value(OK, self.look_up(job).await, job)
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {
@@ -192,11 +242,28 @@ impl Kind for Dns {
     }
 
     fn yields(&self, _: &str) -> Yield {
-        let expected = self.keys.expect.as_ref().map(|_| "mismatch");
-        self.keys.read.yields(["ok", "nxdomain", "nodata", "servfail", REFUSED].into_iter().chain(expected).collect())
+        let expected = self.keys.expect.as_ref().map(|_| MISMATCH);
+        self.keys.read.yields([OK, NXDOMAIN, NODATA, "servfail", REFUSED].into_iter().chain(expected).collect())
     }
 
     fn follows_input(&self) -> bool {
         self.keys.server.iter().chain([&self.keys.query]).any(Template::has_placeholder)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_name_is_tried_under_each_search_domain() {
+        let config = resolv_conf::Config::parse("search a.local b.local\noptions ndots:2").unwrap();
+        let tried = |written: &str| {
+            let whole = Name::from_str_relaxed(format!("{}.", written.trim_end_matches('.'))).unwrap();
+            Vec::from_iter(candidates(written, whole, &config).iter().map(Name::to_string)).join(" ")
+        };
+        assert_eq!(tried("db.shop"), "db.shop.a.local. db.shop.b.local. db.shop.");
+        assert_eq!(tried("x.y.z"), "x.y.z. x.y.z.a.local. x.y.z.b.local.");
+        assert_eq!(tried("db."), "db.");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes};
 use h2::client::SendRequest;
@@ -60,6 +60,7 @@ impl Grpc {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
         let (headers, tls, keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
+        ensure!(keys.read != Read::Number, "a health check has no number to read but `seconds`");
         let tls = tls.if_wanted(keys.tls, keys.read);
         Ok(Self { keys, headers, tls })
     }
@@ -103,7 +104,7 @@ impl Grpc {
         while lacks_status() && link.read_u8().await.is_ok() {}
         let account = account.lock().clone();
         let said = job.quote(&account.heard);
-        let is_http_2 = matches!(account.heard[..], [_, _, _, SETTINGS, ..]);
+        let is_http_2 = account.is_of_http2();
         match said.strip_prefix("HTTP/1.").and_then(|rest| rest.get(2..5)) {
             Some("500" | "502" | "503" | "504") => {
                 job.note(&said);
@@ -153,8 +154,6 @@ impl Grpc {
     }
 }
 
-/// The type of the frame with which an HTTP/2 server begins.
-const SETTINGS: u8 = 4;
 const STATUS: &str = "grpc-status";
 
 fn judge(answer: &Answer, job: &Job) -> Result<&'static str, Failure> {

@@ -39,6 +39,7 @@ pub struct Icmp(Keys);
 impl Icmp {
     pub fn new(keys: Keys) -> Result<Self> {
         ensure!(keys.read != Read::CertificateDays, "a ping has no certificate to read");
+        ensure!(keys.read != Read::Number, "a ping has no number to read but `seconds`");
         Ok(Self(keys))
     }
 }
@@ -99,7 +100,7 @@ fn with_checksum(mut packet: [u8; 64]) -> [u8; 64] {
 impl Kind for Icmp {
     async fn run(&self, job: &Job<'_>) -> Outcome {
         let addresses = net::resolve(&escape::bare_host(&self.0.host, job)?, 0, job).await?;
-        self.0.read.value("ok", net::first_to_answer(addresses, |address| ping(address, job)).await, job)
+        self.0.read.value("ok", net::first_to_answer(addresses, job, |address| ping(address, job)).await, job)
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {

@@ -6,6 +6,7 @@ mod expect;
 mod grpc;
 mod http;
 mod icmp;
+mod page;
 mod plugin;
 mod promql;
 mod shared;
@@ -15,7 +16,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use async_trait::async_trait;
 use regex::Regex;
 use serde::Deserialize;
 
@@ -23,8 +23,10 @@ use shared::Shared;
 
 use super::allow::Allowed;
 use super::job::Job;
+pub use super::outcome::Kind;
 use super::outcome::{Outcome, Yield};
 use super::proof::{Contact, Proof, Written};
+use super::secrets;
 use crate::subject::Subject;
 use crate::value::Value;
 use crate::{template, text};
@@ -48,38 +50,13 @@ struct Definition {
     proof: fn(Written) -> Proof,
 }
 
-#[async_trait]
-pub trait Kind: Send + Sync {
-    /// Takes one reading. The caller enforces the timeout by dropping the future.
-    async fn run(&self, job: &Job<'_>) -> Outcome;
-
-    /// Does what `run` does before it contacts anything.
-    fn rehearse(&self, _job: &Job) -> Result<(), String> {
-        Ok(())
-    }
-
-    fn yields(&self, probe: &str) -> Yield;
-
-    /// Whether the target or labels change what is run or contacted.
-    fn follows_input(&self) -> bool;
-
-    /// How long the source of the readings takes to have a new one.
-    fn fresh_after(&self) -> Option<Duration> {
-        None
-    }
-
-    /// The probes that an entry without a `name` serves.
-    fn names(&self) -> Vec<String> {
-        Vec::new()
-    }
-}
-
 /// Builds a probe from the keys of its entry, other than `name` and `kind`.
 pub fn build(kind: &str, keys: toml::Table) -> Result<Arc<dyn Kind>> {
     let Some(definition) = KINDS.iter().find(|definition| definition.name == kind) else {
         bail!("unknown kind `{kind}`; {}", text::suggest(kind, KINDS.iter().map(|definition| definition.name)))
     };
-    (definition.build)(keys)
+    let secrets = secrets::find(&keys);
+    Ok(secrets::keep((definition.build)(keys)?, secrets))
 }
 
 /// What a pass proves. A kind that only a later agent knows is taken to make a request.

@@ -74,7 +74,7 @@ impl Promql {
         let mut url = self.keys.url.clone();
         url.query_pairs_mut().append_pair("query", &escape::promql(&self.keys.query, job)?);
         let (method, headers, proxy) = (http::Method::GET, self.headers.render(job)?, self.keys.proxy.as_ref());
-        Ok(Request { url, method, headers, body: None, tls: &self.tls, proxy, socket: None })
+        Ok(Request { url, method, headers, body: None, tls: &self.tls, proxy, socket: None, is_http2: false })
     }
 
     async fn query(&self, job: &Job<'_>) -> Outcome {

@@ -4,6 +4,7 @@ use anyhow::{Result, anyhow};
 use serde::de::DeserializeOwned;
 use toml::Table;
 
+use super::page;
 use crate::probes::net::{headers, tls};
 
 pub struct Shared {
@@ -23,6 +24,11 @@ impl Shared {
         keys.check().map(|()| keys)
     }
 
+    pub fn reader(&mut self) -> Result<page::Reader> {
+        let reader: page::Reader = self.take(page::KEYS)?;
+        reader.check().map(|()| reader)
+    }
+
     pub fn tls(&mut self) -> Result<tls::Keys> {
         let keys: tls::Keys = self.take(tls::KEYS)?;
         keys.check().map(|()| keys)
@@ -36,7 +42,7 @@ impl Shared {
         })
     }
 
-    fn take<T: DeserializeOwned>(&mut self, names: &[&'static str]) -> Result<T> {
+    pub fn take<T: DeserializeOwned>(&mut self, names: &[&'static str]) -> Result<T> {
         self.taken.extend(names);
         Ok(Table::from_iter(names.iter().filter_map(|name| self.table.remove_entry(*name))).try_into()?)
     }

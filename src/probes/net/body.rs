@@ -4,8 +4,11 @@ use std::error::Error;
 use std::io::{self, ErrorKind, Read};
 use std::time::Duration;
 
+use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 use http_body_util::BodyExt;
@@ -22,13 +25,12 @@ const PEEK: (usize, Duration) = (4 << 10, Duration::from_millis(250));
 pub(super) const BROKE_OFF: &str = "the answer broke off";
 
 pub struct Body {
-    incoming: Incoming,
+    incoming: BoxStream<'static, Result<Bytes, Failure>>,
     packing: String,
     charset: &'static Encoding,
     bytes: Vec<u8>,
     has_ended: bool,
     broke: Option<Failure>,
-    _connection: AbortOnDropHandle<()>,
 }
 
 /// As much of a body as has come.
@@ -40,7 +42,15 @@ pub struct Text {
 }
 
 impl Body {
-    pub(super) fn new(incoming: Incoming, headers: &HeaderMap, connection: AbortOnDropHandle<()>) -> Self {
+    pub(super) fn of_response(incoming: Incoming, headers: &HeaderMap, connection: AbortOnDropHandle<()>) -> Self {
+        let parts = incoming.into_data_stream().map(move |part| {
+            let _open_while_it_is_read = &connection;
+            part.map_err(|error| blame(&error))
+        });
+        Self::new(parts.boxed(), headers)
+    }
+
+    pub fn new(incoming: BoxStream<'static, Result<Bytes, Failure>>, headers: &HeaderMap) -> Self {
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("").to_lowercase();
         let kind = header(CONTENT_TYPE);
         let label = kind.split(';').find_map(|part| part.trim().strip_prefix("charset="));
@@ -53,7 +63,6 @@ impl Body {
             bytes: Vec::new(),
             has_ended: false,
             broke: None,
-            _connection: connection,
         }
     }
 
@@ -93,9 +102,9 @@ impl Body {
 
     async fn read_once(&mut self) -> Result<(), Failure> {
         if !self.has_ended && self.broke.is_none() {
-            match self.incoming.frame().await {
-                Some(Ok(frame)) => self.bytes.extend(frame.into_data().unwrap_or_default()),
-                Some(Err(error)) => self.broke = Some(blame(&error)),
+            match self.incoming.next().await {
+                Some(Ok(part)) => self.bytes.extend(part),
+                Some(Err(failure)) => self.broke = Some(failure),
                 None => self.has_ended = true,
             }
         }

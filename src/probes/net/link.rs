@@ -33,6 +33,15 @@ pub struct Account {
     pub broke: Option<Failure>,
 }
 
+impl Account {
+    /// Whether the target began with a frame of HTTP/2 for the whole connection: its settings, or a goodbye.
+    pub fn is_of_http2(&self) -> bool {
+        const SETTINGS: u8 = 4;
+        const GO_AWAY: u8 = 7;
+        matches!(self.heard[..], [0, _, _, SETTINGS | GO_AWAY, _, 0, 0, 0, 0, ..])
+    }
+}
+
 impl Link {
     pub fn new(stream: Box<dyn Stream>) -> Self {
         Self { stream, account: Arc::default(), held: None }

@@ -4,6 +4,7 @@ pub mod body;
 pub mod headers;
 pub mod hints;
 pub mod http1;
+mod http2;
 mod link;
 mod proxy;
 pub mod redirect;
@@ -11,14 +12,16 @@ mod route;
 pub mod tls;
 mod verify;
 pub mod web;
+pub mod wire;
 
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use rustix::io::Errno;
 use serde::Deserialize;
 use tokio::io::Interest;
 use tokio::net::{TcpStream, UdpSocket};
@@ -38,14 +41,13 @@ pub const REFUSED: &str = "refused";
 pub const BAD_CERTIFICATE: &str = "bad_certificate";
 /// How a TLS alert begins.
 pub const TLS_ALERT: &[u8] = &[21, 3];
-/// The two ways in which it shows that no server is there.
-const NOT_LISTENING: &str = "connection refused";
-const NO_SOCKET: &str = "there is no";
 const CLOSED: &str = "connection closed without an answer";
 
 /// Why no answer came. All but the last are the target's doing, and so are readings.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Failure {
+    /// No server is there.
+    Absent(String),
     /// It would not talk to us, or broke off, or did not speak the protocol.
     Refused(String),
     BadCertificate(String),
@@ -62,7 +64,7 @@ impl Failure {
             job.qualify(Qualifier::OwnFault);
         }
         let (outcome, note) = match self {
-            Self::Refused(how) => (REFUSED, how),
+            Self::Absent(how) | Self::Refused(how) => (REFUSED, how),
             Self::BadCertificate(how) | Self::BadCertificateElsewhere(how) => (BAD_CERTIFICATE, how),
             Self::TimedOut => return Ok(Value::TimedOut),
             Self::Ours(error) => return Err(error),
@@ -74,10 +76,17 @@ impl Failure {
     /// Whether nothing that the target depends on could have caused it. A proxy with a dead backend may close or
     /// reset a connection, and a router may be to blame for "no route".
     fn is_targets_own(&self) -> bool {
-        match self {
-            Self::Refused(how) => how == NOT_LISTENING || how.starts_with(NO_SOCKET),
-            Self::BadCertificate(_) => true,
-            Self::BadCertificateElsewhere(_) | Self::TimedOut | Self::Ours(_) => false,
+        matches!(self, Self::Absent(_) | Self::BadCertificate(_))
+    }
+
+    /// For an error that came back from the network, after something was sent. This host had a route, then.
+    pub fn from_network(error: &io::Error) -> Self {
+        let by_router = [Errno::NETUNREACH, Errno::HOSTDOWN, Errno::NONET];
+        match Errno::from_io_error(error) {
+            Some(errno) if by_router.contains(&errno) => {
+                Self::Refused("a router says that it is unreachable".to_owned())
+            }
+            _ => error.into(),
         }
     }
 }
@@ -85,7 +94,8 @@ impl Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Refused(words)
+            Self::Absent(words)
+            | Self::Refused(words)
             | Self::BadCertificate(words)
             | Self::BadCertificateElsewhere(words)
             | Self::Ours(words) => f.write_str(words),
@@ -107,7 +117,7 @@ impl From<&io::Error> for Failure {
             return tls::blame(error);
         }
         let how = match error.kind() {
-            ErrorKind::ConnectionRefused => NOT_LISTENING,
+            ErrorKind::ConnectionRefused => return Self::Absent("connection refused".to_owned()),
             ErrorKind::ConnectionReset | ErrorKind::ConnectionAborted | ErrorKind::BrokenPipe => "connection reset",
             ErrorKind::HostUnreachable => "no route to host",
             ErrorKind::UnexpectedEof => CLOSED,
@@ -133,6 +143,8 @@ pub enum Read {
     Success,
     Seconds,
     CertificateDays,
+    /// Only for the kinds that say so.
+    Number,
 }
 
 impl Read {
@@ -142,7 +154,7 @@ impl Read {
             Self::Outcome => Yield::Categories(outcomes),
             Self::Success => Yield::Flag,
             Self::Seconds => Yield::Seconds,
-            Self::CertificateDays => Yield::Number,
+            Self::CertificateDays | Self::Number => Yield::Number,
         }
     }
 
@@ -153,6 +165,8 @@ impl Read {
             Self::Success => Value::Number(f64::from(outcome == success)),
             // A refusal takes no time, but is the opposite of a quick answer.
             _ if [REFUSED, BAD_CERTIFICATE].contains(&outcome) => Value::TimedOut,
+            // There is no number to give.
+            Self::Number => Value::TimedOut,
             _ => Value::Number(job.time_at_target().as_secs_f64()),
         };
         match found {
@@ -181,26 +195,58 @@ pub async fn resolve(host: &str, port: u16, job: &Job<'_>) -> Result<Vec<SocketA
 /// did at one counts for more than that another cannot be reached from here.
 pub async fn first_to_answer<T, F: Future<Output = Result<T, Failure>>>(
     addresses: Vec<SocketAddr>,
+    job: &Job<'_>,
     attempt: impl Fn(SocketAddr) -> F,
 ) -> Result<T, Failure> {
-    let (mut waiting, mut attempts) = (addresses.into_iter(), FuturesUnordered::new());
-    let mut worst = Failure::Ours("the host has no address".to_owned());
+    let mut waiting = addresses.iter().copied().enumerate();
+    let mut attempts = FuturesUnordered::new();
+    let mut failures = vec![None; addresses.len()];
     loop {
-        attempts.extend(waiting.next().map(&attempt));
+        attempts.extend(waiting.next().map(|(place, address)| attempt(address).map(move |result| (place, result))));
         match tokio::time::timeout(STAGGER, attempts.next()).await {
-            Ok(Some(Ok(answer))) => return Ok(answer),
-            Ok(Some(Err(failure))) if matches!(worst, Failure::Ours(_)) => worst = failure,
-            Ok(None) => return Err(worst),
-            Ok(Some(Err(_))) | Err(_) => {}
+            Ok(Some((place, Ok(answer)))) => {
+                note_dead_addresses(&addresses[..place], &failures, addresses[place], job);
+                return Ok(answer);
+            }
+            Ok(Some((place, Err(failure)))) => failures[place] = Some(failure),
+            Ok(None) => break,
+            Err(_) => {}
         }
+    }
+    let most_telling = failures.into_iter().flatten().min_by_key(|failure| matches!(failure, Failure::Ours(_)));
+    Err(most_telling.unwrap_or_else(|| Failure::Ours("the host has no address".to_owned())))
+}
+
+/// `earlier` were tried before the one that `answered`.
+fn note_dead_addresses(earlier: &[SocketAddr], failures: &[Option<Failure>], answered: SocketAddr, job: &Job) {
+    let dead = earlier.iter().zip(failures).filter_map(|(address, failure)| match failure {
+        // Few servers listen on both of `localhost`'s addresses.
+        _ if address.ip().is_loopback() && address.is_ipv4() != answered.is_ipv4() => None,
+        Some(Failure::Ours(_)) => None,
+        Some(failure) => Some(format!("its address {} is dead: {failure}", address.ip())),
+        None => Some(format!("its address {} does not answer", address.ip())),
+    });
+    let words = Vec::from_iter(dead);
+    if !words.is_empty() {
+        job.add_postscript(words.join("; "));
     }
 }
 
-pub async fn connect(addresses: Vec<SocketAddr>) -> Result<TcpStream, Failure> {
-    let stream = first_to_answer(addresses, |address| async move { Ok(TcpStream::connect(address).await?) }).await?;
+pub async fn connect(addresses: Vec<SocketAddr>, job: &Job<'_>) -> Result<TcpStream, Failure> {
+    let attempt = |address| async move {
+        let connected = TcpStream::connect(address).await;
+        connected.map_err(|error| if has_route_to(address) { Failure::from_network(&error) } else { error.into() })
+    };
+    let stream = first_to_answer(addresses, job, attempt).await?;
     // Without this a small second write waits for an acknowledgement, on the target's clock.
     let _ = stream.set_nodelay(true);
     Ok(stream)
+}
+
+/// Aiming a datagram socket sends nothing, and fails if this host has no route.
+fn has_route_to(address: SocketAddr) -> bool {
+    let socket = std::net::UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" });
+    socket.and_then(|socket| socket.connect(address)).is_ok()
 }
 
 /// Aims a socket. Nothing is sent, so a failure is this host's.
@@ -209,12 +255,13 @@ pub async fn aim(socket: &UdpSocket, address: SocketAddr) -> Result<(), String> 
 }
 
 /// The next datagram, or the error with which the network answered.
-pub async fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<usize> {
+pub async fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> Result<usize, Failure> {
     let socket_error = || socket.take_error()?.ok_or(ErrorKind::WouldBlock.into());
-    tokio::select! {
+    let received = tokio::select! {
         received = socket.recv(buffer) => received,
         error = socket.async_io(Interest::ERROR, socket_error) => Err(error?),
-    }
+    };
+    received.map_err(|error| Failure::from_network(&error))
 }
 
 #[cfg(test)]
@@ -227,13 +274,22 @@ mod tests {
         let unopened = tokio::net::TcpSocket::new_v4().unwrap();
         unopened.bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let (open_at, closed_at) = (open.local_addr().unwrap(), unopened.local_addr().unwrap());
-        assert_eq!(connect(vec![closed_at, open_at]).await.unwrap().peer_addr().unwrap(), open_at);
-        assert_eq!(connect(vec![closed_at]).await.unwrap_err(), Failure::Refused("connection refused".into()));
+        let (subject, allowed) = (Default::default(), crate::probes::allow::Allowed::new(Vec::new()));
+        let job = Job::new("", "", &subject, Duration::ZERO, &allowed);
+        assert_eq!(connect(vec![closed_at, open_at], &job).await.unwrap().peer_addr().unwrap(), open_at);
+        assert_eq!(job.take_remarks().note, "its address 127.0.0.1 is dead: connection refused");
+        assert_eq!(connect(vec![closed_at], &job).await.unwrap_err(), Failure::Absent("connection refused".into()));
+    }
+
+    #[test]
+    fn what_a_router_says_is_a_reading() {
+        for errno in [Errno::NETUNREACH, Errno::HOSTUNREACH, Errno::HOSTDOWN] {
+            assert!(matches!(Failure::from_network(&errno.into()), Failure::Refused(_)), "{errno}");
+        }
     }
 
     #[test]
     fn a_shortage_on_our_side_is_never_a_reading() {
-        use rustix::io::Errno;
         for errno in [Errno::MFILE, Errno::NOBUFS, Errno::NETUNREACH, Errno::ADDRNOTAVAIL, Errno::PERM] {
             assert!(matches!(Failure::from(io::Error::from(errno)), Failure::Ours(_)), "{errno}");
         }

@@ -1,8 +1,8 @@
 //! An HTTP proxy. It is part of the agent's side: only what it says about the target is a reading.
 
 use base64::prelude::*;
-use http::header::{HOST, MAX_FORWARDS, PROXY_AUTHORIZATION};
-use http::{HeaderValue, Request};
+use http::header::{HOST, MAX_FORWARDS, PROXY_AUTHORIZATION, SERVER};
+use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use hyper_util::client::proxy::matcher::Matcher;
 use hyper_util::rt::TokioIo;
 use percent_encoding::percent_decode_str;
@@ -55,7 +55,8 @@ impl Proxy {
     pub(super) async fn connect(&self, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
         job.leave_target();
         let connect = async {
-            let stream = Box::new(super::connect(super::resolve(&self.host, self.port, &job.aside()).await?).await?);
+            let aside = job.aside();
+            let stream = Box::new(super::connect(super::resolve(&self.host, self.port, &aside).await?, &aside).await?);
             Ok::<Box<dyn Stream>, _>(match self.is_tls {
                 true => Box::new(tls::Keys::default().handshake(&self.host, None, &[])?.run(stream).await?),
                 false => stream,
@@ -95,9 +96,18 @@ impl Proxy {
         let (response, _driver) = http1::send(Link::new(self.connect(job).await?), request).await.map_err(broken)?;
         match response.status().as_u16() {
             200..300 => Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(broken)?))),
-            502..=504 => Err(Failure::Refused(format!("the proxy says {}", http1::status(response.status())))),
+            // Squid says 503 of a target that it cannot reach, tinyproxy 500, and most others 502 or 504.
+            500 | 502..=504 => Err(Failure::Refused(format!("the proxy says {}", http1::status(response.status())))),
             _ => Err(self.failed(&Failure::Refused(http1::status(response.status())))),
         }
+    }
+
+    /// Whether an answer that a proxy has relayed is rather its own, about a target that it cannot reach.
+    pub(super) fn says_unreachable(status: StatusCode, headers: &HeaderMap) -> bool {
+        let server = headers.get(SERVER).and_then(|name| name.to_str().ok()).unwrap_or("");
+        let is_signed = ["x-squid-error", "proxy-status"].iter().any(|name| headers.contains_key(*name));
+        matches!(status.as_u16(), 502..=504)
+            || status.is_server_error() && (is_signed || server.starts_with("tinyproxy"))
     }
 
     pub(super) fn failed(&self, failure: &Failure) -> Failure {

@@ -3,7 +3,7 @@
 use cookie_store::{CookieStore, RawCookie};
 use http::header::{CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use url::Url;
+use url::{Position, Url};
 
 use super::Failure;
 use super::web::{Answer, Request};
@@ -11,6 +11,9 @@ use crate::probes::job::Job;
 
 /// As many as browsers follow.
 const MAX_REDIRECTS: usize = 20;
+/// What the address of a login page has in it: anywhere, or as a word of its own.
+const LOGIN_PARTS: [&str; 4] = ["login", "logon", "signin", "session/new"];
+const LOGIN_WORDS: [&str; 7] = ["auth", "authenticate", "authorize", "oauth", "oidc", "saml", "sso"];
 
 /// `is_spelled_out` says that the agent's file names the first host itself, which is then trusted on port 443 too.
 pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) -> Result<Answer, Failure> {
@@ -20,6 +23,7 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
     for _ in 0..MAX_REDIRECTS {
         let from = request.site();
         let Some(next) = destination(&answer, &from) else { return Ok(answer) };
+        note_if_login(&from, &next, job);
         let lines = answer.headers.get_all(SET_COOKIE).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
         cookies.store_response_cookies(lines.filter_map(|line| RawCookie::parse(line.into_owned()).ok()), &from);
 
@@ -35,22 +39,21 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
                     headers.extend(first.headers.get(&name).map(|value| (name.clone(), value.clone())));
                 }
                 // The body may hold credentials too.
-                Request { url: next, method, headers, body: None, tls: &stranger, socket: None, proxy: first.proxy }
+                Request { url: next, method, headers, body: None, tls: &stranger, socket: None, ..*first }
             }
             None => {
                 let to = next.origin().ascii_serialization();
                 return Err(format!("redirected to {to}, which is not among this agent's `targets`").into());
             }
         };
-        let repeats = matches!(answer.status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
-        if !repeats && request.method != Method::HEAD {
+        if turns_into_get(answer.status, &request.method) {
             (request.method, request.body) = (Method::GET, None);
             request.headers.remove(CONTENT_TYPE);
         }
         add_cookies(&mut request, &cookies);
         drop(answer);
         answer = request.send(job).await.map_err(|failure| match failure {
-            Failure::Refused(how) => {
+            Failure::Absent(how) | Failure::Refused(how) => {
                 Failure::Refused(format!("{how}, at {}", request.url.origin().ascii_serialization()))
             }
             Failure::BadCertificate(how) if request.url.host() != first.url.host() => {
@@ -65,7 +68,30 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
     Ok(answer)
 }
 
-fn destination(answer: &Answer, from: &Url) -> Option<Url> {
+/// RFC 9110, 15.4.
+fn turns_into_get(status: StatusCode, method: &Method) -> bool {
+    match status {
+        StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => method == Method::POST,
+        StatusCode::SEE_OTHER => method != Method::HEAD,
+        _ => false,
+    }
+}
+
+/// Notes a redirect from a page to one where people log in. It goes by the words that such addresses have.
+pub fn note_if_login(from: &Url, to: &Url, job: &Job) {
+    let is_login = |url: &Url| {
+        let place = url[Position::BeforeHost..Position::AfterPath].to_lowercase();
+        let joined = place.replace(['-', '_'], "");
+        let mut words = place.split(|c: char| !c.is_ascii_alphabetic());
+        LOGIN_PARTS.iter().any(|part| joined.contains(part)) || words.any(|word| LOGIN_WORDS.contains(&word))
+    };
+    if is_login(to) && !is_login(from) {
+        let start = if to.origin() == from.origin() { Position::BeforePath } else { Position::BeforeHost };
+        job.note_login_page(&to[start..Position::AfterPath]);
+    }
+}
+
+pub fn destination(answer: &Answer, from: &Url) -> Option<Url> {
     let location = answer.headers.get(LOCATION).filter(|_| answer.status.is_redirection())?;
     let next = from.join(&String::from_utf8_lossy(location.as_bytes())).ok()?;
     matches!(next.scheme(), "http" | "https").then_some(next)
@@ -113,6 +139,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_method_changes_only_where_the_standard_lets_it() {
+        let changed = |status: u16| {
+            let methods = [Method::POST, Method::PUT, Method::HEAD];
+            methods.map(|method| turns_into_get(StatusCode::from_u16(status).unwrap(), &method))
+        };
+        assert_eq!([changed(301), changed(302)], [[true, false, false]; 2]);
+        assert_eq!(changed(303), [true, true, false]);
+        assert_eq!([changed(307), changed(308)], [[false; 3]; 2]);
+    }
+
+    #[test]
     fn credentials_follow_only_to_the_same_site() {
         for (url, host, next, expected) in [
             ("http://u:p@a/", None, "http://a/b?c", Some("http://u:p@a/b?c")),
@@ -133,6 +170,7 @@ mod tests {
                 tls: &Default::default(),
                 proxy: None,
                 socket: None,
+                is_http2: false,
             };
             assert_eq!(at_home(&first, &next.parse().unwrap()).as_ref().map(Url::as_str), expected, "{url} {next}");
         }

@@ -10,13 +10,13 @@ use tokio::net::UnixStream;
 
 use super::link::{Account, Link, Stream};
 use super::tls::{Handshake, WANTS_CERTIFICATE};
-use super::{CLOSED, Failure, NO_SOCKET, Proxy, TLS_ALERT, connect, resolve};
+use super::{CLOSED, Failure, Proxy, TLS_ALERT, connect, resolve};
 use crate::probes::job::Job;
 use crate::probes::outcome::Outcome;
 use crate::value::Value;
 
 /// How long a failure may wait for the answer to "does this port speak TLS?".
-const SECOND_LOOK: Duration = Duration::from_secs(1);
+pub(super) const SECOND_LOOK: Duration = Duration::from_secs(1);
 
 /// How long a TLS 1.3 server gets to object to our certificate, which it does after the handshake.
 const OBJECTION: Duration = Duration::from_millis(300);
@@ -56,17 +56,27 @@ impl Route<'_> {
         }
     }
 
+    /// For a protocol that starts TLS later, if at all.
+    pub async fn open_plain(&self, job: &Job<'_>) -> Result<Link, Failure> {
+        Ok(Link::new(self.dial(job).await?))
+    }
+
     /// The days until the target's certificate expires, whether or not it would be trusted.
     pub async fn certificate_days(&self, job: &Job<'_>) -> Outcome {
+        self.days_after(self.via.watch(self.open(job), job).await.map(drop), job)
+    }
+
+    /// The same, once a visit has come to `result`.
+    pub fn days_after(&self, result: Result<(), Failure>, job: &Job) -> Outcome {
         let handshake = self.tls.as_ref().ok_or("`certificate_days` needs TLS")?;
-        match (self.via.watch(self.open(job), job).await, handshake.days_left()) {
+        match (result, handshake.days_left()) {
             (Err(Failure::BadCertificate(why)), Some(days)) => {
                 job.note(&why);
                 Ok(Value::Number(days))
             }
             (_, Some(days)) => Ok(Value::Number(days)),
             (Err(failure), None) => failure.read(job, |_| Value::TimedOut),
-            (Ok(_), None) => Err("the certificate's dates cannot be read".to_owned()),
+            (Ok(()), None) => Err("the certificate's dates cannot be read".to_owned()),
         }
     }
 
@@ -136,7 +146,7 @@ impl Route<'_> {
 
     async fn dial(&self, job: &Job<'_>) -> Result<Box<dyn Stream>, Failure> {
         Ok(match self.via {
-            Via::Network => Box::new(connect(resolve(&self.host, self.port, job).await?).await?),
+            Via::Network => Box::new(connect(resolve(&self.host, self.port, job).await?, job).await?),
             Via::Proxy(proxy) if self.tls.is_some() => proxy.tunnel(&self.host, self.port, job).await?,
             Via::Proxy(proxy) => proxy.connect(job).await?,
             Via::Socket(path) => {
@@ -146,7 +156,7 @@ impl Route<'_> {
                 job.reach_target();
                 Box::new(UnixStream::connect(path).await.map_err(|error| match error.kind() {
                     // A server removes its socket when it stops.
-                    ErrorKind::NotFound => Failure::Refused(format!("{NO_SOCKET} {}", path.display())),
+                    ErrorKind::NotFound => Failure::Absent(format!("there is no {}", path.display())),
                     ErrorKind::WouldBlock => Failure::Refused("the socket's queue is full".to_owned()),
                     _ => error.into(),
                 })?)

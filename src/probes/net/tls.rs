@@ -133,6 +133,14 @@ impl Handshake {
         }
     }
 
+    /// Finishes the handshake even with a certificate that is not trusted, for a server that punishes those who break
+    /// off. If a failure comes with the link, nothing secret may be sent on it.
+    pub(super) async fn run_to_the_end(&self, stream: Box<dyn Stream>) -> Result<(Link, Option<Failure>), Failure> {
+        self.examiner.put_off_objection();
+        let link = self.run(stream).await?;
+        Ok((link, self.examiner.objection().map(blame)))
+    }
+
     pub(super) fn was_asked_for_certificate(&self) -> bool {
         self.examiner.was_asked()
     }
@@ -165,6 +173,9 @@ pub(super) fn blame(error: &Error) -> Failure {
         },
         Error::AlertReceived(Alert::CertificateRequired) => Failure::Ours(WANTS_CERTIFICATE.to_owned()),
         Error::AlertReceived(Alert::UnrecognisedName) => Failure::BadCertificate("it has none for this name".into()),
+        Error::AlertReceived(Alert::NoApplicationProtocol) => {
+            Failure::Ours("the target does not speak this protocol, or this version of it".to_owned())
+        }
         Error::AlertReceived(Alert::InternalError) => Failure::Refused("TLS failed inside the target".to_owned()),
         Error::AlertReceived(Alert::HandshakeFailure | Alert::ProtocolVersion | Alert::InsufficientSecurity)
         | Error::PeerIncompatible(_) => {

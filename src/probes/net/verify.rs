@@ -29,12 +29,22 @@ pub struct Examiner {
     algorithms: WebPkiSupportedAlgorithms,
     days_left: OnceLock<f64>,
     was_asked: AtomicBool,
+    puts_off_objection: AtomicBool,
+    objection: OnceLock<Error>,
 }
 
 impl Examiner {
     pub fn new(trust: Option<Trust>, identity: Option<Arc<CertifiedKey>>) -> Self {
         let algorithms = crate::tls::provider().signature_verification_algorithms;
-        Self { trust, identity, algorithms, days_left: OnceLock::new(), was_asked: AtomicBool::new(false) }
+        Self {
+            trust,
+            identity,
+            algorithms,
+            days_left: OnceLock::new(),
+            was_asked: AtomicBool::new(false),
+            puts_off_objection: AtomicBool::new(false),
+            objection: OnceLock::new(),
+        }
     }
 
     pub fn days_left(&self) -> Option<f64> {
@@ -43,6 +53,52 @@ impl Examiner {
 
     pub fn was_asked(&self) -> bool {
         self.was_asked.load(Ordering::Relaxed)
+    }
+
+    /// Lets the handshake go on whatever the certificate. The caller must then ask for the [`objection`](Self::objection).
+    pub fn put_off_objection(&self) {
+        self.puts_off_objection.store(true, Ordering::Relaxed);
+    }
+
+    pub fn objection(&self) -> Option<&Error> {
+        self.objection.get()
+    }
+
+    fn examine(
+        &self,
+        certificate: &CertificateDer,
+        chain: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let seconds = now.as_secs() as i64;
+        let fields = x509_parser::parse_x509_certificate(certificate).ok().map(|(_, fields)| fields);
+        if let Some(fields) = &fields {
+            self.days_left.get_or_init(|| (fields.validity().not_after.timestamp() - seconds) as f64 / 86_400.0);
+        }
+        let Some(trust) = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        let fields = fields.ok_or(CertificateError::BadEncoding)?;
+        if seconds > fields.validity().not_after.timestamp() {
+            return Err(CertificateError::Expired.into());
+        }
+        if seconds < fields.validity().not_before.timestamp() {
+            return Err(CertificateError::NotValidYet.into());
+        }
+        if trust.roots.is_empty() {
+            return Err(Error::General(
+                "this host trusts no authority; install ca-certificates or set `ca_file`".into(),
+            ));
+        }
+        let parsed = ParsedCertificate::try_from(certificate)?;
+        if !trust.lists(&fields) {
+            if fields.is_ca() && fields.subject() == fields.issuer() {
+                return Err(CertificateError::UnknownIssuer.into());
+            }
+            verify_server_cert_signed_by_trust_anchor(&parsed, &trust.roots, chain, now, self.algorithms.all)?;
+        }
+        match trust.covers_a_name(&parsed, &fields) {
+            true => Ok(ServerCertVerified::assertion()),
+            false => Err(CertificateError::NotValidForName.into()),
+        }
     }
 }
 
@@ -77,34 +133,12 @@ impl ServerCertVerifier for Examiner {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let seconds = now.as_secs() as i64;
-        let fields = x509_parser::parse_x509_certificate(certificate).ok().map(|(_, fields)| fields);
-        if let Some(fields) = &fields {
-            self.days_left.get_or_init(|| (fields.validity().not_after.timestamp() - seconds) as f64 / 86_400.0);
-        }
-        let Some(trust) = &self.trust else { return Ok(ServerCertVerified::assertion()) };
-        let fields = fields.ok_or(CertificateError::BadEncoding)?;
-        if seconds > fields.validity().not_after.timestamp() {
-            return Err(CertificateError::Expired.into());
-        }
-        if seconds < fields.validity().not_before.timestamp() {
-            return Err(CertificateError::NotValidYet.into());
-        }
-        if trust.roots.is_empty() {
-            return Err(Error::General(
-                "this host trusts no authority; install ca-certificates or set `ca_file`".into(),
-            ));
-        }
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        if !trust.lists(&fields) {
-            if fields.is_ca() && fields.subject() == fields.issuer() {
-                return Err(CertificateError::UnknownIssuer.into());
+        match self.examine(certificate, chain, now) {
+            Err(flaw) if self.puts_off_objection.load(Ordering::Relaxed) => {
+                self.objection.get_or_init(|| flaw);
+                Ok(ServerCertVerified::assertion())
             }
-            verify_server_cert_signed_by_trust_anchor(&parsed, &trust.roots, chain, now, self.algorithms.all)?;
-        }
-        match trust.covers_a_name(&parsed, &fields) {
-            true => Ok(ServerCertVerified::assertion()),
-            false => Err(CertificateError::NotValidForName.into()),
+            result => result,
         }
     }
 
@@ -114,7 +148,7 @@ impl ServerCertVerifier for Examiner {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.trust {
+        match self.trust.as_ref().filter(|_| self.objection().is_none()) {
             Some(_) => verify_tls12_signature(message, certificate, signature, &self.algorithms),
             None => Ok(HandshakeSignatureValid::assertion()),
         }
@@ -126,7 +160,7 @@ impl ServerCertVerifier for Examiner {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.trust {
+        match self.trust.as_ref().filter(|_| self.objection().is_none()) {
             Some(_) => verify_tls13_signature(message, certificate, signature, &self.algorithms),
             None => Ok(HandshakeSignatureValid::assertion()),
         }

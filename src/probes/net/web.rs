@@ -1,15 +1,16 @@
-//! One HTTP/1.1 exchange on a connection of its own, as lenient as curl with what comes back.
+//! One HTTP exchange on a connection of its own, as lenient as curl with what comes back.
 
 use std::path::Path;
 
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, HOST, PROXY_AUTHORIZATION, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 use url::{Position, Url};
 
 use super::body::{BROKE_OFF, Body};
 use super::http1::{address, send, status};
+use super::link::Account;
 use super::proxy::basic_authorization;
-use super::{Failure, Proxy, Route, Via, tls};
+use super::{Failure, Proxy, Route, Via, http2, tls};
 use crate::probes::job::Job;
 
 #[derive(Clone)]
@@ -22,12 +23,23 @@ pub struct Request<'a> {
     pub tls: &'a tls::Keys,
     pub proxy: Option<&'a Proxy>,
     pub socket: Option<&'a Path>,
+    /// Otherwise HTTP/2 is used only once the server has shown that it speaks nothing else.
+    pub is_http2: bool,
 }
 
 pub struct Answer {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Body,
+    /// Whether it is a proxy's word that it could not reach the target.
+    pub is_from_proxy: bool,
+}
+
+/// What came of one exchange.
+struct Attempt {
+    result: Result<Answer, Failure>,
+    /// Whether a server that speaks only HTTP/2 could have done that.
+    hints_at_http2: bool,
 }
 
 impl Request<'_> {
@@ -43,7 +55,8 @@ impl Request<'_> {
         Self: 'r,
     {
         let (host, port) = address(&self.url);
-        let handshake = || self.tls.prepare(&host, Some(&address(&self.site()).0), &[], job);
+        let protocols: &[&str] = if self.is_http2 { &["h2"] } else { &[] };
+        let handshake = || self.tls.prepare(&host, Some(&address(&self.site()).0), protocols, job);
         let tls = (self.url.scheme() == "https").then(handshake).transpose()?;
         let via = self.socket.map(Via::Socket).or(proxy.map(Via::Proxy)).unwrap_or(Via::Network);
         Ok(Route { host, port, via, tls })
@@ -60,10 +73,19 @@ impl Request<'_> {
         job.leave_target();
         let proxy = self.own_proxy();
         let route = self.route(proxy.as_ref(), job)?;
-        route.via.watch(self.exchange(&route, job), job).await
+        let Attempt { result, hints_at_http2 } = route.via.watch(self.exchange(&route, job), job).await?;
+        if !hints_at_http2 || self.is_http2 {
+            return result;
+        }
+        let upgraded = Self { is_http2: true, ..self.clone() };
+        let route = upgraded.route(proxy.as_ref(), job)?;
+        if !http2::is_spoken_at(&route, job).await {
+            return result;
+        }
+        route.via.watch(upgraded.exchange(&route, job), job).await?.result
     }
 
-    async fn exchange(&self, route: &Route<'_>, job: &Job<'_>) -> Result<Answer, Failure> {
+    async fn exchange(&self, route: &Route<'_>, job: &Job<'_>) -> Result<Attempt, Failure> {
         // Without TLS there is no tunnel, and it is the proxy that reads the request.
         let reader = match route.via {
             Via::Proxy(proxy) if route.tls.is_none() => Some(proxy),
@@ -72,21 +94,24 @@ impl Request<'_> {
         let message = self.message(reader)?;
         let link = route.open(job).await?;
         let account = link.account();
-        let (response, driver) = match send(link, message).await {
+        let sent = match self.is_http2 && reader.is_none() {
+            true => http2::send(link, self.url.scheme(), message).await,
+            false => send(link, message).await,
+        };
+        let (response, driver) = match sent {
             Ok(answered) => answered,
             Err(error) => {
                 let account = account.lock().clone();
-                let failure = match (account.heard.starts_with(b"HTTP/"), job.quote(&account.heard)) {
-                    // A more lenient client might understand it.
-                    (true, _) if error.is_parse() => Failure::Ours(format!("cannot understand the answer: {error}")),
-                    (true, _) => route.blame(account, BROKE_OFF.to_owned(), job).await,
-                    (false, said) => route.blame(account, format!("not HTTP: {said}"), job).await,
-                };
-                return Err(reader.map_or(failure.clone(), |proxy| proxy.failed(&failure)));
+                let hints_at_http2 = reader.is_none() && (account.heard.is_empty() || account.is_of_http2());
+                let failure = self.blame(&error, account, route, job).await;
+                return Ok(Attempt {
+                    result: Err(reader.map_or(failure.clone(), |it| it.failed(&failure))),
+                    hints_at_http2,
+                });
             }
         };
         let (head, incoming) = response.into_parts();
-        let mut body = Body::new(incoming, &head.headers, driver);
+        let mut body = Body::of_response(incoming, &head.headers, driver);
         let ours = match (head.status, reader) {
             (StatusCode::PROXY_AUTHENTICATION_REQUIRED, Some(proxy)) => {
                 Some(proxy.failed(&Failure::Refused(status(head.status))))
@@ -94,7 +119,28 @@ impl Request<'_> {
             (StatusCode::BAD_REQUEST, _) => route.explain_bad_request(&body.peek(job.time_left() / 4).await, job).await,
             _ => None,
         };
-        ours.map_or(Ok(Answer { status: head.status, headers: head.headers, body }), Err)
+        let hints_at_http2 = match head.status {
+            _ if reader.is_some() => false,
+            StatusCode::HTTP_VERSION_NOT_SUPPORTED | StatusCode::UPGRADE_REQUIRED => true,
+            // Node.js answers so.
+            StatusCode::FORBIDDEN => route.tls.is_some() && head.version == Version::HTTP_10,
+            _ => false,
+        };
+        let is_from_proxy = reader.is_some() && Proxy::says_unreachable(head.status, &head.headers);
+        let answer = Answer { status: head.status, headers: head.headers, body, is_from_proxy };
+        Ok(Attempt { result: ours.map_or(Ok(answer), Err), hints_at_http2 })
+    }
+
+    /// Whose fault it is that no answer came.
+    async fn blame(&self, error: &hyper::Error, account: Account, route: &Route<'_>, job: &Job<'_>) -> Failure {
+        let said = job.quote(&account.heard);
+        match account.heard.starts_with(b"HTTP/") {
+            true if self.is_http2 => Failure::Ours("the target does not speak HTTP/2; remove `http2`".to_owned()),
+            // A more lenient client might understand it.
+            true if error.is_parse() => Failure::Ours(format!("cannot understand the answer: {error}")),
+            false if !account.is_of_http2() => route.blame(account, format!("not HTTP: {said}"), job).await,
+            _ => route.blame(account, BROKE_OFF.to_owned(), job).await,
+        }
     }
 
     fn message(&self, reader: Option<&Proxy>) -> Result<http::Request<String>, String> {
