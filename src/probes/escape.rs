@@ -31,6 +31,19 @@ pub fn line(template: &Template, job: &Job) -> Result<String, String> {
     })
 }
 
+/// The name of a container or a unit. One that an incident has a say in must be among the agent's targets.
+pub fn name(template: &Template, job: &Job) -> Result<String, String> {
+    let text = template.render(job.values, |_, value| Ok(value.to_owned()))?;
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.@:\\".contains(c);
+    if !text.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_') || !text.chars().all(is_plain) {
+        return Err(format!("`{}` is not a name", crate::text::note(&text)));
+    }
+    if template.has_placeholder() && !job.allowed.admits(&text) {
+        return Err(format!("{text} is not among this agent's `targets`"));
+    }
+    Ok(text)
+}
+
 /// A host name, with or without a port.
 pub fn host(template: &Template, job: &Job) -> Result<String, String> {
     template.render(job.values, |_, value| host_part(value))

@@ -1,6 +1,7 @@
 //! Runs one probe against one target. `kinds` has a file for each kind, and the rest is what they share.
 
 pub mod allow;
+pub mod docker;
 mod escape;
 pub mod job;
 pub mod kinds;

@@ -26,6 +26,13 @@ pub enum Progress {
     Open,
 }
 
+/// What a pattern's first group matched, or without groups all of it.
+pub struct Capture {
+    pub text: String,
+    /// Whether nothing that could end a number has come after it yet.
+    pub may_go_on: bool,
+}
+
 impl TryFrom<String> for Expect {
     type Error = regex::Error;
 
@@ -53,6 +60,15 @@ impl Expect {
             _ if is_anchored && !text.contains('\n') => Progress::Begun,
             _ => Progress::Open,
         }
+    }
+
+    pub fn capture(&self, reply: &[u8]) -> Option<Capture> {
+        let text = as_text(reply);
+        let first_line = text.split('\n').next().unwrap_or("").trim_end_matches('\r');
+        let groups =
+            self.pattern.captures(&text).filter(|_| self.spans_lines).or_else(|| self.pattern.captures(first_line))?;
+        let found = groups.get(usize::from(groups.len() > 1))?;
+        Some(Capture { text: found.as_str().to_owned(), may_go_on: matches!(&text[found.end()..], "" | ".") })
     }
 
     fn is_hopeless(&self, text: &str) -> Option<bool> {

@@ -1,15 +1,24 @@
 //! The kinds of probe, one to a file, behind one trait.
 
+mod amqp;
+mod container;
 mod dns;
 mod exec;
 mod expect;
+mod fastcgi;
 mod grpc;
 mod http;
 mod icmp;
+mod login;
+mod memcached;
+mod mysql;
 mod page;
 mod plugin;
+mod postgres;
 mod promql;
+mod redis;
 mod shared;
+mod systemd;
 mod tcp;
 
 use std::sync::Arc;
@@ -33,13 +42,21 @@ use crate::{template, text};
 
 /// Every kind. A new one is a file with a `DEFINITION`, which is named here.
 const KINDS: &[Definition] = &[
+    amqp::DEFINITION,
+    container::DEFINITION,
     dns::DEFINITION,
     exec::DEFINITION,
+    fastcgi::DEFINITION,
     grpc::DEFINITION,
     http::DEFINITION,
     icmp::DEFINITION,
+    memcached::DEFINITION,
+    mysql::DEFINITION,
     plugin::DEFINITION,
+    postgres::DEFINITION,
     promql::DEFINITION,
+    redis::DEFINITION,
+    systemd::DEFINITION,
     tcp::DEFINITION,
 ];
 

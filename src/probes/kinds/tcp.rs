@@ -10,9 +10,10 @@ use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::expect::{Expect, Progress};
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Written, Yield};
+use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Written, Yield, mysql, number};
 use crate::probes::escape;
-use crate::probes::net::{self, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, tls};
+use crate::probes::net::wire::Wire;
+use crate::probes::net::{self, Account, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, tls};
 use crate::template::Template;
 
 pub(super) const DEFINITION: Definition =
@@ -38,11 +39,17 @@ pub struct Tcp {
     binary: Vec<u8>,
 }
 
+enum Heard {
+    Expected(Vec<u8>),
+    Other(Vec<u8>),
+}
+
 impl Tcp {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
         let (tls, keys): (_, Keys) = (shared.tls()?, shared.rest()?);
         ensure!(keys.send.is_none() || keys.send_hex.is_none(), "`send` and `send_hex` exclude each other");
+        ensure!(keys.read != Read::Number || keys.expect.is_some(), "a number needs `expect`, whose first group it is");
         let digits: String = keys.send_hex.iter().flat_map(|text| text.split_whitespace()).collect();
         let binary = HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok();
         let binary = binary.context("`send_hex` takes pairs of hexadecimal digits, like \"0d 0a\"")?;
@@ -57,30 +64,53 @@ impl Tcp {
         Ok((Route { host, port, via: Via::Network, tls }, text.map_or_else(|| self.binary.clone(), String::into_bytes)))
     }
 
-    async fn converse(&self, route: &Route<'_>, greeting: &[u8], job: &Job<'_>) -> Result<&'static str, Failure> {
+    async fn converse(&self, route: &Route<'_>, greeting: &[u8], job: &Job<'_>) -> Result<Heard, Failure> {
         let mut link = route.open(job).await?;
         link.write_all(greeting).await?;
         link.flush().await?;
+        let mut reply = Vec::new();
         let Some(expect) = &self.keys.expect else {
-            return route.objection(&mut link, job).await.map_or(Ok("ok"), Err);
+            if let Some(objection) = route.objection(&mut link, job).await {
+                return Err(objection);
+            }
+            job.leave_target();
+            if route.port == mysql::PORT && greeting.is_empty() {
+                let _ = tokio::time::timeout(job.time_left() / 4, link.read_buf(&mut reply)).await;
+                leave_politely(link, &reply, job).await;
+            }
+            return Ok(Heard::Expected(reply));
         };
-        let Some(reply) = listen(&mut link, expect, job).await else { return Ok("ok") };
-        if reply.is_empty() {
+        let is_expected = listen(&mut link, expect, self.keys.read == Read::Number, &mut reply, job).await;
+        if greeting.is_empty() && mysql::is_greeting(&reply) {
+            job.leave_target();
+            leave_politely(link, &reply, job).await;
+        } else if !is_expected {
             let account = link.account().lock().clone();
-            return Err(route.blame(account, String::new(), job).await);
+            explain(route, account, &reply, job).await?;
         }
-        if reply.starts_with(net::TLS_ALERT) && route.lacks_tls(job).await {
-            return Err(Route::wants_tls());
-        }
-        if reply.starts_with(b"HTTP/1.")
-            && reply.get(8..12).is_some_and(|status| status == b" 400")
-            && let Some(ours) = route.explain_bad_request(&String::from_utf8_lossy(&reply), job).await
-        {
-            return Err(ours);
-        }
-        job.note(&job.quote(&reply));
-        Ok("mismatch")
+        Ok(if is_expected { Heard::Expected(reply) } else { Heard::Other(reply) })
     }
+}
+
+/// MySQL locks out a host that keeps hanging up on its greeting.
+async fn leave_politely(link: Link, heard: &[u8], job: &Job<'_>) {
+    if mysql::is_greeting(heard) {
+        let _ = tokio::time::timeout(job.time_left() / 2, mysql::finish_as_stranger(Wire::new(link))).await;
+    }
+}
+
+/// Fails if a reply that is not as expected is none at all, or is about the probe's own TLS settings.
+async fn explain(route: &Route<'_>, account: Account, reply: &[u8], job: &Job<'_>) -> Result<(), Failure> {
+    if reply.is_empty() {
+        return Err(route.blame(account, String::new(), job).await);
+    }
+    if reply.starts_with(net::TLS_ALERT) && route.lacks_tls(job).await {
+        return Err(Route::wants_tls());
+    }
+    if reply.starts_with(b"HTTP/1.") && reply.get(8..12).is_some_and(|status| status == b" 400") {
+        return route.explain_bad_request(&String::from_utf8_lossy(reply), job).await.map_or(Ok(()), Err);
+    }
+    Ok(())
 }
 
 fn proof(keys: Written) -> Proof {
@@ -89,35 +119,60 @@ fn proof(keys: Written) -> Proof {
         (true, false) => Contact::Greeting,
         (true, true) => Contact::Request,
     };
-    Proof::over_network(contact, keys)
+    let is_ssh = keys.text("expect").is_some_and(|expected| expected.contains("SSH"));
+    let hazard = match contact {
+        _ if keys.text("read") == Some("certificate_days") => None,
+        Contact::Connection => Some("if it is MySQL, use the kind `mysql`; otherwise make it ask for something"),
+        _ if is_ssh => Some("OpenSSH and fail2ban punish visits without a login; use `exec` with `ssh` and a key"),
+        _ => None,
+    };
+    Proof { hazard, ..Proof::over_network(contact, keys) }
 }
 
-/// Reads until the reply is as expected, or else returns it once it is known not to be.
-async fn listen(link: &mut Link, expect: &Expect, job: &Job<'_>) -> Option<Vec<u8>> {
-    let (mut reply, mut patience) = (Vec::new(), Duration::MAX);
+/// Reads until the reply is as expected, or is known not to be. A number must be known to have ended, too.
+async fn listen(link: &mut Link, expect: &Expect, wants_number: bool, reply: &mut Vec<u8>, job: &Job<'_>) -> bool {
+    let mut patience = Duration::MAX;
     while reply.len() <= MAX_REPLY
-        && let Ok(Ok(1..)) = tokio::time::timeout(patience, link.read_buf(&mut reply)).await
+        && let Ok(Ok(1..)) = tokio::time::timeout(patience, link.read_buf(reply)).await
     {
         // Just before the time runs out, so that a wrong answer does not read as none.
         let nearly_all = job.time_left().mul_f64(0.9);
-        patience = match expect.judge(&reply) {
-            Progress::Matched => return None,
+        patience = match expect.judge(reply) {
+            Progress::Matched if wants_number && expect.capture(reply).is_some_and(|it| it.may_go_on) => nearly_all / 2,
+            Progress::Matched => return true,
             Progress::Hopeless => break,
             Progress::Begun => Duration::MAX,
             Progress::Open => nearly_all,
         };
     }
-    Some(reply)
+    wants_number && expect.judge(reply) == Progress::Matched
 }
 
 #[async_trait]
 impl Kind for Tcp {
     async fn run(&self, job: &Job<'_>) -> Outcome {
         let (route, greeting) = self.prepare(job)?;
-        match self.keys.read {
-            Read::CertificateDays => route.certificate_days(job).await,
-            read => read.value("ok", self.converse(&route, &greeting, job).await, job),
+        if self.keys.read == Read::CertificateDays {
+            return route.certificate_days(job).await;
         }
+        let outcome = match self.converse(&route, &greeting, job).await {
+            Ok(Heard::Expected(reply)) if self.keys.read == Read::Number => {
+                let found = self.keys.expect.as_ref().and_then(|expect| expect.capture(&reply));
+                return number(&found.ok_or("`expect` matches, but not its first group")?.text);
+            }
+            Ok(Heard::Expected(_)) => Ok("ok"),
+            Ok(Heard::Other(reply)) => {
+                let is_long = reply.trim_ascii().contains(&b'\n');
+                job.note(&format!(
+                    "{}{}",
+                    job.quote(&reply),
+                    if is_long { " …, which `expect` does not match" } else { "" }
+                ));
+                Ok("mismatch")
+            }
+            Err(failure) => Err(failure),
+        };
+        self.keys.read.value("ok", outcome, job)
     }
 
     fn rehearse(&self, job: &Job) -> Result<(), String> {

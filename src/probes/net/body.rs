@@ -86,6 +86,20 @@ impl Body {
         self.text().map(|seen| seen.text).unwrap_or_default()
     }
 
+    /// What has come, as it came.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Reads to the end, and keeps only the start.
+    pub async fn drain(&mut self, kept: usize) -> Result<(), Failure> {
+        while !self.has_ended {
+            self.read_once().await?;
+            self.bytes.truncate(kept);
+        }
+        Ok(())
+    }
+
     pub fn text(&self) -> Result<Text, Failure> {
         let (bytes, unpacked) = self.unpack();
         let is_full = self.bytes.len().max(bytes.len()) > MAX_BODY;

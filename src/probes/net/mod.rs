@@ -26,7 +26,7 @@ use serde::Deserialize;
 use tokio::io::Interest;
 use tokio::net::{TcpStream, UdpSocket};
 
-pub use link::Link;
+pub use link::{Account, Link};
 pub use proxy::Proxy;
 pub use route::{Route, Via};
 
