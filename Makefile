@@ -7,7 +7,7 @@ VENV := target/venv
 STUBS := target/python
 PYTHON := config/grafana examples/lab examples/python
 
-.PHONY: demo build test lint lab map-lab bench soak boot deb dashboard test-tools
+.PHONY: demo build test test-containers lint lab map-lab bench soak boot deb dashboard test-tools
 
 # The demo runs the binary that the tests use, so that neither builds anything twice.
 demo:
@@ -20,6 +20,11 @@ build:
 
 test: lint
 	cargo test --locked
+
+# These start a Docker engine of their own, which takes root.
+test-containers: test-tools
+	@scripts/install-tools containers
+	cargo test --locked --test it containers -- --ignored
 
 lint: test-tools
 	$(VENV)/bin/buf lint

@@ -1,7 +1,11 @@
 //! Each kind of probe, against the real thing, through `agent --try`.
 
+mod containers;
+mod lockout;
 mod matrix;
+mod pages;
 mod reach;
+mod servers;
 mod targets;
 
 use std::process::Command;
@@ -35,6 +39,33 @@ async fn attempt(keys: &str, target: &str, timeout: &str) -> String {
     reading["category"]
         .as_str()
         .map_or_else(|| reading["number"].as_f64().map_or("timed out".to_owned(), |x| x.to_string()), str::to_owned)
+}
+
+/// Runs checks with these keys once, and returns for each its result and note, like `failed: connection refused`.
+async fn try_checks(directory: &std::path::Path, all_keys: &[String]) -> Vec<String> {
+    let component = |(number, keys): (usize, &String)| format!("{{ name = 'c{number}', checks = [{{ {keys} }}] }},\n");
+    let components = String::from_iter(all_keys.iter().enumerate().map(component));
+    let ran = probewise(&[
+        "try",
+        "--json",
+        &write(directory, "map.toml", format!("name = 'm'\ncomponents = [{components}]")),
+    ])
+    .await;
+    let tried: Json = serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{ran:?}"));
+    let words = |check: &Json| format!("{}: {}", check["result"].as_str().unwrap(), check["note"].as_str().unwrap());
+    tried["checks"].as_array().unwrap().iter().map(words).collect()
+}
+
+/// Each row has a check's own keys, and like `failed: X` its result and some words of its note.
+async fn expect_checks(directory: &std::path::Path, common: &str, table: &[(&str, &str)]) {
+    for &(keys, expected) in table {
+        // A busy machine must not decide the result.
+        let limits = if expected.starts_with("timed_out") { "timeout = '2s'" } else { "slow = '30s'" };
+        let all = [common, keys, limits].into_iter().filter(|part| !part.is_empty());
+        let said = try_checks(directory, &[Vec::from_iter(all).join(", ")]).await.remove(0);
+        let (result, words) = expected.split_once(": ").unwrap_or((expected, ""));
+        assert!(said.starts_with(result) && said.contains(words), "{common}, {keys}: expected {expected}, got {said}");
+    }
 }
 
 /// Each row has a probe's keys and its reading. `error: X` stands for any error that holds X, and

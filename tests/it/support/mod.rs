@@ -1,6 +1,7 @@
 pub mod agent;
 pub mod certificates;
 pub mod daemon;
+pub mod docker;
 pub mod load;
 pub mod postgres;
 pub mod receiver;
