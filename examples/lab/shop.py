@@ -98,6 +98,7 @@ class Shop:
         (self.directory / "pages").mkdir()
         (self.directory / "pages/charge").write_text("paid")
         (self.directory / "users.txt").write_text('"shop" "secret"\n')
+        (self.directory / "password").write_text("secret")
         (self.directory / "pgpass").touch(0o600)
         (self.directory / "pgpass").write_text("*:*:*:shop:secret\n")
         initdb = [postgres_program("initdb"), "--no-sync", "--auth=trust", "--username=postgres", "data"]
