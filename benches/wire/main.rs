@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::runtime::Builder;
 
-use measures::{commands, fleets, maps, models, wire};
+use measures::{checks, commands, fleets, maps, models, wire};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -36,7 +36,7 @@ async fn measure() {
     let raised = rustix::process::Rlimit { current: descriptors.maximum, ..descriptors };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
 
-    let all: [(&str, LocalBoxFuture<()>); 11] = [
+    let all: [(&str, LocalBoxFuture<()>); 12] = [
         ("throughput", wire::throughput().boxed_local()),
         ("latency", wire::latency().boxed_local()),
         ("unlisted", wire::unlisted().boxed_local()),
@@ -47,6 +47,7 @@ async fn measure() {
         ("simulate", async { commands::simulate() }.boxed_local()),
         ("choosing", async { commands::choosing() }.boxed_local()),
         ("maps", maps::large().boxed_local()),
+        ("postgres", async { checks::postgres() }.boxed_local()),
         ("diagnose", commands::diagnose().boxed_local()),
     ];
     for (_, measure) in all.into_iter().filter(|(name, _)| names.is_empty() || named(name)) {

@@ -1,5 +1,6 @@
 //! The measures. `docs/performance.md` has their targets and latest results.
 
+pub mod checks;
 pub mod commands;
 pub mod fleets;
 pub mod maps;
