@@ -93,3 +93,9 @@ impl From<Refusal> for String {
         refusal.words
     }
 }
+
+/// A name as Compose spells it for a project.
+pub fn project_name(name: &str) -> String {
+    let is_kept = |c: &char| c.is_ascii_alphanumeric() || ['-', '_'].contains(c);
+    String::from_iter(name.to_lowercase().chars().filter(is_kept)).trim_start_matches(['-', '_']).to_owned()
+}

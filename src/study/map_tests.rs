@@ -178,6 +178,7 @@ fn only_a_real_answer_clears_a_dependency() {
     ] {
         assert_eq!(diagnose(&pair("DEEP", db), world).words, expected, "{db}: {world}");
     }
+    expect(&pair("{ kind = 'http', via_proxy = true }", "DEEP"), &[("*=dead", "db down"), ("web=dead", "web down")]);
     expect(&pair("SAMPLE", "DEEP"), &[("web=fail", "web down"), ("web=fail db=slow", "db slow ? web")]);
 }
 

@@ -54,6 +54,7 @@ pub struct History {
     /// One failure never does, whatever δ.
     has_shown_failure: bool,
     is_sampled: bool,
+    is_via_proxy: bool,
     most_passes: usize,
     most_readings: usize,
     min_interval: Seconds,
@@ -103,6 +104,7 @@ impl History {
             times_read: 0,
             has_shown_failure: false,
             is_sampled: check.is_sampled(),
+            is_via_proxy: check.is_via_proxy,
             most_passes: if check.hangs_up() { FEW_PASSES } else { passes_in_time },
             most_readings: if check.is_sampled() { 1 } else { margins.most_readings() },
             min_interval,
@@ -110,7 +112,11 @@ impl History {
     }
 
     pub fn add(&mut self, step: &Step, margins: Margins) {
-        let run = Run { at: step.at, outcome: Outcome::of(step.reading), was_alone: step.was_alone };
+        let outcome = match Outcome::of(step.reading) {
+            Outcome::OwnFault if self.is_via_proxy => Outcome::Failed,
+            outcome => outcome,
+        };
+        let run = Run { at: step.at, outcome, was_alone: step.was_alone };
         self.times_read += 1;
         if run.outcome == Outcome::OnlyPresent {
             self.contact = Contact::Presence;

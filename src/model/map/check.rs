@@ -13,6 +13,8 @@ pub struct Check {
     pub component: usize,
     /// Whether the file says `deep`. See [`is_deep`](Self::is_deep).
     pub is_marked_deep: bool,
+    /// Whether something stands before its component that may refuse connections for it.
+    pub is_via_proxy: bool,
     pub contact: Contact,
     /// Whether it starts a program, which takes longer than a request.
     pub runs_program: bool,

@@ -13,7 +13,7 @@ use serde_json::{Value as Json, json};
 
 use super::login::fixed_text;
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
-use crate::probes::docker::{Engine, Refusal};
+use crate::probes::docker::{Engine, Refusal, project_name};
 use crate::probes::escape;
 use crate::probes::net::Read;
 use crate::template::Template;
@@ -32,10 +32,14 @@ const UNHEALTHY: &str = "unhealthy";
 const STOPPED: &str = "stopped";
 const PAUSED: &str = "paused";
 const RESTARTING: &str = "restarting";
+const FROZEN: &str = "frozen";
+/// Some health checks use something up, like a file that a worker touches. Another run would spoil the engine's next.
+const CHANGING_WORDS: [&str; 9] = ["rm", "remove", "unlink", "delete", "mv", "kill", "pkill", "touch", "reboot"];
 /// The engine cannot end a command. While this many that the probe gave up on still run, it starts no more.
 const MOST_HANGING: usize = 3;
 /// The commands that one probe keeps track of, over all its containers.
 const REMEMBERED: usize = 256;
+const DIRECTORY: &str = "com.docker.compose.project.working_dir";
 const KEPT_OUTPUT: usize = 4 << 10;
 /// Each piece of output begins with its stream, three zeros and its length.
 const PIECE_HEADER: usize = 8;
@@ -92,13 +96,18 @@ impl Container {
     /// The ids of the service's containers. Those that have stopped count only if none runs.
     async fn of_service(&self, service: &str, engine: &Engine<'_>) -> Result<Vec<String>, String> {
         let mut labels = vec![format!("com.docker.compose.service={service}")];
-        labels.extend(self.keys.project.iter().map(|project| format!("com.docker.compose.project={project}")));
         labels.extend(self.keys.replica.iter().map(|number| format!("com.docker.compose.container-number={number}")));
         let filters = json!({ "label": labels }).to_string();
         let listed = engine.get(&["containers", "json"], &[("all", "true"), ("filters", &filters)]).await?;
         let is_lasting = |it: &&Json| it["Labels"]["com.docker.compose.oneoff"] != "True";
         let mut all = Vec::from_iter(listed.as_array().into_iter().flatten().filter(is_lasting));
         let project = |it: &Json| it["Labels"]["com.docker.compose.project"].clone();
+        if let Some(wanted) = self.keys.project.as_deref() {
+            // A project that was started under another name is known by its directory.
+            let has_name = all.iter().any(|it| project(it) == wanted);
+            let directory = |it: &Json| Some(project_name(it["Labels"][DIRECTORY].as_str()?.rsplit('/').next()?));
+            all.retain(|it| if has_name { project(it) == wanted } else { directory(it).as_deref() == Some(wanted) });
+        }
         if all.iter().any(|it| project(it) != project(all[0])) {
             return Err(format!("several projects have a service `{service}`; name one with `project`"));
         }
@@ -117,10 +126,18 @@ impl Container {
             return Ok(finding);
         }
         let command = self.keys.run.clone().unwrap_or_else(|| health_check(&details["Config"]));
+        let id = details["Id"].as_str().unwrap_or(name);
+        if is_stopped_by_signal(id, &details["State"]["Pid"], engine).await {
+            return Ok(Finding::Unwell(FROZEN, "its process has been stopped by a signal".to_owned()));
+        }
+        if self.keys.run.is_none() && changes_something(&command) {
+            let is_unhealthy = details["State"]["Health"]["Status"] == UNHEALTHY;
+            let note = "the engine's last runs of its health check failed".to_owned();
+            return Ok(if is_unhealthy { Finding::Unwell(UNHEALTHY, note) } else { Finding::Running });
+        }
         if command.is_empty() {
             return Ok(Finding::Running);
         }
-        let id = details["Id"].as_str().unwrap_or(name);
         if self.count_hanging(id, engine).await? >= MOST_HANGING {
             return Ok(Finding::Hanging);
         }
@@ -207,6 +224,23 @@ fn trouble_with(state: &Json) -> Result<Option<Finding>, String> {
     })
 }
 
+/// Whether the container's first process, or a child of that, is stopped. The engine still calls it running.
+async fn is_stopped_by_signal(container: &str, first: &Json, engine: &Engine<'_>) -> bool {
+    let Ok(listed) = engine.get(&["containers", container, "top"], &[("ps_args", "-eo pid,ppid,stat")]).await else {
+        return false;
+    };
+    let first = first.to_string();
+    let is_stopped = |process: &Json| {
+        (process[0] == *first || process[1] == *first) && process[2].as_str().is_some_and(|state| state.starts_with('T'))
+    };
+    listed["Processes"].as_array().is_some_and(|processes| processes.iter().any(is_stopped))
+}
+
+fn changes_something(command: &[String]) -> bool {
+    let line = command.join(" ").replace("kill -0", "");
+    line.split(|c: char| !c.is_ascii_alphanumeric()).any(|word| CHANGING_WORDS.contains(&word))
+}
+
 /// The command of a container's own health check. Its stored result may be minutes old.
 fn health_check(config: &Json) -> Vec<String> {
     let words =
@@ -272,7 +306,7 @@ impl Kind for Container {
     }
 
     fn yields(&self, _: &str) -> Yield {
-        self.keys.read.yields(vec![OK, UNHEALTHY, STOPPED, PAUSED, RESTARTING])
+        self.keys.read.yields(vec![OK, UNHEALTHY, STOPPED, PAUSED, RESTARTING, FROZEN])
     }
 
     fn follows_input(&self) -> bool {

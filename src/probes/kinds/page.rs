@@ -29,7 +29,23 @@ pub struct Reader {
     /// A JSON pointer, like `/queue/depth`.
     pointer: Option<String>,
     /// Those that are good. Without it, the 2xx are.
-    statuses: Option<Vec<u16>>,
+    statuses: Option<Vec<Statuses>>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a status like 200, or a class like \"4xx\"")]
+enum Statuses {
+    One(u16),
+    Class(String),
+}
+
+impl Statuses {
+    fn holds(&self, status: u16) -> bool {
+        match self {
+            Self::One(own) => *own == status,
+            Self::Class(class) => *class == format!("{}xx", status / 100),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
@@ -58,8 +74,8 @@ impl Reader {
             self.pointer.as_ref().is_none_or(|p| p.is_empty() || p.starts_with('/')),
             "`pointer` must be a JSON pointer, like /queue/depth"
         );
-        let are_valid = |list: &Vec<u16>| !list.is_empty() && list.iter().all(|status| (100..=999).contains(status));
-        ensure!(self.statuses.iter().all(are_valid), "`statuses` is a list of status codes, like [200, 401]");
+        let are_valid = |list: &Vec<Statuses>| !list.is_empty() && list.iter().all(|it| (100..1_000).any(|status| it.holds(status)));
+        ensure!(self.statuses.iter().all(are_valid), "`statuses` is a list of statuses or classes, like [\"2xx\", 401]");
         Ok(())
     }
 
@@ -68,7 +84,7 @@ impl Reader {
     }
 
     pub fn lists(&self, status: http::StatusCode) -> bool {
-        self.statuses.as_ref().is_some_and(|statuses| statuses.contains(&status.as_u16()))
+        self.statuses.as_ref().is_some_and(|statuses| statuses.iter().any(|it| it.holds(status.as_u16())))
     }
 
     pub fn yields(&self, may_use_tls: bool) -> Yield {
@@ -98,11 +114,13 @@ impl Reader {
 
     async fn measure(&self, answer: Answer, job: &Job<'_>) -> Result<Value, Failure> {
         let Answer { status, headers, mut body, is_from_proxy } = answer;
-        if status.is_redirection() && !self.lists(status) {
+        if status.is_redirection() {
             job.qualify(Qualifier::Redirected);
         }
         hints::pass_on(status, &headers, job);
-        let is_good = if self.statuses.is_some() { self.lists(status) } else { status.is_success() };
+        // Being told to slow down is never good, or the probing would keep its pace.
+        let is_listed = self.lists(status) && status != http::StatusCode::TOO_MANY_REQUESTS;
+        let is_good = if self.statuses.is_some() { is_listed } else { status.is_success() };
         if !is_good {
             job.note_at_least(&http1::status(status));
         }

@@ -60,6 +60,10 @@ async fn a_container_is_read_by_its_state_and_its_health_check() {
 
     docker.run(&["exec", "web", "rm", "/tmp/ready"]).await;
     expect(&[("service = 'web'", "failed: /tmp/ready"), ("service = 'web', run = []", "passed")]).await;
+    start("worker", &["--health-cmd=rm /tmp/beat", "--health-interval=1h"], "touch /tmp/beat; sleep 9999").await;
+    expect(&[("container = 'worker'", "passed"), ("container = 'worker'", "passed")]).await;
+    docker.run(&["kill", "--signal=STOP", "worker"]).await;
+    expect(&[("container = 'worker'", "failed: stopped by a signal")]).await;
     docker.run(&["pause", "web"]).await;
     expect(&[("service = 'web'", "failed: paused")]).await;
     docker.run(&["unpause", "web"]).await;
