@@ -111,7 +111,8 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 pub fn note(text: &str) -> String {
     const BYTES: usize = 120;
     let line = text.lines().map(str::trim).find(|line| !line.is_empty()).unwrap_or("");
-    clip(&printable(clip(line, BYTES)), BYTES).to_owned()
+    let shown = printable(clip(line, 2 * BYTES));
+    if shown.len() <= BYTES { shown.into_owned() } else { format!("{}…", clip(&shown, BYTES - '…'.len_utf8())) }
 }
 
 /// An error with its chain of causes, on one line.

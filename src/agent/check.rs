@@ -92,9 +92,12 @@ impl Check {
     }
 
     /// Why `value` fails, if it does.
-    fn objection(&self, value: &Value) -> Option<String> {
+    fn objection(&self, value: &Value, job: &Job) -> Option<String> {
+        // A category may come with its secrets hidden.
+        let is_same = |passing: &str, name: &str| passing == name || job.censor(passing) == name;
         match (&self.test, value) {
-            (Test::OneOf(names), Value::Category(name)) if names.iter().any(|passing| **passing == **name) => None,
+            (Test::OneOf(names), Value::Category(name)) if names.iter().any(|passing| is_same(passing, name)) => None,
+            (_, Value::Number(_)) if job.has_timed_a_failure() => Some("it answered with a failure".to_owned()),
             (&Test::Within { above, below }, &Value::Number(x)) => match self.probe.yields("") {
                 _ if above < x && x < below => None,
                 Yield::Flag => Some("no match".to_owned()),
@@ -125,7 +128,7 @@ impl Kind for Check {
         if value == Value::TimedOut && !job.has_note() {
             return Ok(value);
         }
-        if let Some(objection) = self.objection(&value) {
+        if let Some(objection) = self.objection(&value, job) {
             // A status says enough by itself, but a value from the body does not follow from it.
             let is_from_body = matches!(self.probe.yields(""), Yield::AnyCategory | Yield::Number);
             if is_from_body && value != Value::TimedOut {

@@ -52,6 +52,9 @@ pub fn host(template: &Template, job: &Job) -> Result<String, String> {
 /// A host and a port that the agent may connect to.
 pub fn address(template: &Template, job: &Job) -> Result<(String, u16), String> {
     let text = host(template, job)?;
+    if text.contains('@') {
+        return Err("an address is a host with a port, and takes no user or password".to_owned());
+    }
     admit(split_port(&text).ok_or_else(|| format!("`{text}` is not a host with a port"))?, template, job)
 }
 

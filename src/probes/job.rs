@@ -1,5 +1,6 @@
 //! One run of a probe: what it is for, whose time is passing, and its note.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -28,6 +29,7 @@ pub struct Job<'a> {
     /// What is added to the note, whatever that comes to be.
     postscript: Mutex<String>,
     login_page: Mutex<Option<String>>,
+    has_timed_a_failure: AtomicBool,
 }
 
 /// The time spent waiting for the target.
@@ -60,6 +62,7 @@ impl<'a> Job<'a> {
             secrets: Mutex::default(),
             postscript: Mutex::default(),
             login_page: Mutex::default(),
+            has_timed_a_failure: AtomicBool::default(),
         }
     }
 
@@ -71,6 +74,7 @@ impl<'a> Job<'a> {
             secrets: self.secrets.lock().clone().into(),
             postscript: Mutex::default(),
             login_page: Mutex::default(),
+            has_timed_a_failure: AtomicBool::default(),
             ..*self
         }
     }
@@ -139,6 +143,15 @@ impl<'a> Job<'a> {
 
     pub fn login_page(&self) -> Option<String> {
         self.login_page.lock().clone()
+    }
+
+    /// Says that the seconds which are read are those of an answer that was a failure.
+    pub fn note_timed_failure(&self) {
+        self.has_timed_a_failure.store(true, Ordering::Relaxed);
+    }
+
+    pub fn has_timed_a_failure(&self) -> bool {
+        self.has_timed_a_failure.load(Ordering::Relaxed)
     }
 
     /// Keeps a secret out of what is quoted from now on. A target may echo what it was sent.

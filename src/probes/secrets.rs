@@ -16,8 +16,12 @@ use crate::value::Value;
 
 /// Hiding anything shorter would garble every note, and keep nothing secret.
 const SHORTEST: usize = 4;
-/// The names of headers, variables, fields and options that hold secrets.
-const TELLING: &str = r"(?i:[\w-]*(?:auth|cookie|credential|key|pass|pwd|secret|session|sig|token)[\w-]*)";
+/// The names of headers, variables, fields and options that hold secrets. The short words must stand alone, or
+/// `bypass` and `author` would count.
+const TELLING: &str = concat!(
+    r"(?i:[\w-]*(?:accesskey|apikey|authoriz|cookie|credential|passphrase|passw|secret|session|signature|token)[\w-]*",
+    r"|-*\b(?:[\w-]*[_-])?(?:auth|key|pass|pwd|sig)(?:[_-][\w-]*)?)"
+);
 
 static TELLING_NAME: LazyLock<Regex> = LazyLock::new(|| pattern(&format!("^{TELLING}$")));
 static IN_URL: LazyLock<Regex> = LazyLock::new(|| pattern(r"://([^/:@\s]*):([^/\s]+)@"));
@@ -62,8 +66,18 @@ fn in_text(text: &str, found: &mut Vec<String>) {
 
 fn in_command(words: &[&str], found: &mut Vec<String>) {
     words.iter().for_each(|word| in_text(word, found));
-    let takes_a_secret = |option: &str| option.starts_with("--") && TELLING_NAME.is_match(option);
-    found.extend(words.windows(2).filter(|two| takes_a_secret(two[0])).map(|two| two[1].to_owned()));
+    in_text(&words.join(" "), found);
+    let runs = |program: &str| words.iter().any(|word| word.contains(program));
+    for (place, &word) in words.iter().enumerate() {
+        let next = words.get(place + 1).copied();
+        let secret = match word {
+            "-a" if runs("redis-cli") || runs("valkey-cli") => next,
+            "-u" | "--user" => next.and_then(|login| Some(login.split_once(':')?.1)),
+            _ if word.starts_with("--") => next.filter(|_| TELLING_NAME.is_match(word)),
+            _ => word.strip_prefix("-p").filter(|_| runs("mysql") || runs("mariadb")),
+        };
+        found.extend(secret.map(str::to_owned));
+    }
 }
 
 /// A header or a variable.
@@ -134,6 +148,11 @@ mod tests {
             (r#"send = "AUTH me s3cret\r\n""#, "s3cret"),
             ("env = { PGPASSWORD = 's3cret' }", "s3cret"),
             ("command = ['x', '--password', 's3cret']", "s3cret"),
+            ("command = ['mysqladmin', 'ping', '-ps3cret']", "s3cret"),
+            ("command = ['redis-cli', '-a', 's3cret']", "s3cret"),
+            ("command = ['curl', '-u', 'me:s3cret']", "s3cret"),
+            ("command = ['MIGRATE', 'AUTH', 's3cret']", "s3cret"),
+            ("env = { DB_PASS = 'correct horse' }", "correct horse"),
             ("command = ['psql', 'postgres://u:s3cret@a/']", "s3cret"),
         ] {
             let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
@@ -141,5 +160,11 @@ mod tests {
             find(&keys.parse().unwrap()).iter().for_each(|secret| job.conceal(secret));
             assert_eq!(job.censor(&format!("page 1 got {echo}")), "page 1 got <secret>", "{keys}");
         }
+    }
+
+    #[test]
+    fn a_word_within_another_makes_no_secret() {
+        let keys = "url = 'http://a/?bypass_cache=true&author=anna&keyspace=shop&design=plain'";
+        assert!(find(&keys.parse().unwrap()).is_empty());
     }
 }

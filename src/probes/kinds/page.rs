@@ -74,8 +74,13 @@ impl Reader {
             self.pointer.as_ref().is_none_or(|p| p.is_empty() || p.starts_with('/')),
             "`pointer` must be a JSON pointer, like /queue/depth"
         );
-        let are_valid = |list: &Vec<Statuses>| !list.is_empty() && list.iter().all(|it| (100..1_000).any(|status| it.holds(status)));
-        ensure!(self.statuses.iter().all(are_valid), "`statuses` is a list of statuses or classes, like [\"2xx\", 401]");
+        let are_valid = |list: &Vec<Statuses>| {
+            !list.is_empty() && list.iter().all(|it| (100..1_000).any(|status| it.holds(status)))
+        };
+        ensure!(
+            self.statuses.iter().all(are_valid),
+            "`statuses` is a list of statuses or classes, like [\"2xx\", 401]"
+        );
         Ok(())
     }
 
@@ -140,6 +145,9 @@ impl Reader {
             _ if self.statuses.is_some() && !is_good => return Err(Failure::Refused(http1::status(status))),
             (_, Some(Pattern(pattern))) => Value::Number(search(pattern, body, job).await?.into()),
             (Read::Seconds, _) => {
+                if status.is_server_error() && !is_good {
+                    job.note_timed_failure();
+                }
                 body.fill(TIMED_BODY).await?;
                 Value::Number(job.time_at_target().as_secs_f64())
             }

@@ -175,6 +175,9 @@ impl Read {
                 if self != Self::Outcome && outcome != success {
                     job.note_at_least(outcome);
                 }
+                if self == Self::Seconds && outcome != success {
+                    job.note_timed_failure();
+                }
                 Ok(value(outcome))
             }
             Err(failure) => failure.read(job, value),

@@ -275,7 +275,7 @@ async fn a_reading_says_what_the_target_did() {
         (format!("kind = 'grpc', address = '{closed}', read = 'success'"), "p: 0: connection refused"),
         (
             format!("kind = 'tcp', address = '{site}', send = \"x\\r\\n\\r\\n\", expect = 'y'"),
-            "p: mismatch: HTTP/1.1 400 Bad Request",
+            "p: mismatch: HTTP/1.1 400 Bad Request …, which `expect` does not match",
         ),
         ("kind = 'exec', command = ['sh', '-c', 'echo no room >&2; exit 3']".to_owned(), "p: 0: exit code 3: no room"),
         ("kind = 'plugin', command = ['sh', '-c', 'echo \"FULL|a=1\"; exit 2']".to_owned(), "p: critical: FULL"),
