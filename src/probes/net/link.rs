@@ -31,6 +31,8 @@ pub struct Account {
     /// The first bytes that the target sent.
     pub heard: Vec<u8>,
     pub broke: Option<Failure>,
+    /// Whether the target chose one of the protocols that were offered with TLS.
+    pub has_agreed_protocol: bool,
 }
 
 impl Account {

@@ -1,8 +1,11 @@
 //! Follows redirects as a browser would, within the agent's allow-list.
 
+use std::sync::LazyLock;
+
 use cookie_store::{CookieStore, RawCookie};
 use http::header::{CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use regex::Regex;
 use url::{Position, Url};
 
 use super::Failure;
@@ -11,9 +14,11 @@ use crate::probes::job::Job;
 
 /// As many as browsers follow.
 const MAX_REDIRECTS: usize = 20;
-/// What the address of a login page has in it: anywhere, or as a word of its own.
-const LOGIN_PARTS: [&str; 4] = ["login", "logon", "signin", "session/new"];
-const LOGIN_WORDS: [&str; 7] = ["auth", "authenticate", "authorize", "oauth", "oidc", "saml", "sso"];
+/// What the address of a login page has in it: at the start of a word, or as a whole word.
+static LOGIN: LazyLock<Regex> = LazyLock::new(|| {
+    let whole = "log[-_][io]n|sign[-_]in|sessions?/new|auth|authenticate|authorize|oauth|oidc|saml|sso";
+    Regex::new(&format!("(?i)(?:^|[^a-z])(?:log[io]n|signin|(?:{whole})(?:$|[^a-z]))")).expect("it is valid")
+});
 
 /// `is_spelled_out` says that the agent's file names the first host itself, which is then trusted on port 443 too.
 pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) -> Result<Answer, Failure> {
@@ -22,8 +27,10 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
     let mut answer = request.send(job).await?;
     for _ in 0..MAX_REDIRECTS {
         let from = request.site();
-        let Some(next) = destination(&answer, &from) else { return Ok(answer) };
-        note_if_login(&from, &next, job);
+        let Some(next) = destination(&answer, &from) else {
+            note_if_login(&first.site(), &from, job);
+            return Ok(answer);
+        };
         let lines = answer.headers.get_all(SET_COOKIE).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
         cookies.store_response_cookies(lines.filter_map(|line| RawCookie::parse(line.into_owned()).ok()), &from);
 
@@ -79,12 +86,8 @@ fn turns_into_get(status: StatusCode, method: &Method) -> bool {
 
 /// Notes a redirect from a page to one where people log in. It goes by the words that such addresses have.
 pub fn note_if_login(from: &Url, to: &Url, job: &Job) {
-    let is_login = |url: &Url| {
-        let place = url[Position::BeforeHost..Position::AfterPath].to_lowercase();
-        let joined = place.replace(['-', '_'], "");
-        let mut words = place.split(|c: char| !c.is_ascii_alphabetic());
-        LOGIN_PARTS.iter().any(|part| joined.contains(part)) || words.any(|word| LOGIN_WORDS.contains(&word))
-    };
+    let first_part = if to.host() == from.host() { Position::BeforePath } else { Position::BeforeHost };
+    let is_login = |url: &Url| LOGIN.is_match(&url[first_part..Position::AfterPath]);
     if is_login(to) && !is_login(from) {
         let start = if to.origin() == from.origin() { Position::BeforePath } else { Position::BeforeHost };
         job.note_login_page(&to[start..Position::AfterPath]);

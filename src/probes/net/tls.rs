@@ -127,7 +127,12 @@ fn parse_name(name: &str) -> Result<ServerName<'static>, String> {
 impl Handshake {
     pub(super) async fn run(&self, stream: Box<dyn Stream>) -> Result<Link, Failure> {
         match TlsConnector::from(self.config.clone()).connect(self.name.clone(), stream).await {
-            Ok(stream) => Ok(Link::new(Box::new(stream))),
+            Ok(stream) => {
+                let has_agreed_protocol = stream.get_ref().1.alpn_protocol().is_some();
+                let link = Link::new(Box::new(stream));
+                link.account().lock().has_agreed_protocol = has_agreed_protocol;
+                Ok(link)
+            }
             Err(_) if self.lacks_certificate() => Err(Failure::Ours(WANTS_CERTIFICATE.to_owned())),
             Err(error) => Err(error.into()),
         }

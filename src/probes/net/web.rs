@@ -54,8 +54,14 @@ impl Request<'_> {
     where
         Self: 'r,
     {
+        self.route_offering(if self.is_http2 { &["h2"] } else { &[] }, proxy, job)
+    }
+
+    fn route_offering<'r>(&self, protocols: &[&str], proxy: Option<&'r Proxy>, job: &Job) -> Result<Route<'r>, String>
+    where
+        Self: 'r,
+    {
         let (host, port) = address(&self.url);
-        let protocols: &[&str] = if self.is_http2 { &["h2"] } else { &[] };
         let handshake = || self.tls.prepare(&host, Some(&address(&self.site()).0), protocols, job);
         let tls = (self.url.scheme() == "https").then(handshake).transpose()?;
         let via = self.socket.map(Via::Socket).or(proxy.map(Via::Proxy)).unwrap_or(Via::Network);
@@ -82,7 +88,18 @@ impl Request<'_> {
         if !http2::is_spoken_at(&route, job).await {
             return result;
         }
+        // A server that offers HTTP/1.1, and then gives no answer in it, is broken for most of its clients.
+        if result.is_err() && self.is_offered_http1(proxy.as_ref(), job).await {
+            return result;
+        }
         route.via.watch(upgraded.exchange(&route, job), job).await?.result
+    }
+
+    async fn is_offered_http1(&self, proxy: Option<&Proxy>, job: &Job<'_>) -> bool {
+        let Ok(route @ Route { tls: Some(_), .. }) = self.route_offering(&["http/1.1"], proxy, job) else {
+            return false;
+        };
+        route.open(&job.aside()).await.is_ok_and(|link| link.account().lock().has_agreed_protocol)
     }
 
     async fn exchange(&self, route: &Route<'_>, job: &Job<'_>) -> Result<Attempt, Failure> {
@@ -102,7 +119,9 @@ impl Request<'_> {
             Ok(answered) => answered,
             Err(error) => {
                 let account = account.lock().clone();
-                let hints_at_http2 = reader.is_none() && (account.heard.is_empty() || account.is_of_http2());
+                // A server that said nothing may still have done what it was asked.
+                let may_ask_again = account.heard.is_empty() && self.method.is_safe();
+                let hints_at_http2 = reader.is_none() && (may_ask_again || account.is_of_http2());
                 let failure = self.blame(&error, account, route, job).await;
                 return Ok(Attempt {
                     result: Err(reader.map_or(failure.clone(), |it| it.failed(&failure))),

@@ -17,6 +17,9 @@ async fn a_status_a_value_and_a_login_page_are_told_as_they_are() {
         .route("/health", get(unwell))
         .route("/cart", get(async || Redirect::to("/users/sign_in?next=cart")))
         .route("/authors", get(async || Redirect::to("/authors/")))
+        .route("/shop", get(async || Redirect::to("/web-designing/catalog-index")))
+        .route("/app", get(async || Redirect::to("/oauth/callback")))
+        .route("/oauth/callback", get(async || Redirect::to("/home")))
         .fallback(async || "a page");
     let (site, directory) = (serve(router).await, tempfile::tempdir().unwrap());
     let rows = [
@@ -28,6 +31,11 @@ async fn a_status_a_value_and_a_login_page_are_told_as_they_are() {
         ("cart', deep = true, follow_redirects = true", "failed: login page"),
         ("cart', deep = true, statuses = [303]", "passed"),
         ("authors', deep = true", "passed"),
+        ("shop', deep = true", "passed"),
+        ("app', deep = true, follow_redirects = true", "passed"),
+        ("cart', deep = true, headers = { Host = 'auth.example.org' }", "failed: login page"),
+        ("health', read = 'seconds'", "failed: 503"),
+        ("health?token=OUT_OF', read = 'json_category', pointer = '/status', equals = 'OUT_OF_SERVICE'", "passed"),
     ];
     for (keys, expected) in rows {
         expect_checks(directory.path(), &format!("kind = 'http', url = '{site}/{keys}"), &[("", expected)]).await;
@@ -44,6 +52,25 @@ async fn a_server_that_speaks_only_http2_is_read() {
     let table =
         [("", "passed"), ("http2 = true", "passed"), ("read = 'json_number', pointer = '', below = 5", "failed: 7 is")];
     expect_checks(directory.path(), &common, &table).await;
+}
+
+#[tokio::test]
+async fn silence_from_a_server_that_offers_both_versions_is_a_failure_and_is_not_asked_again() {
+    let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
+    let at = directory.path();
+    crate::support::certificates::Authority::new(at, "ca").issue(at, "good", "127.0.0.1");
+    let script = format!(
+        "const [key, cert] = ['key', 'pem'].map(end => require('fs').readFileSync('good.' + end));
+         require('http2').createSecureServer({{ key, cert, allowHTTP1: true }}, (request, reply) => {{
+           console.error(request.method, request.httpVersion);
+           request.httpVersion == '2.0' ? reply.end() : request.socket.end();
+         }}).listen({port}, '127.0.0.1')"
+    );
+    let _node = Process::start(Command::new("node").args(["-e", &script]).current_dir(at), at.join("log"));
+    until("node", async || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()).await;
+    let common = format!("kind = 'http', url = 'https://127.0.0.1:{port}/', ca_file = 'ca.pem'");
+    expect_checks(at, &common, &[("", "failed"), ("method = 'POST'", "failed")]).await;
+    assert_eq!(read(at.join("log")), "GET 1.1\nPOST 1.1\n");
 }
 
 #[tokio::test]
