@@ -36,6 +36,10 @@ impl<'a> Engine<'a> {
         Self { socket: socket.unwrap_or_else(|| DOCKER_SOCKET.into()), job: job.aside() }
     }
 
+    pub fn is_installed(&self) -> bool {
+        self.socket.exists()
+    }
+
     /// The parts of `path` and the `query` are escaped here.
     pub async fn get(&self, path: &[&str], query: &[(&str, &str)]) -> Result<Json, Refusal> {
         self.read(self.call(path, query, None).await?).await

@@ -4,16 +4,13 @@ use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
+use super::Definition;
 use super::login::{self, Protocol, Reply, STRANGER, Visit, fixed_text};
-use super::{Contact, Definition, Proof};
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
 
-pub(super) const DEFINITION: Definition = Definition {
-    name: "amqp",
-    build: login::build::<Amqp>,
-    proof: |keys| Proof::of(if keys.has("user") { Contact::Request } else { Contact::Handshake }),
-};
+pub(super) const DEFINITION: Definition =
+    Definition { name: "amqp", build: login::build::<Amqp>, proof: |keys| login::proof(keys.has("user"), keys) };
 
 const OPENING: &[u8] = b"AMQP\0\0\x09\x01";
 /// A frame's first and last byte, and the class of all the methods that are used here.

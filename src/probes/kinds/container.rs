@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
@@ -37,6 +38,10 @@ const FROZEN: &str = "frozen";
 const CHANGING_WORDS: [&str; 9] = ["rm", "remove", "unlink", "delete", "mv", "kill", "pkill", "touch", "reboot"];
 /// The engine cannot end a command. While this many that the probe gave up on still run, it starts no more.
 const MOST_HANGING: usize = 3;
+/// With Docker's defaults, it takes the engine this long to record that a health check hangs.
+const RECORD_LAG: Duration = Duration::from_secs(180);
+/// The length of an id as `docker ps` shows it.
+const SHORT_ID: usize = 12;
 /// The commands that one probe keeps track of, over all its containers.
 const REMEMBERED: usize = 256;
 const DIRECTORY: &str = "com.docker.compose.project.working_dir";
@@ -60,8 +65,15 @@ struct Keys {
 
 struct Container {
     keys: Keys,
-    /// The commands whose end has not been seen: their container's id, and their own.
-    unfinished: Mutex<VecDeque<(String, String)>>,
+    /// The commands whose end has not been seen.
+    unfinished: Mutex<VecDeque<Run>>,
+}
+
+#[derive(Clone)]
+struct Run {
+    container: String,
+    id: String,
+    start: Instant,
 }
 
 /// What one container showed.
@@ -122,6 +134,11 @@ impl Container {
             Err(Refusal { status: Some(StatusCode::NOT_FOUND), .. }) => return Ok(missing()),
             details => details?,
         };
+        // For want of a name, the engine takes the start of an id, and a name like `db` could be one.
+        let has_that_name = details["Name"].as_str().is_some_and(|own| own.trim_start_matches('/') == name);
+        if !has_that_name && name.len() < SHORT_ID {
+            return Ok(missing());
+        }
         if let Some(finding) = trouble_with(&details["State"])? {
             return Ok(finding);
         }
@@ -131,15 +148,15 @@ impl Container {
             return Ok(Finding::Unwell(FROZEN, "its process has been stopped by a signal".to_owned()));
         }
         if self.keys.run.is_none() && changes_something(&command) {
-            let is_unhealthy = details["State"]["Health"]["Status"] == UNHEALTHY;
-            let note = "the engine's last runs of its health check failed".to_owned();
-            return Ok(if is_unhealthy { Finding::Unwell(UNHEALTHY, note) } else { Finding::Running });
+            return Ok(recorded_health(&details["State"]));
         }
         if command.is_empty() {
             return Ok(Finding::Running);
         }
-        if self.count_hanging(id, engine).await? >= MOST_HANGING {
-            return Ok(Finding::Hanging);
+        if let Some(since) = self.too_many_hang_since(id, engine).await? {
+            // They may hang for good, though the container has long been well again.
+            let has_record = self.keys.run.is_none() && since.elapsed() > RECORD_LAG;
+            return Ok(if has_record { recorded_health(&details["State"]) } else { Finding::Hanging });
         }
         match self.execute(id, &command, engine, job).await {
             Ok(Finding::Healthy) => Ok(Finding::Healthy),
@@ -151,18 +168,19 @@ impl Container {
         }
     }
 
-    async fn count_hanging(&self, container: &str, engine: &Engine<'_>) -> Result<usize, String> {
+    /// When the last of them began, if too many commands still run in the container.
+    async fn too_many_hang_since(&self, container: &str, engine: &Engine<'_>) -> Result<Option<Instant>, String> {
         let mut runs = self.unfinished.lock().clone();
-        runs.retain(|(owner, _)| owner == container);
-        let mut hanging = 0;
-        for (_, run) in runs {
-            match engine.get(&["exec", &run, "json"], &[]).await {
-                Ok(state) if state["Running"] == true => hanging += 1,
+        runs.retain(|run| run.container == container);
+        let mut starts = Vec::new();
+        for run in runs {
+            match engine.get(&["exec", &run.id, "json"], &[]).await {
+                Ok(state) if state["Running"] == true => starts.push(run.start),
                 Err(refusal) if refusal.status.is_none() => return Err(refusal.words),
-                _ => self.forget(&run),
+                _ => self.forget(&run.id),
             }
         }
-        Ok(hanging)
+        Ok(starts.iter().max().copied().filter(|_| starts.len() >= MOST_HANGING))
     }
 
     async fn execute(
@@ -196,17 +214,25 @@ impl Container {
 
     fn remember(&self, container: &str, run: &str) {
         let mut unfinished = self.unfinished.lock();
-        unfinished.push_front((container.to_owned(), run.to_owned()));
+        unfinished.push_front(Run { container: container.to_owned(), id: run.to_owned(), start: Instant::now() });
         unfinished.truncate(REMEMBERED);
     }
 
     fn forget(&self, run: &str) {
-        self.unfinished.lock().retain(|(_, other)| other != run);
+        self.unfinished.lock().retain(|other| other.id != run);
     }
 }
 
 fn missing() -> Finding {
     Finding::Unwell(STOPPED, "there is no such container".to_owned())
+}
+
+/// What the engine's own runs of the health check showed, which may be minutes old.
+fn recorded_health(state: &Json) -> Finding {
+    if state["Health"]["Status"] == UNHEALTHY {
+        return Finding::Unwell(UNHEALTHY, "the engine's last runs of its health check failed".to_owned());
+    }
+    Finding::Running
 }
 
 /// `None` for a container that runs.
@@ -231,7 +257,8 @@ async fn is_stopped_by_signal(container: &str, first: &Json, engine: &Engine<'_>
     };
     let first = first.to_string();
     let is_stopped = |process: &Json| {
-        (process[0] == *first || process[1] == *first) && process[2].as_str().is_some_and(|state| state.starts_with('T'))
+        (process[0] == *first || process[1] == *first)
+            && process[2].as_str().is_some_and(|state| state.starts_with('T'))
     };
     listed["Processes"].as_array().is_some_and(|processes| processes.iter().any(is_stopped))
 }

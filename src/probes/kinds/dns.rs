@@ -31,6 +31,7 @@ const NXDOMAIN: &str = "nxdomain";
 const NODATA: &str = "nodata";
 const MISMATCH: &str = "mismatch";
 const PORT: u16 = 53;
+const HOSTS: &str = "/etc/hosts";
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 /// The largest answer that no path needs to fragment.
 const DATAGRAM: u16 = 1_232;
@@ -89,13 +90,17 @@ impl Dns {
         Ok(outcome)
     }
 
-    /// Goes through the search domains, and then asks the host's own resolver, which also knows /etc/hosts.
+    /// Reads /etc/hosts, goes through the search domains, and then asks the host's resolver, which may know more.
     async fn look_up_as_the_host_does(&self, job: &Job<'_>) -> Result<Finding, Failure> {
         let text = std::fs::read(RESOLV_CONF).map_err(|error| format!("cannot read {RESOLV_CONF}: {error}"))?;
         let config = resolv_conf::Config::parse_with_errors(&text).0;
         let listed = config.get_nameservers_or_local().into_iter();
         let servers = Vec::from_iter(listed.map(|address| SocketAddr::new(address.into(), PORT)));
         let written = escape::host(&self.keys.query, job)?;
+        let listed = addresses_in(&std::fs::read_to_string(HOSTS).unwrap_or_default(), &written, self.record);
+        if !listed.is_empty() {
+            return Ok(self.compare(&listed));
+        }
         let mut findings = Vec::new();
         for name in candidates(&written, self.name(job)?, &config) {
             match self.ask_any(servers.clone(), name, job).await? {
@@ -166,6 +171,17 @@ impl Dns {
             _ => (OK, String::new()),
         }
     }
+}
+
+/// The addresses of that type which a file like /etc/hosts gives for `name`.
+fn addresses_in(hosts: &str, name: &str, record: RecordType) -> Vec<String> {
+    let address_in = |line: &str| {
+        let mut words = line.split('#').next()?.split_whitespace();
+        let address: IpAddr = words.next()?.parse().ok()?;
+        let is_of_type = record == if address.is_ipv4() { RecordType::A } else { RecordType::AAAA };
+        (is_of_type && words.any(|word| word.eq_ignore_ascii_case(name))).then(|| address.to_string())
+    };
+    hosts.lines().filter_map(address_in).collect()
 }
 
 /// The names that the host's resolver would try for one that is `written` so, in its order.
@@ -254,6 +270,13 @@ impl Kind for Dns {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_hosts_file_gives_the_addresses_of_the_type_asked_for() {
+        let hosts = "10.0.0.1 db.example DB # old\n::1 db\n# 10.0.0.2 db\n";
+        assert_eq!(addresses_in(hosts, "db", RecordType::A), ["10.0.0.1"]);
+        assert!(addresses_in(hosts, "db", RecordType::MX).is_empty());
+    }
 
     #[test]
     fn a_short_name_is_tried_under_each_search_domain() {

@@ -76,7 +76,7 @@ impl FastCgi {
         ensure!(keys.address.is_some() != keys.unix_socket.is_some(), "give either `address` or `unix_socket`");
         ensure!(keys.user.is_some() == keys.password_file.is_some(), "`user` and `password_file` go together");
         fixed_text("script", &keys.script)?;
-        keys.password_file.iter().try_for_each(|path| secret::read(path).map(drop))?;
+        keys.password_file.iter().try_for_each(|path| secret::read_password(path).map(drop))?;
         let name = format!("/{}", keys.script.rsplit('/').next().unwrap_or(""));
         let path = keys.path.as_ref().unwrap_or(&name);
         ensure!(path.starts_with('/'), "`path` must start with /");
@@ -97,9 +97,11 @@ impl FastCgi {
     /// What a web server would pass on of a GET.
     fn parameters(&self, url: &Url, job: &Job) -> Result<Vec<u8>, String> {
         let (directory, name) = self.keys.script.rsplit_once('/').unwrap_or(("", &self.keys.script));
+        // What has no extension is no file, but a page of the server's own, like PHP-FPM's ping.
+        let name = if name.contains('.') { format!("/{name}") } else { self.keys.script.clone() };
         let mut headers = HeaderMap::from_iter([(http::header::HOST, HeaderValue::from_static("localhost"))]);
         if let Some((user, path)) = self.keys.user.as_ref().zip(self.keys.password_file.as_ref()) {
-            let password = secret::read(path).map_err(|error| error.to_string())?;
+            let password = secret::read_password(path).map_err(|error| error.to_string())?;
             let login = BASE64_STANDARD.encode(format!("{user}:{}", password.expose()));
             [password, (*login).into()].iter().for_each(|secret| job.conceal(secret));
             headers.extend(format!("Basic {login}").parse().ok().map(|value| (http::header::AUTHORIZATION, value)));
@@ -115,7 +117,7 @@ impl FastCgi {
             ("REQUEST_METHOD", "GET"),
             ("DOCUMENT_ROOT", directory),
             ("SCRIPT_FILENAME", &self.keys.script),
-            ("SCRIPT_NAME", &format!("/{name}")),
+            ("SCRIPT_NAME", &name),
             ("REQUEST_URI", &url[Position::BeforePath..Position::AfterQuery]),
             ("QUERY_STRING", url.query().unwrap_or("")),
         ];

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Job, Kind, Outcome, Shared, Yield, number};
+use super::{Contact, Job, Kind, Outcome, Proof, Shared, Written, Yield, number};
 use crate::probes::escape;
 use crate::probes::net::wire::Wire;
 use crate::probes::net::{BAD_CERTIFICATE, Failure, REFUSED, Read, Route, Via, tls};
@@ -96,9 +96,14 @@ pub fn build<P: Protocol>(table: toml::Table) -> Result<Arc<dyn Kind>> {
     ensure!(keys.read != Read::Number || protocol.gives_number(), "there is no query or command to give a number");
     keys.user.iter().try_for_each(|user| fixed_text("user", user))?;
     keys.unix_socket.iter().try_for_each(|path| fixed_text("unix_socket", &path.to_string_lossy()))?;
-    keys.password_file.iter().try_for_each(|path| secret::read(path).map(drop))?;
+    keys.password_file.iter().try_for_each(|path| secret::read_password(path).map(drop))?;
     protocol.check(&keys)?;
     Ok(Arc::new(Login { tls: tls.if_wanted(keys.tls, keys.read), protocol, keys }))
+}
+
+/// `must_get_in` says that the probe fails if it is turned away.
+pub fn proof(must_get_in: bool, keys: Written) -> Proof {
+    Proof::over_network(if must_get_in { Contact::Request } else { Contact::Handshake }, keys)
 }
 
 /// Refuses a placeholder in a key where it would be run as code, or cannot be made harmless.
@@ -129,7 +134,8 @@ impl<P: Protocol> Login<P> {
         };
         let via = self.keys.unix_socket.as_deref().map_or(Via::Network, Via::Socket);
         let tls = self.tls.as_ref().map(|keys| keys.prepare(&host, None, &[], job)).transpose()?;
-        let password = self.keys.password_file.as_deref().map(secret::read).transpose().map_err(|it| it.to_string())?;
+        let password =
+            self.keys.password_file.as_deref().map(secret::read_password).transpose().map_err(|it| it.to_string())?;
         password.iter().for_each(|password| job.conceal(password));
         Ok(Visit { route: Route { host, port, via, tls }, user: self.keys.user.as_deref(), password, job })
     }
@@ -180,7 +186,12 @@ impl<P: Protocol> Kind for Login<P> {
 fn reading(reply: Result<Reply, Failure>, read: Read, job: &Job) -> Outcome {
     let (outcome, words) = match reply {
         Ok(Reply::Fine(value)) if read == Read::Number => {
-            return number(&value.ok_or("the server gave no value to read")?);
+            // That is how PostgreSQL writes true and false.
+            return number(match value.as_deref().ok_or("the server gave no value to read")? {
+                "t" => "1",
+                "f" => "0",
+                digits => digits,
+            });
         }
         Ok(Reply::Fine(_)) => (OK, String::new()),
         Ok(Reply::TurnedAway) => (OK, "it answers, and wants credentials".to_owned()),

@@ -4,13 +4,13 @@ use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
+use super::Definition;
 use super::login::{self, Protocol, Reply, Visit};
-use super::{Contact, Definition, Proof};
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
 
 pub(super) const DEFINITION: Definition =
-    Definition { name: "memcached", build: login::build::<Memcached>, proof: |_| Proof::of(Contact::Request) };
+    Definition { name: "memcached", build: login::build::<Memcached>, proof: |keys| login::proof(true, keys) };
 
 const LOOKUP: &[u8] = b"get probewise:check\r\n";
 const WANTS_LOGIN: &str = "CLIENT_ERROR unauthenticated";

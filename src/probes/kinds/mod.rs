@@ -79,7 +79,9 @@ pub fn build(kind: &str, keys: toml::Table) -> Result<Arc<dyn Kind>> {
 /// What a pass proves. A kind that only a later agent knows is taken to make a request.
 pub fn proof(kind: &str, keys: Written) -> Proof {
     let definition = KINDS.iter().find(|definition| definition.name == kind);
-    definition.map_or(Proof::of(Contact::Request), |definition| (definition.proof)(keys))
+    let proof = definition.map_or(Proof::of(Contact::Request), |definition| (definition.proof)(keys));
+    let on_mysqls_port = mysql::hazard_of_other_kind(keys).filter(|_| kind != mysql::DEFINITION.name);
+    Proof { hazard: on_mysqls_port.or(proof.hazard), ..proof }
 }
 
 /// Why a probe would fail whatever the incident, if it would. Labels could hold anything, so what needs one passes.

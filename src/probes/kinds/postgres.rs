@@ -8,8 +8,8 @@ use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, Scr
 use postgres_protocol::message::frontend;
 use serde::Deserialize;
 
+use super::Definition;
 use super::login::{self, Protocol, Reply, STRANGER, Visit, fixed_text};
-use super::{Contact, Definition, Proof};
 use crate::probes::escape;
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
@@ -18,7 +18,7 @@ use crate::template::Template;
 pub(super) const DEFINITION: Definition = Definition {
     name: "postgres",
     build: login::build::<Postgres>,
-    proof: |keys| Proof::of(if keys.has("user") { Contact::Request } else { Contact::Handshake }),
+    proof: |keys| login::proof(keys.has("user"), keys),
 };
 
 /// Every server has it, unless someone has dropped it.
@@ -117,6 +117,7 @@ impl Postgres {
         match &self.query {
             Some(query) if database == CONSOLE => ask(wire, query).await,
             Some(query) => ask(wire, &format!("SET LOCAL statement_timeout = {limit}; {query}")).await,
+            None if database == CONSOLE => ask(wire, "SHOW VERSION").await,
             // A pooler logs its clients in by itself. It takes a query to reach the server.
             None => ask(wire, "SELECT 1").await,
         }

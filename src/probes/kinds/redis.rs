@@ -4,13 +4,17 @@ use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
+use super::Definition;
 use super::login::{self, Protocol, Reply, Visit, fixed_text};
-use super::{Contact, Definition, Proof};
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
 
-pub(super) const DEFINITION: Definition =
-    Definition { name: "redis", build: login::build::<Redis>, proof: |_| Proof::of(Contact::Request) };
+pub(super) const DEFINITION: Definition = Definition {
+    name: "redis",
+    build: login::build::<Redis>,
+    // A bare `PING` passes even if it is denied.
+    proof: |keys| login::proof(["password_file", "command", "writable"].iter().any(|key| keys.has(key)), keys),
+};
 
 /// It is only ever queued, and then discarded. Even if it ran, `XX` would keep it from making the key.
 const TRIAL_WRITE: [&str; 4] = ["SET", "probewise:writable", "1", "XX"];
@@ -41,6 +45,11 @@ impl Protocol for Redis {
     fn check(&self, keys: &login::Keys) -> Result<()> {
         ensure!(keys.user.is_none() || keys.password_file.is_some(), "`user` needs a `password_file`");
         ensure!(!self.words().is_empty(), "`command` is empty");
+        let has_quotes = matches!(&self.command, Some(Command::Line(line)) if line.contains(['"', '\'']));
+        ensure!(
+            !has_quotes,
+            "quotes in `command` would be sent as they are; write a list, like [\"LLEN\", \"my jobs\"]"
+        );
         fixed_text("command", &self.words().join(" "))
     }
 
@@ -105,14 +114,32 @@ async fn why_no_writes(wire: &mut Wire, visit: &Visit<'_>) -> Result<Option<Stri
         }
         Err(words) => Some(words),
     };
-    // The account may not write, or in a cluster the key is another node's. Then the role has to do.
+    // The account may not write that key, or in a cluster it is another node's.
     if !refusal.as_deref().is_some_and(|words| ["NOPERM", "MOVED"].contains(&code(words))) {
         return Ok(refusal);
     }
-    Ok(match ask(wire, &["ROLE"], visit).await? {
-        Ok(role) => (role.as_deref() != Some("master")).then(|| "READONLY The server is a replica.".to_owned()),
-        Err(words) => Some(words),
-    })
+    match ask(wire, &["INFO"], visit).await? {
+        Ok(report) => Ok(obstacle_in(&report.unwrap_or_default()).map(str::to_owned)),
+        Err(words) if code(&words) == "NOPERM" => {
+            Err(format!("for `writable`, the account needs `+info`, or `+set +multi +discard ~{}`", TRIAL_WRITE[1])
+                .into())
+        }
+        Err(words) => Ok(Some(words)),
+    }
+}
+
+/// Why a server that gives this `INFO` would refuse a write, if it would.
+fn obstacle_in(report: &str) -> Option<&'static str> {
+    let field = |name: &str| report.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or("");
+    let [used, most] = ["used_memory", "maxmemory"].map(|name| field(name).parse::<u64>().unwrap_or(0));
+    let obstacles = [
+        (field("role") == "slave", "READONLY The server is a replica."),
+        (0 < most && most < used && field("maxmemory_policy") == "noeviction", "OOM The server is out of memory."),
+        (field("rdb_last_bgsave_status") == "err", "MISCONF The server cannot save."),
+        (field("aof_last_write_status") == "err", "MISCONF The server cannot write its log."),
+        (field("min_slaves_good_slaves") == "0", "NOREPLICAS The server has too few replicas."),
+    ];
+    obstacles.into_iter().find_map(|(is_there, words)| is_there.then_some(words))
 }
 
 async fn ask(wire: &mut Wire, words: &[&str], visit: &Visit<'_>) -> Result<Answer, Failure> {

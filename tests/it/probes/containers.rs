@@ -31,6 +31,8 @@ async fn a_container_is_read_by_its_state_and_its_health_check() {
         ("container = 'plain', run = ['sleep', '99']", "timed_out"),
     ])
     .await;
+    let id = docker.run(&["inspect", "--format={{.Id}}", "plain"]).await;
+    expect(&[(&format!("container = '{}'", &id[..4]), "failed: no such container")]).await;
     expect_checks(at, "kind = 'container', container = 'web', socket = 'nowhere'", &[("", "error: cannot use")]).await;
     let crashing = [format!("{common}, container = 'crashing', slow = '30s'")];
     until("a restart", async || try_checks(at, &crashing).await[0].contains("keeps restarting: exit code 3")).await;

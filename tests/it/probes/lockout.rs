@@ -72,3 +72,21 @@ fn no_check_gets_its_host_locked_out_of_mariadb() {
         assert!(said.matches(words).count() >= runs * 9 / 10, "{said}");
     }
 }
+
+#[tokio::test]
+async fn check_warns_of_any_other_kind_on_mysqls_port() {
+    let directory = tempfile::tempdir().unwrap();
+    for keys in [
+        "kind = 'tcp', address = 'db:3306', expect = 'MariaDB'",
+        "kind = 'tcp', address = 'db:3306', send = 'a', expect = 'b'",
+        "kind = 'http', url = 'http://db:3306/'",
+    ] {
+        let map = write(
+            &directory,
+            "m.toml",
+            format!("name = 'm'\ncomponents = [{{ name = 'db', checks = [{{ {keys} }}] }}]"),
+        );
+        let ran = probewise(&["check", &map]).await;
+        assert!((ran.out + &ran.err).contains("use the kind `mysql`"), "{keys}");
+    }
+}

@@ -106,6 +106,8 @@ async fn postgres() {
     write(&data, "pg_hba.conf", rules.replace("host all strict all reject", "hostnossl all strict all reject"));
     server.sql(&format!("CREATE ROLE app LOGIN PASSWORD '{PASSWORD}'; CREATE ROLE strict LOGIN"));
     server.sql(&format!("SET password_encryption = md5; CREATE ROLE old LOGIN PASSWORD '{PASSWORD}'"));
+    server.sql("CREATE ROLE spaced LOGIN PASSWORD ' both ends '");
+    write(&directory, "spaced", " both ends \n");
     server.sql("ALTER SYSTEM SET ssl = on");
     server.control("restart");
     let expect = async |server: &Postgres, table: &[(&str, &str)]| {
@@ -129,6 +131,9 @@ async fn postgres() {
             (&with("tls = true"), "failed: authority"),
             ("user = 'strict'", "error: may want TLS"),
             ("read = 'certificate_days', above = 1", "passed"),
+            (&format!("{WRONG}, read = 'seconds'"), "failed: password authentication failed"),
+            (&with("query = 'SELECT false', above = 0"), "failed: 0 is not above 0"),
+            ("user = 'spaced', password_file = 'spaced'", "passed"),
         ],
     )
     .await;
@@ -195,6 +200,8 @@ async fn mysql() {
         ])
         .await;
     expect_checks(server.directory.path(), "kind = 'mysql', unix_socket = 'socket'", &[(RIGHT, "passed")]).await;
+    sql("CREATE DATABASE shop; CREATE PROCEDURE shop.health() SELECT 7; GRANT EXECUTE ON shop.* TO app").await;
+    server.expect(&[(&with("query = 'CALL shop.health()', above = 5"), "passed")]).await;
     sql("SET GLOBAL read_only = ON").await;
     server.expect(&[(RIGHT, "passed"), (&with("writable = true"), "failed: read_only is on")]).await;
 
@@ -225,6 +232,7 @@ async fn redis() {
     };
     order("RPUSH jobs a b c").await;
     order(&format!("ACL SETUSER app on >{PASSWORD} +@all -@write ~*")).await;
+    order(&format!("ACL SETUSER narrow on >{PASSWORD} +@read +@write +ping -@dangerous ~app:*")).await;
     let with = |keys: &str| format!("{login}, {keys}");
     let writes = with("writable = true");
     server
@@ -234,6 +242,7 @@ async fn redis() {
             ("password_file = 'wrong'", "failed: WRONGPASS"),
             (&writes, "passed"),
             (&format!("{RIGHT}, writable = true"), "passed"),
+            (&format!("{writes}, user = 'narrow'"), "error: needs `+info`"),
             (&with("command = 'LLEN jobs', below = 3"), "failed: 3 is not below 3"),
             (&with("command = ['LRANGE', 'jobs', '0', '-1']"), "passed"),
             (&with("command = 'LLEN jobs', database = 1, below = 1"), "passed"),
@@ -245,10 +254,12 @@ async fn redis() {
     for (change, expected, undo) in [
         ("CONFIG SET maxmemory 1", "failed: OOM", "CONFIG SET maxmemory 0"),
         (&format!("REPLICAOF 127.0.0.1 {}", free_port()), "failed: READONLY", "REPLICAOF NO ONE"),
+        ("CONFIG SET min-replicas-to-write 1", "failed: NOREPLICAS", "CONFIG SET min-replicas-to-write 0"),
         ("CONFIG SET maxclients 1", "failed: max number of clients", "CONFIG SET maxclients 99"),
     ] {
         order(change).await;
-        server.expect(&[(&writes, expected)]).await;
+        // The second account may not write, and has to go by what the server reports.
+        server.expect(&[(&writes, expected), (&format!("{RIGHT}, writable = true"), expected)]).await;
         order(undo).await;
     }
 
@@ -284,7 +295,7 @@ async fn memcached() {
     }
     server.expect(&[("", "failed: Too many open connections")]).await;
     drop(idle);
-    server.freeze_and_stop("").await;
+    server.freeze_and_stop("read = 'outcome'").await;
 }
 
 #[tokio::test]
@@ -333,7 +344,7 @@ async fn amqp() {
 async fn fastcgi() {
     let (directory, port) = (directory(), free_port());
     let pool = format!(
-        "[global]\nerror_log = /dev/stderr\n[www]\nlisten = 127.0.0.1:{port}\npm = static\npm.max_children = 1\nping.path = /ping\n"
+        "[global]\nerror_log = /dev/stderr\n[www]\nlisten = 127.0.0.1:{port}\npm = static\npm.max_children = 1\nping.path = /fpm/ping\n"
     );
     let script = |name: &str, code: &str| format!("script = '{}'", write(&directory, name, format!("<?php {code}")));
     let echo = script("echo.php", "echo json_encode($_GET);");
@@ -345,7 +356,7 @@ async fn fastcgi() {
     let server = Server::start("fastcgi", port, &mut command, directory).await;
     server
         .expect(&[
-            ("script = '/ping', read = 'match', pattern = 'pong'", "passed"),
+            ("script = '/fpm/ping', read = 'match', pattern = 'pong'", "passed"),
             (&format!("{echo}, path = '/?n=7', read = 'json_number', pointer = '/n', below = 5"), "failed: 7 is not"),
             (&broken, "failed: 503"),
             (&format!("{broken}, statuses = [503]"), "passed"),

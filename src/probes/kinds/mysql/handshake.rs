@@ -1,10 +1,13 @@
 //! MySQL's handshake, which is never broken off.
 
+use std::time::Instant;
+
 use mysql_common::auth::plugins::{AuthProc, ChallengeResponsePlugin, Context};
 use mysql_common::constants::CapabilityFlags as Can;
 use mysql_common::io::ParseBuf;
 use mysql_common::packets::{AuthPlugin, AuthSwitchRequest, HandshakePacket, HandshakeResponse, SslRequest};
 
+use super::caution::Caution;
 use super::packets::{Complaint, END_OR_SWITCH, ERROR, OK, Packets, framed, serialized};
 use crate::probes::kinds::login::{Reply, STRANGER, Visit};
 use crate::probes::net::wire::{MAX_MESSAGE, Wire};
@@ -14,6 +17,7 @@ const VERSION: u8 = 10;
 const ABILITIES: Can = Can::CLIENT_LONG_PASSWORD
     .union(Can::CLIENT_PROTOCOL_41)
     .union(Can::CLIENT_TRANSACTIONS)
+    .union(Can::CLIENT_MULTI_RESULTS)
     .union(Can::CLIENT_SECURE_CONNECTION)
     .union(Can::CLIENT_PLUGIN_AUTH);
 /// From this version on, servers have the collation with this number: `utf8mb4_general_ci`.
@@ -28,6 +32,7 @@ const MORE_DATA: u8 = 0x01;
 /// a password, password expired, account locked (MySQL's and MariaDB's), and a way of logging in that is not offered.
 const DENIALS: [u16; 10] = [1044, 1045, 1049, 1130, 1698, 1862, 3118, 4151, 1251, 1524];
 const WANTS_TLS: u16 = 3159;
+const PAUSED: &str = "TLS with this server keeps breaking off, so it is tried seldom, lest MySQL lock this host out";
 
 pub enum Entry {
     Granted { packets: Packets, is_mariadb: bool },
@@ -60,7 +65,12 @@ pub async fn finish_as_stranger(wire: Wire) {
     packets.quit();
 }
 
-pub async fn log_in(wire: Wire, database: Result<Option<String>, String>, visit: &Visit<'_>) -> Result<Entry, Failure> {
+pub async fn log_in(
+    wire: Wire,
+    database: Result<Option<String>, String>,
+    caution: &Caution,
+    visit: &Visit<'_>,
+) -> Result<Entry, Failure> {
     let (wire, greeting) = Ungreeted(Some(wire)).greeting(visit).await?;
     if greeting.first() == Some(&ERROR) {
         return refusal(Complaint::of(&greeting), visit).map(Entry::Refused);
@@ -71,7 +81,11 @@ pub async fn log_in(wire: Wire, database: Result<Option<String>, String>, visit:
     // Why the credentials may not be sent, if there is a reason.
     let mut obstacle = database.clone().err().map(Failure::Ours);
     match &visit.route.tls {
-        Some(handshake) if greeting.capabilities().contains(Can::CLIENT_SSL) => {
+        Some(_) if !greeting.capabilities().contains(Can::CLIENT_SSL) => {
+            obstacle = Some(Failure::Ours("the server does not offer TLS".to_owned()));
+        }
+        Some(_) if !caution.begin(&visit.route, Instant::now()) => obstacle = Some(Failure::Ours(PAUSED.to_owned())),
+        Some(handshake) => {
             abilities |= Can::CLIENT_SSL;
             let with_database =
                 if matches!(database, Ok(Some(_))) { Can::CLIENT_CONNECT_WITH_DB } else { Can::empty() };
@@ -82,7 +96,6 @@ pub async fn log_in(wire: Wire, database: Result<Option<String>, String>, visit:
             packets.wire = wire;
             obstacle = obstacle.or(objection);
         }
-        Some(_) => obstacle = Some(Failure::Ours("the server does not offer TLS".to_owned())),
         None => {}
     }
 
@@ -99,6 +112,9 @@ pub async fn log_in(wire: Wire, database: Result<Option<String>, String>, visit:
         _ => AuthPlugin::MysqlNativePassword,
     };
     let answer = authenticate(&mut packets, plugin, abilities, applicant).await;
+    if answer.is_ok() && abilities.contains(Can::CLIENT_SSL) {
+        caution.finish(&visit.route);
+    }
     if let Some(failure) = obstacle {
         packets.quit();
         return Err(failure);

@@ -3,6 +3,7 @@
 //! These servers count the handshakes that a host breaks off, and after 100 they lock it out, with its applications.
 //! So whatever goes wrong, the handshake is brought to an end, if need be as a stranger who is denied.
 
+mod caution;
 mod handshake;
 mod packets;
 
@@ -13,19 +14,17 @@ use serde::Deserialize;
 pub use handshake::{finish_as_stranger, is_greeting};
 
 use super::login::{self, Protocol, Reply, Visit, fixed_text};
-use super::{Contact, Definition, Proof};
+use super::{Definition, Written};
 use crate::probes::escape;
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
 use crate::template::Template;
+use caution::Caution;
 use handshake::Entry;
 use packets::Packets;
 
-pub(super) const DEFINITION: Definition = Definition {
-    name: "mysql",
-    build: login::build::<Mysql>,
-    proof: |keys| Proof::of(if keys.has("user") { Contact::Request } else { Contact::Handshake }),
-};
+pub(super) const DEFINITION: Definition =
+    Definition { name: "mysql", build: login::build::<Mysql>, proof: |keys| login::proof(keys.has("user"), keys) };
 
 pub const PORT: u16 = 3306;
 /// Gives the first of the settings that are on and forbid writes. Not every version has all of them.
@@ -39,6 +38,8 @@ struct Mysql {
     query: Option<String>,
     #[serde(default)]
     writable: bool,
+    #[serde(skip)]
+    caution: Caution,
 }
 
 #[async_trait]
@@ -66,7 +67,7 @@ impl Protocol for Mysql {
 
     async fn converse(&self, wire: Wire, visit: &Visit<'_>) -> Result<Reply, Failure> {
         let database = self.database.as_ref().map(|name| escape::line(name, visit.job)).transpose();
-        let (mut packets, is_mariadb) = match handshake::log_in(wire, database, visit).await? {
+        let (mut packets, is_mariadb) = match handshake::log_in(wire, database, &self.caution, visit).await? {
             Entry::Refused(reply) => return Ok(reply),
             Entry::Granted { packets, is_mariadb } => (packets, is_mariadb),
         };
@@ -77,6 +78,12 @@ impl Protocol for Mysql {
         packets.quit();
         reply
     }
+}
+
+/// For a probe of any kind but this one. None of them can finish the handshake in every case.
+pub fn hazard_of_other_kind(keys: Written) -> Option<&'static str> {
+    let place = keys.text("address").or_else(|| keys.text("url")?.split('/').nth(2))?;
+    place.ends_with(&format!(":{PORT}")).then_some("that is MySQL's port; use the kind `mysql`")
 }
 
 impl Mysql {
