@@ -62,7 +62,7 @@ fn own_statuses(map: &Map, explained: &Explained) -> Vec<ComponentStatus> {
     statuses
 }
 
-/// By component: what is said in place of "failing", if that would say too much.
+/// By component: what is said in place of "failing" or "passing", if that would say too much.
 fn manners(map: &Map, explained: &Explained, statuses: &[ComponentStatus]) -> Vec<String> {
     let mut outcomes = vec![Vec::new(); map.checks.len()];
     for step in explain::steps(&explained.model, &explained.record) {
@@ -76,6 +76,7 @@ fn manners(map: &Map, explained: &Explained, statuses: &[ComponentStatus]) -> Ve
                 "slow"
             }
             ComponentStatus::Failing | ComponentStatus::Blamed if checks.iter().all(has_recovered) => "passing again",
+            ComponentStatus::Passing if checks.iter().flatten().any(|it| !it.is_pass()) => "passing, but not always",
             _ => "",
         }
     };
