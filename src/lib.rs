@@ -50,6 +50,7 @@ mod api;
 mod client;
 
 mod agent;
+mod discover;
 mod notify;
 
 #[cfg(test)]

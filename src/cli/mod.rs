@@ -11,6 +11,7 @@ mod confirm;
 mod copy_store;
 mod demo;
 mod diagnose;
+mod discover;
 mod export;
 mod files;
 mod fit;
@@ -43,6 +44,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a map from Compose files, Kubernetes manifests or this host
+    Discover(discover::Args),
     /// Find what is wrong now, from a map and with no daemon
     Diagnose(diagnose::Args),
     /// Run each of a map's checks once, and show the results
@@ -120,6 +123,7 @@ pub fn run() -> ExitCode {
 
 fn dispatch(command: Command) -> Result<()> {
     match command {
+        Command::Discover(args) => block_on(discover::run(args)),
         Command::Diagnose(args) => block_on(diagnose::run(args)),
         Command::Try(args) => block_on(try_checks::run(args)),
         Command::Baseline(args) => block_on(baseline::run(args)),

@@ -6,6 +6,7 @@ mod cli;
 mod clients;
 mod dashboard;
 mod database;
+mod discover;
 mod durability;
 mod history;
 mod incidents;

@@ -21,7 +21,8 @@ use crate::text::{clip, suggest};
 pub const AGENT_KEYS: [&str; 7] =
     ["server", "targets", "token_file", "ca_file", "cert_file", "key_file", "max_in_flight"];
 /// The keys of a check that are read here, and are not its kind's.
-pub const CHECK_KEYS: [&str; 8] = ["name", "description", "deep", "via_proxy", "slow", "timeout", "min_interval", "agent"];
+pub const CHECK_KEYS: [&str; 8] =
+    ["name", "description", "deep", "via_proxy", "slow", "timeout", "min_interval", "agent"];
 const KEYS: [&str; 5] = ["name", "delta", "max_parallel", "components", "baseline"];
 const COMPONENT_KEYS: [&str; 9] =
     ["name", "description", "runbook", "needs", "uses", "replicas", "quorum", "agent", "checks"];

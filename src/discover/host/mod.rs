@@ -1,0 +1,159 @@
+//! This host: what listens, what each speaks, and who connects to whom.
+
+mod processes;
+mod servers;
+mod sockets;
+mod speech;
+mod watch;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use futures_util::{StreamExt, stream};
+
+use super::inventory::{Check, Component, Inventory};
+use super::known::{Protocol, is_telemetry};
+use crate::probes::allow::Allowed;
+use crate::probes::docker::Engine;
+use crate::probes::job::Job;
+use crate::subject::Subject;
+use crate::text::count;
+use servers::{Caller, Container, Server, Servers};
+use sockets::Sockets;
+use speech::Speech;
+use watch::Call;
+
+/// The servers that are visited at once, and the ports that are tried of each.
+const TOGETHER: usize = 8;
+const PORTS_TRIED: usize = 3;
+const ENGINE_TIME: Duration = Duration::from_secs(5);
+
+/// Watches for `length`, and only then visits what listens, so that its own visits are not taken for calls.
+pub async fn look_at_host(length: Duration) -> Result<Inventory> {
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let mut inventory = Inventory { source: format!("the host {host}"), name: host, ..Inventory::default() };
+    let containers = containers(&mut inventory.remarks).await;
+    let watching = tokio::task::spawn_blocking(move || {
+        let mut sockets = Sockets::open()?;
+        let mut servers = Servers::gather(sockets.listening()?, &containers);
+        let calls = watch::calls(&mut servers, &mut sockets, length);
+        std::io::Result::Ok((servers.list, calls))
+    });
+    let (servers, calls) = watching.await?.context("cannot list this host's sockets")?;
+
+    let described = stream::iter(servers.iter().enumerate()).map(|(place, server)| describe(server, place, &calls));
+    let mut components: Vec<Component> = described.buffered(TOGETHER).collect().await;
+    add_dependencies(&mut components, &servers, &calls);
+    let (checked, unchecked): (Vec<_>, Vec<_>) =
+        components.into_iter().partition(|component| !component.checks.is_empty());
+    inventory.components = checked;
+    for Component { name, .. } in unchecked {
+        inventory.components.iter_mut().for_each(|component| _ = component.needs.shift_remove(&name));
+        inventory.left_out.push((name, "it takes visits badly, and has no unit to check instead"));
+    }
+    inventory.remarks.extend(limits(&servers, length));
+    Ok(inventory)
+}
+
+async fn containers(remarks: &mut Vec<String>) -> Vec<Container> {
+    let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
+    let engine = Engine::new(None, &Job::new("", "", &subject, ENGINE_TIME, &allowed));
+    if !engine.is_installed() {
+        return Vec::new();
+    }
+    let listed = tokio::time::timeout(ENGINE_TIME, engine.get(&["containers", "json"], &[])).await;
+    let listed =
+        listed.map_or(Err("the container engine does not answer".to_owned()), |listed| listed.map_err(String::from));
+    let listed =
+        listed.inspect_err(|why| remarks.push(format!("Containers were not seen: {why}."))).unwrap_or_default();
+    let container = |it: &serde_json::Value| {
+        let published = it["Ports"].as_array().into_iter().flatten().filter(|port| port["Type"] == "tcp");
+        let ports = published.filter_map(|port| port["PublicPort"].as_u64()?.try_into().ok()).collect();
+        Some(Container { name: it["Names"][0].as_str()?.trim_start_matches('/').to_owned(), ports })
+    };
+    listed.as_array().into_iter().flatten().filter_map(container).collect()
+}
+
+/// A server with its checks. Of several ports, those that others call come first.
+async fn describe(server: &Server, place: usize, calls: &BTreeSet<Call>) -> Component {
+    let mut component = Component::new(&server.name);
+    let is_called = |port: u16| calls.iter().any(|(_, callee, called)| (*callee, *called) == (place, port));
+    let mut addresses = Vec::from_iter(server.addresses.values().copied());
+    addresses.sort_by_key(|address| (Protocol::of_port(address.port()) == Protocol::Other, !is_called(address.port())));
+    let mut bare = None;
+    for address in addresses.into_iter().take(PORTS_TRIED) {
+        match speech::find_out(address, server.program.as_deref()).await {
+            Speech::Understood(check) => {
+                component.checks.push(check);
+                component.is_asked = true;
+                break;
+            }
+            Speech::Unknown => bare = bare.or(Some(Protocol::Other.check(&address.to_string()))),
+            Speech::NotToBeVisited => {}
+        }
+    }
+    component.checks.extend(bare.filter(|_| !component.is_asked));
+    component.checks.extend(server.unit.iter().map(|unit| Check::new("systemd").with("unit", unit)));
+    component.checks.extend(server.container.iter().map(|name| Check::new("container").with("container", name)));
+    component
+}
+
+/// `components` are those of `servers`, in their order. Units that only call are added.
+fn add_dependencies(components: &mut Vec<Component>, servers: &[Server], calls: &BTreeSet<Call>) {
+    let calls_back = |from: usize, to: usize| {
+        calls.iter().any(|(caller, callee, _)| *caller == Caller::Server(from) && *callee == to)
+    };
+    for (caller, callee, port) in calls {
+        let place = match caller {
+            Caller::Server(place) => *place,
+            Caller::Unit(unit) => place_of_unit(components, unit),
+        };
+        let other = &servers[*callee];
+        let is_twin = servers.get(place).is_some_and(|own| own.program == other.program);
+        let component = &mut components[place];
+        let comment = match () {
+            () if is_twin && calls_back(*callee, place) => {
+                format!("A peer of {}. If they are a cluster, see `replicas` and `quorum`", other.name)
+            }
+            () if is_telemetry(&component.name) || is_telemetry(&other.name) => {
+                format!("Only for telemetry: {}", other.name)
+            }
+            () => {
+                component.need(&other.name, format!("a connection to port {port}"));
+                continue;
+            }
+        };
+        component.comments.extend((!component.comments.contains(&comment)).then_some(comment));
+    }
+}
+
+fn place_of_unit(components: &mut Vec<Component>, unit: &str) -> usize {
+    let name = unit.trim_end_matches(".service");
+    components.iter().position(|component| component.name == name).unwrap_or_else(|| {
+        components.push(Component { checks: vec![Check::new("systemd").with("unit", unit)], ..Component::new(name) });
+        components.len() - 1
+    })
+}
+
+fn limits(servers: &[Server], length: Duration) -> Vec<String> {
+    let unseen = servers.iter().filter(|server| server.program.is_none() && server.container.is_none()).count();
+    let why = if rustix::process::geteuid().is_root() {
+        "They are in another namespace, or the kernel's"
+    } else {
+        "That takes root"
+    };
+    let watched = humantime::format_duration(length);
+    let remarks = [
+        (unseen > 0).then(|| {
+            format!("The processes behind {} could not be seen, nor whom they call. {why}.", count(unseen, "port"))
+        }),
+        servers.iter().any(|server| server.container.is_some()).then(|| {
+            "Connections between containers cannot be seen from the host. Give their Compose file instead.".to_owned()
+        }),
+        Some(format!(
+            "Connections were watched for {watched}. Rare ones, Unix sockets and other hosts are not seen; see --observe."
+        )),
+    ];
+    remarks.into_iter().flatten().collect()
+}
