@@ -7,7 +7,7 @@ VENV := target/venv
 STUBS := target/python
 PYTHON := config/grafana examples/lab examples/python
 
-.PHONY: demo build test test-containers lint lab map-lab bench soak boot deb dashboard test-tools
+.PHONY: demo build test test-containers lint lab map-lab bench soak boot deb image dashboard test-tools
 
 # The demo runs the binary that the tests use, so that neither builds anything twice.
 demo:
@@ -21,10 +21,10 @@ build:
 test: lint
 	cargo test --locked
 
-# These start a Docker engine of their own, which takes root.
+# These start a Docker engine or a whole host of their own, which takes root.
 test-containers: test-tools
 	@scripts/install-tools containers
-	cargo test --locked --test it containers -- --ignored
+	cargo test --locked --test it --test labs -- --ignored --test-threads=1
 
 lint: test-tools
 	$(VENV)/bin/buf lint
@@ -34,7 +34,7 @@ lint: test-tools
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --strict --follow-imports=silent --cache-dir=target/mypy $(PYTHON)
 	$(VENV)/bin/python config/grafana/dashboard.py | diff - config/grafana/probewise.json
 	npm --prefix examples/node run --silent lint
-	shellcheck .ci/run scripts/install-tools scripts/build-deb scripts/test-* scripts/deb/*
+	shellcheck .ci/run scripts/install-tools scripts/build-* scripts/test-* scripts/deb/*
 
 # Options go in ARGS, like `make lab ARGS="--rounds 2"` or `make bench ARGS=latency`.
 lab: build
@@ -63,6 +63,10 @@ boot: deb
 deb: build
 	@scripts/install-tools deb
 	scripts/build-deb $(BINARY) $(TARGET)/deb
+
+image: build
+	@scripts/install-tools image
+	scripts/build-image $(BINARY)
 
 dashboard: test-tools
 	$(VENV)/bin/python config/grafana/dashboard.py > config/grafana/probewise.json
