@@ -26,3 +26,9 @@ fn the_lab_names_listed_faults_and_refuses_the_others() {
 fn the_map_lab_meets_its_targets() {
     passes("map_lab.py", &["--rounds", "1", "--busy", "3", "--untimed"]);
 }
+
+#[test]
+#[ignore = "needs root: `make test-containers` runs it"]
+fn the_shops_host_is_discovered() {
+    passes("discover_lab.py", &[]);
+}

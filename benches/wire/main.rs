@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::runtime::Builder;
 
-use measures::{checks, commands, fleets, maps, models, wire};
+use measures::{checks, commands, discovery, fleets, maps, models, wire};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -36,7 +36,7 @@ async fn measure() {
     let raised = rustix::process::Rlimit { current: descriptors.maximum, ..descriptors };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
 
-    let all: [(&str, LocalBoxFuture<()>); 12] = [
+    let all: [(&str, LocalBoxFuture<()>); 13] = [
         ("throughput", wire::throughput().boxed_local()),
         ("latency", wire::latency().boxed_local()),
         ("unlisted", wire::unlisted().boxed_local()),
@@ -48,6 +48,7 @@ async fn measure() {
         ("choosing", async { commands::choosing() }.boxed_local()),
         ("maps", maps::large().boxed_local()),
         ("postgres", async { checks::postgres() }.boxed_local()),
+        ("discover", async { discovery::compose() }.boxed_local()),
         ("diagnose", commands::diagnose().boxed_local()),
     ];
     for (_, measure) in all.into_iter().filter(|(name, _)| names.is_empty() || named(name)) {

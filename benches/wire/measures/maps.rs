@@ -17,6 +17,13 @@ const TRIALS: usize = 20;
 /// By component: the key under which it names others, and those.
 pub type Shape = Vec<(&'static str, Vec<usize>)>;
 
+/// What a command took.
+pub struct Usage {
+    pub seconds: f64,
+    pub peak_mib: f64,
+    pub has_succeeded: bool,
+}
+
 struct Run {
     seconds: f64,
     peak_mib: f64,
@@ -85,16 +92,9 @@ fn diagnose(site: &str, shape: &Shape, dead: &[usize]) -> Run {
     let [map, output] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&map, text(shape, |it| format!("{site}/{}", if is_broken[it] { "down" } else { "up" }))).unwrap();
 
-    let started = Instant::now();
     let mut command = Command::new(BINARY);
     command.arg("diagnose").arg(map.path()).arg("--json").stdout(Stdio::from(output.reopen().unwrap()));
-    let mut child = command.spawn().unwrap();
-    let mut peak_mib = 0.0;
-    while child.try_wait().unwrap().is_none() {
-        peak_mib = peak_of(child.id()).unwrap_or(peak_mib);
-        std::thread::sleep(Duration::from_millis(2));
-    }
-    let seconds = started.elapsed().as_secs_f64();
+    let Usage { seconds, peak_mib, .. } = run_to_the_end(&mut command);
     let ending: serde_json::Value = serde_json::from_reader(std::io::BufReader::new(output)).unwrap();
     let causes = ending["causes"].as_array().unwrap();
     assert!(
@@ -102,6 +102,19 @@ fn diagnose(site: &str, shape: &Shape, dead: &[usize]) -> Run {
         "{causes:?}"
     );
     Run { seconds, peak_mib, probes: ending["probes_sent"].as_u64().unwrap() }
+}
+
+pub fn run_to_the_end(command: &mut Command) -> Usage {
+    let started = Instant::now();
+    let mut child = command.spawn().unwrap();
+    let mut peak_mib = 0.0;
+    loop {
+        if let Some(status) = child.try_wait().unwrap() {
+            return Usage { seconds: started.elapsed().as_secs_f64(), peak_mib, has_succeeded: status.success() };
+        }
+        peak_mib = peak_of(child.id()).unwrap_or(peak_mib);
+        std::thread::sleep(Duration::from_millis(2));
+    }
 }
 
 fn peak_of(process: u32) -> Option<f64> {

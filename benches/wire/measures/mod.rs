@@ -2,6 +2,7 @@
 
 pub mod checks;
 pub mod commands;
+pub mod discovery;
 pub mod fleets;
 pub mod maps;
 pub mod models;
