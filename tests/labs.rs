@@ -30,5 +30,6 @@ fn the_map_lab_meets_its_targets() {
 #[test]
 #[ignore = "needs root: `make test-containers` runs it"]
 fn the_shops_host_is_discovered() {
-    passes("discover_lab.py", &[]);
+    // Twice the default, since whether a call of a millisecond is seen is a matter of chance.
+    passes("discover_lab.py", &["--observe", "40"]);
 }

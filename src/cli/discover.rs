@@ -39,13 +39,15 @@ pub async fn run(args: Args) -> Result<()> {
         discover::read_files(&args.files, &args.profile)?
     };
     let summary = discover::summary(&inventory);
+    let found = Vec::from_iter(summary.iter().take_while(|line| !line.ends_with(':')).map(String::as_str));
     match &args.output {
         Some(path) if path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0) => {
             check_names(&inventory)?;
-            add_to(path, &inventory)?;
+            // The advice is about what was found, which the map may long have been given.
+            found.iter().for_each(|line| output::note(line));
+            return add_to(path, &inventory);
         }
         path => {
-            let found = Vec::from_iter(summary.iter().take_while(|line| !line.ends_with(':')).map(String::as_str));
             let has_check = inventory.components.iter().any(|component| !component.checks.is_empty());
             ensure!(has_check, "there is nothing to check, so no map was written\n{}", found.join("\n"));
             check_names(&inventory)?;
@@ -73,6 +75,13 @@ fn add_to(path: &Path, inventory: &Inventory) -> Result<()> {
     ensure!(is_map(&source), "{name} is not a map, so nothing was added to it");
     Model::parse(&name, &source).with_context(|| format!("nothing was added to {name}, since it has mistakes"))?;
     let merged = discover::merge(&source, inventory).with_context(|| name.clone())?;
+    for (names, what) in
+        [(&merged.moved, "At another address than the map checks"), (&merged.missing, "Not found this time, and kept")]
+    {
+        if !names.is_empty() {
+            output::note(&format!("{what}: {}.", text::some_of(names, NAMED)));
+        }
+    }
     if merged.added.is_empty() {
         output::note(&format!("{name} lacks nothing, and is unchanged."));
         return Ok(());

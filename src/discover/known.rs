@@ -73,6 +73,8 @@ const SERVERS: &[Server] = &[
 /// Ports on which hardly anything else is served.
 const HTTP_PORTS: [u16; 11] = [80, 3000, 4000, 5000, 8000, 8008, 8080, 8081, 8088, 8888, 9200];
 const HTTPS_PORTS: [u16; 2] = [443, 8443];
+/// A debugger stops its program for whoever connects.
+pub const DEBUGGER_PORTS: [u16; 5] = [2345, 5005, 5678, 5858, 9229];
 /// What a service is called that is the database of its application.
 const DATABASE_WORDS: [&str; 2] = ["db", "database"];
 /// In a name, these mark a tool for a server, and not the server.
@@ -126,6 +128,11 @@ pub fn image_name(image: &str) -> &str {
 }
 
 impl Server {
+    /// Its image may have other ports, like a page to manage it. A pooler also takes that of its database.
+    pub fn listens_on(&self, port: u16) -> bool {
+        port == self.port || Protocol::of_port(port) == self.protocol
+    }
+
     /// A program's name may end in its version, like `php-fpm8.2`.
     pub fn of_program(name: &str) -> Option<&'static Self> {
         let name = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');

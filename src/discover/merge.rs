@@ -7,6 +7,7 @@ use indexmap::IndexMap;
 use toml_edit::{Array, DocumentMut, Item, TableLike, Value};
 
 use super::inventory::{Component, Inventory};
+use super::known::Server;
 use super::memory::{self, hash, offers};
 use super::write;
 
@@ -18,6 +19,10 @@ pub struct Merged {
     pub text: String,
     /// Components like `db`, and dependencies like `web → db`.
     pub added: Vec<String>,
+    /// Components that were found elsewhere than their checks look, each with its new place.
+    pub moved: Vec<String>,
+    /// Components that were offered before, and were not found now.
+    pub missing: Vec<String>,
 }
 
 pub fn merge(source: &str, inventory: &Inventory) -> Result<Merged> {
@@ -34,6 +39,13 @@ pub fn merge(source: &str, inventory: &Inventory) -> Result<Merged> {
     let mut tables = HashMap::<String, _>::from_iter(
         components(&mut document).into_iter().filter_map(|it| Some((name_of(it)?, it))),
     );
+    let is_missing = |name: &&String| offered.contains(&hash(name, "")) && names.values().all(|found| found != *name);
+    let missing = Vec::from_iter(BTreeSet::from_iter(tables.keys().filter(is_missing).cloned()));
+    let new_place = |component: &Component| {
+        let name = names.get(&component.name)?;
+        Some(format!("{name} (now {})", new_address(component, *tables.get_mut(name)?)?))
+    };
+    let moved = inventory.components.iter().filter_map(new_place).collect();
     names.extend(added.iter().map(|name| (name.clone(), name.clone())));
 
     for component in &inventory.components {
@@ -63,7 +75,17 @@ pub fn merge(source: &str, inventory: &Inventory) -> Result<Merged> {
     }
     let new_tables = new.iter().map(|component| format!("\n{}", write::table(&renamed(component, &names))));
     let text = append(document, &String::from_iter(new_tables))?;
-    Ok(Merged { text: format!("{}\n\n{}", text.trim_end(), memory::lines(&offered | &offers(inventory))), added })
+    let text = format!("{}\n\n{}", text.trim_end(), memory::lines(&offered | &offers(inventory)));
+    Ok(Merged { text, added, moved, missing })
+}
+
+/// Where `component` was found, if the checks in its `table` go to other addresses only.
+fn new_address(component: &Component, table: &mut dyn TableLike) -> Option<String> {
+    let address_of = |check: &dyn TableLike| place_of(check).filter(|place| place.contains(':'));
+    let found = component.checks.iter().find_map(|check| address_of(&check.0))?;
+    let checks = table.get_mut("checks").map(tables_in).unwrap_or_default();
+    let written = Vec::from_iter(checks.into_iter().filter_map(|check| address_of(check)));
+    (!written.is_empty() && !written.contains(&found)).then_some(found)
 }
 
 fn names_in_map(document: &mut DocumentMut, inventory: &Inventory) -> HashMap<String, String> {
@@ -75,6 +97,9 @@ fn names_in_map(document: &mut DocumentMut, inventory: &Inventory) -> HashMap<St
         by_place.extend(checks.into_iter().filter_map(|check| Some((place_of(check)?, name.clone()))));
         names.insert(name);
     }
+    // An entry that has the name of something discovered is that, even if its port has gone to another.
+    let discovered = BTreeSet::from_iter(inventory.components.iter().map(|component| &component.name));
+    by_place.retain(|_, name| !discovered.contains(name));
     let name_in_map = |component: &Component| {
         let by_check = || component.checks.iter().find_map(|check| by_place.get(&place_of(&check.0)?));
         Some((component.name.clone(), names.get(&component.name).or_else(by_check)?.clone()))
@@ -89,7 +114,12 @@ fn place_of(check: &dyn TableLike) -> Option<String> {
         let text = value
             .as_str()
             .map_or_else(|| value.as_integer().map(|number| number.to_string()), |text| Some(text.to_owned()))?;
-        Some(text.split('/').nth(2).unwrap_or(&text).replace("localhost", "127.0.0.1"))
+        let place = text.split('/').nth(2).unwrap_or(&text).replace("localhost", "127.0.0.1");
+        let server = check.get("kind").and_then(Item::as_str).and_then(Server::of_program);
+        Some(match server {
+            Some(server) if *key == "address" && !place.contains(':') => format!("{place}:{}", server.port),
+            _ => place,
+        })
     };
     Some(Vec::from_iter(PLACES.iter().filter_map(part)).join(" ")).filter(|place| !place.is_empty())
 }

@@ -31,10 +31,16 @@ pub fn read_files(paths: &[PathBuf], profiles: &[String]) -> Result<Inventory> {
     let mut compose_files = Vec::new();
     let mut manifests = Vec::new();
     for path in paths {
+        if path.is_dir() || path.file_stem().is_some_and(|stem| stem == "kustomization") {
+            bail!(
+                "{} is not a file of manifests; name each one, or run `kubectl kustomize DIR | probewise discover -`",
+                path.display()
+            );
+        }
         let file = File::read(path)?;
         if kubernetes::is_manifest(&file) {
             manifests.push(file);
-        } else if compose::is_compose(&file) {
+        } else if compose::is_compose(&file, !compose_files.is_empty()) {
             compose_files.push(file);
         } else {
             let line = file.documents.first().map_or(1, |document| document.line);

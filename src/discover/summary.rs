@@ -47,9 +47,9 @@ fn edits(components: &[Component]) -> Vec<String> {
     let edits = [
         Some("Run `probewise try` on the map while all is well, and mend any check that does not pass.".to_owned()),
         those(&|it| it.needs.is_empty() && callers_of(it) == 0 && components.len() > 1)
-            .map(|names| format!("Say what needs {names}, or what is needed there. Nothing was found.")),
+            .map(|names| format!("No dependency was found from or to {names}. Add any that you know to `needs`.")),
         those(&|it| !it.needs.is_empty()).map(|names| {
-            format!("Give {names} a check that does real work, and mark it `deep = true`. None is so by guess.")
+            format!("Give {names} a check that does real work, and mark it `deep = true`.")
         }),
         those(&|it| !it.is_asked)
             .map(|names| format!("Give {names} a check that asks something. A hang there may go unseen.")),

@@ -15,12 +15,14 @@ use crate::text;
 /// A whole large cluster, as `kubectl get` prints it, fits.
 pub const MAX_BYTES: u64 = 32 << 20;
 /// The nodes that all aliases of one file may stand for. Real files stay below a hundredth of this.
-const MAX_ALIASED: usize = 2_000_000;
+pub const MAX_ALIASED: usize = 2_000_000;
 /// The same for their text.
 const MAX_ALIASED_BYTES: usize = 64 << 20;
 const MAX_DEPTH: usize = 100;
 /// A file is read again after each line whose indentation has to be mended. This much takes a second or two.
 const MAX_BYTES_REREAD: usize = 32 << 20;
+/// The parser's words for a line within brackets or quotes.
+const BAD_INDENTATION: &str = "invalid indentation";
 /// Deeper than any real key.
 const DEEP_INDENT: usize = 80;
 
@@ -107,7 +109,10 @@ impl File {
             match documents_in(&source) {
                 Ok(documents) => break documents,
                 // Compose and kubectl do not mind how a line within brackets or quotes is indented.
-                Err((line, why)) if why.starts_with("invalid indentation") && bytes_read < MAX_BYTES_REREAD => {
+                Err((_, why)) if why.starts_with(BAD_INDENTATION) && matches!(source, Cow::Borrowed(_)) => {
+                    source = with_deep_lists(&source).into();
+                }
+                Err((line, why)) if why.starts_with(BAD_INDENTATION) && bytes_read < MAX_BYTES_REREAD => {
                     let indented =
                         with_deep_line(&source, line).ok_or_else(|| anyhow!("{}:{line}: {why}", file.name()));
                     source = indented?.into();
@@ -139,6 +144,23 @@ fn documents_in(source: &str) -> Result<Vec<Node>, (usize, String)> {
         builder.take(event, line).map_err(|error| (line, error.to_string()))?;
     }
     Ok(builder.documents)
+}
+
+/// Indents the commonest of such lines all at once: those from a line that ends in `[` to one that is only `]`.
+fn with_deep_lists(source: &str) -> String {
+    let mut lines = Vec::from_iter(source.split_inclusive('\n').map(Cow::Borrowed));
+    let mut opened_at = None;
+    for place in 0..lines.len() {
+        let line = lines[place].trim();
+        if line.ends_with('[') {
+            opened_at = Some(place);
+        } else if let Some(start) = opened_at.take_if(|_| line.ends_with([']', ':']))
+            && line == "]"
+        {
+            lines[start + 1..=place].iter_mut().for_each(|line| *line = (" ".repeat(DEEP_INDENT) + line).into());
+        }
+    }
+    lines.concat()
 }
 
 /// `None` if that line is indented deeply already.
@@ -310,6 +332,8 @@ mod tests {
     fn lines_within_brackets_may_be_indented_in_any_way() {
         let file = File::parse(None, "a:\n  test: [\n    one,\n  'two',\n  ]\n  next: 1\n").unwrap();
         assert_eq!(format!("{:?}", file.documents[0]).matches("Text(").count(), 3);
+        let many = String::from_iter((0..5_000).map(|number| format!("s{number}:\n  test: [\n  one,\n  ]\n")));
+        assert!(File::parse(None, &many).is_ok());
     }
 
     #[test]

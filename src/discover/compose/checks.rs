@@ -1,13 +1,11 @@
 //! The best checks that can be had for a Compose service, from its host.
 
 use crate::discover::inventory::{Check, Component};
-use crate::discover::known::{Protocol, Server};
+use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server};
 use crate::discover::yaml::Node;
 
 /// With these options a server speaks another protocol, or on another port, than its image is known for.
 const UNUSUAL_OPTIONS: [&str; 6] = ["--port", "-p", "--tls-port", "-S", "--enable-sasl", "--sentinel"];
-/// A debugger stops its program for whoever connects.
-const DEBUGGER_PORTS: [u16; 4] = [5005, 5678, 5858, 9229];
 
 /// A TCP port that is published.
 #[derive(Debug, PartialEq)]
@@ -22,8 +20,11 @@ struct Port {
 pub fn add(component: &mut Component, name: &str, service: &Node, container: Check, is_replica: bool) {
     let server = known_server(name, service);
     let ports = Vec::from_iter(service.all_at("ports").iter().filter_map(published).filter(|_| !is_replica));
+    let is_unusual_server =
+        server.is_none() && service.text_at("image").is_some_and(|it| Server::of_image(it, name).is_some());
     let protocol_of = |port: &Port| match server {
-        Some(server) if server.port == port.inside || ports.len() == 1 => server.protocol,
+        Some(server) if server.listens_on(port.inside) => server.protocol,
+        None if is_unusual_server => port.protocol.unwrap_or(Protocol::Other),
         _ => port.protocol.unwrap_or_else(|| Protocol::of_port(port.inside)),
     };
     // Nobody knows a name that a DNS server would find. Plain HTTP may only redirect, but needs no name either.

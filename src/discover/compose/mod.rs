@@ -21,6 +21,12 @@ use project::Project;
 /// In its name, these mark a service that does its work and ends, unless it is restarted.
 const JOB_WORDS: [&str; 9] =
     ["bootstrap", "init", "migrate", "migration", "migrations", "migrator", "seed", "seeder", "setup"];
+/// At the end of its name, these mark one that does not, whatever else it says.
+const LASTING_WORDS: [&str; 8] = ["api", "beat", "consumer", "cron", "scheduler", "server", "service", "worker"];
+/// The keys of a Compose file. The first file has one of the first two.
+const TOP_KEYS: [&str; 6] = ["services", "include", "volumes", "networks", "configs", "secrets"];
+/// The images in which telemetry keeps its data, beside the known servers.
+const STORE_WORDS: [&str; 6] = ["cassandra", "clickhouse", "elasticsearch", "influxdb", "minio", "opensearch"];
 /// The commands of a container that only holds a volume.
 const IDLE_COMMANDS: [&str; 2] = ["true", "/bin/true"];
 /// More replicas than this are checked as one.
@@ -31,14 +37,16 @@ struct Application<'a> {
     /// The services that are components.
     lasting: IndexMap<&'a str, &'a Node>,
     /// The names under which those are reached.
-    hosts: HashMap<String, &'a str>,
+    hosts: HashMap<String, Vec<&'a str>>,
     /// By path. `None` if the file is not there.
     env_files: IndexMap<String, Option<Vec<(String, String)>>>,
 }
 
-pub fn is_compose(file: &File) -> bool {
-    let has_services = |root: &Node| root.entries().any(|(key, _)| key == "services");
-    file.documents.iter().any(|root| has_services(root) || root.get("include").is_some())
+/// `is_later` says that it comes after a Compose file, and may add very little to that.
+pub fn is_compose(file: &File, is_later: bool) -> bool {
+    let is_telling =
+        |key: &str| if is_later { TOP_KEYS.contains(&key) || key == "name" } else { TOP_KEYS[..2].contains(&key) };
+    file.documents.iter().any(|root| root.entries().any(|(key, _)| is_telling(key)))
 }
 
 pub fn read(files: &[File], profiles: &[String]) -> Result<Inventory> {
@@ -123,26 +131,33 @@ fn is_job(name: &str, service: &Node) -> bool {
     let restart = service.text_at("restart").or(service.text_at("deploy.restart_policy.condition"));
     let serves = ["ports", "expose", "healthcheck"].iter().any(|key| service.get(key).is_some());
     let is_kept_running = matches!(restart, Some("always" | "unless-stopped" | "any"));
-    let only_holds_data = service.texts_at("command").any(|word| IDLE_COMMANDS.contains(&word))
+    let only_holds_data = IDLE_COMMANDS.contains(&&*Vec::from_iter(service.texts_at("command")).join(" "))
         || service.get("command").or(service.get("entrypoint")).is_none()
             && service.text_at("image").map(image_name) == Some("busybox");
     let says_never = matches!(restart, Some("no" | "false" | "none")) && checks::known_server(name, service).is_none();
-    !serves && !is_kept_running && (says_never || only_holds_data || has_word(name, &JOB_WORDS))
+    let is_called_lasting = known::words(name).last().is_some_and(|word| LASTING_WORDS.contains(&&*word));
+    !serves && !is_kept_running && !is_called_lasting && (says_never || only_holds_data || has_word(name, &JOB_WORDS))
 }
 
 fn replica_count(service: &Node) -> usize {
     service.text_at("deploy.replicas").or(service.text_at("scale")).and_then(|count| count.parse().ok()).unwrap_or(1)
 }
 
-fn hosts<'a>(services: &IndexMap<&'a str, &'a Node>) -> HashMap<String, &'a str> {
-    let mut hosts = HashMap::new();
+/// A service's own name comes before another's alias.
+fn hosts<'a>(services: &IndexMap<&'a str, &'a Node>) -> HashMap<String, Vec<&'a str>> {
+    let mut hosts = HashMap::from_iter(services.keys().map(|&name| (name.to_lowercase(), vec![name])));
     for (&name, service) in services {
         let aliases = service.entries_at("networks").flat_map(|(_, network)| network.texts_at("aliases"));
         let others = aliases.chain(service.text_at("container_name")).chain(service.text_at("hostname"));
-        hosts.extend(others.map(|host| (host.to_lowercase(), name)));
+        others.for_each(|host| hosts.entry(host.to_lowercase()).or_default().push(name));
     }
-    hosts.extend(services.keys().map(|&name| (name.to_lowercase(), name)));
+    hosts.remove("localhost");
     hosts
+}
+
+fn networks(service: &Node) -> HashSet<&str> {
+    let named = HashSet::from_iter(service.entries_at("networks").map(|(name, _)| name));
+    if named.is_empty() { HashSet::from(["default"]) } else { named }
 }
 
 impl Application<'_> {
@@ -153,21 +168,24 @@ impl Application<'_> {
             service.text_at("network_mode").and_then(|mode| Some((mode.strip_prefix("service:")?, "network_mode")));
         let mut found =
             Vec::from_iter(declared.chain(linked).chain(sharing).map(|(name, key)| (name.to_owned(), key.to_owned())));
-        let service_at =
-            |application: &Self, host: &str| application.hosts.get(&host.to_lowercase()).map(|&name| name.to_owned());
         for (variable, value) in self.environment(service)? {
-            let named = mentions::in_variable(&variable, &value).into_iter().filter_map(|host| service_at(self, host));
-            found.extend(named.map(|name| (name, variable.clone())));
+            let named =
+                mentions::in_variable(&variable, &value).into_iter().filter_map(|host| self.service_at(host, service));
+            // Where a name has been forgotten, a value with a password may stand in its place.
+            let is_name = variable.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
+            found.extend(named.map(|name| (name, if is_name { &variable } else { "a variable" }.to_owned())));
         }
         let arguments = service.texts_at("entrypoint").chain(service.texts_at("command"));
-        let named = mentions::in_arguments(arguments).into_iter().filter_map(|host| service_at(self, host));
+        let named = mentions::in_arguments(arguments).into_iter().filter_map(|host| self.service_at(host, service));
         found.extend(named.map(|name| (name, "its command".to_owned())));
 
         let mut telemetry = IndexSet::new();
         for (other, reason) in found {
             let Some(theirs) = self.lasting.get(&*other).filter(|_| other != component.name) else { continue };
             // What watches others needs none of them, except to keep its own data.
-            let only_watches = is_telemetry(&component.name, service) && checks::known_server(&other, theirs).is_none();
+            let is_store = checks::known_server(&other, theirs).is_some()
+                || has_word(image_name(theirs.text_at("image").unwrap_or("")), &STORE_WORDS);
+            let only_watches = is_telemetry(&component.name, service) && !is_store;
             if is_telemetry(&other, theirs) && !is_telemetry(&component.name, service) || only_watches {
                 telemetry.insert(other);
             } else {
@@ -181,12 +199,26 @@ impl Application<'_> {
         Ok(())
     }
 
+    /// The service that `caller` reaches under the name `host`.
+    fn service_at(&self, host: &str, caller: &Node) -> Option<String> {
+        let by_link =
+            caller.texts_at("links").filter_map(|link| link.split_once(':')).find(|(_, alias)| *alias == host);
+        let by_network = || {
+            let shares_network = |name: &&str| !networks(self.lasting[name]).is_disjoint(&networks(caller));
+            self.hosts.get(&host.to_lowercase())?.iter().copied().find(shares_network)
+        };
+        by_link.map(|(name, _)| name).or_else(by_network).map(str::to_owned)
+    }
+
     fn environment(&mut self, service: &Node) -> Result<IndexMap<String, String>> {
         let variables = &self.project.variables;
         let mut environment = IndexMap::new();
-        for path in service.texts_at("env_file") {
+        for entry in service.all_at("env_file") {
+            let Some(path) = entry.text_at("path") else { continue };
+            let is_raw = entry.text_at("format") == Some("raw");
             if !self.env_files.contains_key(path) {
-                let read = Some(Path::new(path)).filter(|path| path.is_file()).map(|path| variables.read_file(path));
+                let read =
+                    Some(Path::new(path)).filter(|path| path.is_file()).map(|path| variables.read_file(path, is_raw));
                 self.env_files.insert(path.to_owned(), read.transpose()?);
             }
             environment.extend(self.env_files[path].iter().flatten().cloned());

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use indexmap::IndexMap;
 
 use super::variables::Variables;
-use crate::discover::yaml::{Content, File, MAX_BYTES, Mark, Node, Table};
+use crate::discover::yaml::{Content, File, MAX_ALIASED, MAX_BYTES, Mark, Node, Table};
 
 /// How far `include` and `extends` are followed. Only a circle goes further.
 const MAX_CHAIN: usize = 32;
@@ -28,6 +28,7 @@ pub struct Project {
     others: HashMap<PathBuf, Rc<Source>>,
     files_read: usize,
     filled_bytes: u64,
+    inherited_nodes: usize,
 }
 
 /// One document of one file.
@@ -41,6 +42,10 @@ impl Project {
     pub fn load(files: &[File]) -> Result<Self> {
         let mut variables = Variables::of_this_process();
         files.iter().take(1).try_for_each(|first| variables.add_file(&first.directory().join(".env")))?;
+        let mut names = files.iter().flat_map(|file| &file.documents).filter_map(|root| root.text_at("name"));
+        if let Some(name) = names.next_back().and_then(|name| variables.fill(name).ok()) {
+            variables.set_unless_set("COMPOSE_PROJECT_NAME", &name);
+        }
         let mut project = Self {
             name: None,
             services: IndexMap::new(),
@@ -48,6 +53,7 @@ impl Project {
             others: HashMap::new(),
             files_read: 0,
             filled_bytes: 0,
+            inherited_nodes: 0,
         };
         for file in files {
             // Paths in all of them are relative to the first.
@@ -85,6 +91,7 @@ impl Project {
         let place = format!("{}:{}", source.name, entry.line);
         ensure!(chain < MAX_CHAIN, "{place}: the files include one another in a circle");
         for path in entry.text().into_iter().chain(entry.texts_at("path")) {
+            ensure!(!path.contains("://"), "{place}: only files on this host can be included");
             let file = self.read(&source.directory.join(path), &place)?;
             let outer = self.variables.clone();
             entry.texts_at("env_file").try_for_each(|path| self.variables.add_file(&source.directory.join(path)))?;
@@ -106,7 +113,14 @@ impl Project {
         let name = extends.text().or(extends.text_at("service")).unwrap_or("");
         let base = home.root.get("services").and_then(|services| services.get(name));
         let base = base.ok_or_else(|| anyhow!("{place}: {} has no service `{name}` to extend", home.name))?;
-        Ok(merge(&self.extended(base, home, chain + 1)?, &service, ""))
+        let base = self.extended(base, home, chain + 1)?;
+        let size = |(_, value): (&str, &Node)| value.items().len() + value.entries().count();
+        self.inherited_nodes += base.entries().map(size).sum::<usize>();
+        ensure!(
+            self.inherited_nodes <= MAX_ALIASED,
+            "{place}: `extends` stands for more than the limit of {MAX_ALIASED} nodes"
+        );
+        Ok(merge(&base, &service, ""))
     }
 
     fn other(&mut self, path: PathBuf, place: &str) -> Result<Rc<Source>> {
@@ -157,7 +171,7 @@ impl Project {
     }
 }
 
-/// A service in which each key has one form, and `env_file` is a list of whole paths.
+/// A service in which each key has one form, and `env_file` is a list of tables, each with a whole path.
 fn normalized(service: &Node, directory: &Path) -> Node {
     let as_entry = |item: &Node| {
         let text = item.text()?;
@@ -167,7 +181,9 @@ fn normalized(service: &Node, directory: &Path) -> Node {
     };
     let as_path = |item: &Node| {
         let path = directory.join(item.text().or(item.text_at("path"))?);
-        Some(item.with(Content::Text(path.to_string_lossy().into())))
+        let mut keys = Table::from_iter(item.entries().map(|(key, value)| (key.into(), value.clone())));
+        keys.insert("path".into(), item.with(Content::Text(path.to_string_lossy().into())));
+        Some(item.with(Content::Table(keys.into())))
     };
     let entry = |(key, value): (&str, &Node)| {
         let content = match key {
@@ -187,6 +203,9 @@ fn merge(earlier: &Node, later: &Node, key: &str) -> Node {
     later.with(match (&earlier.content, &later.content) {
         _ if later.mark == Mark::Reset => Content::Null,
         _ if later.mark == Mark::Override => later.content.clone(),
+        (Content::Table(old), Content::Table(new)) if key == "environment" => Content::Table(Rc::new(
+            old.iter().chain(new.iter()).map(|(name, value)| (name.clone(), value.clone())).collect(),
+        )),
         (Content::Table(old), Content::Table(new)) => {
             let mut table = Table::clone(old);
             for (key, value) in new.iter() {

@@ -33,14 +33,15 @@ impl Variables {
     /// Adds those of a file like `.env`, if it is there. Those that are set already stay as they are.
     pub fn add_file(&mut self, path: &Path) -> Result<()> {
         if path.is_file() {
-            for (name, value) in self.read_file(path)? {
+            for (name, value) in self.read_file(path, false)? {
                 self.0.entry(name).or_insert(value);
             }
         }
         Ok(())
     }
 
-    pub fn read_file(&self, path: &Path) -> Result<Vec<(String, String)>> {
+    /// In a file that `is_raw`, a dollar sign is only that.
+    pub fn read_file(&self, path: &Path, is_raw: bool) -> Result<Vec<(String, String)>> {
         let source = text::read(path, MAX_FILE_BYTES)?;
         let mut known = self.clone();
         let mut pairs = Vec::new();
@@ -49,6 +50,7 @@ impl Variables {
             let place = || format!("{}:{}", path.display(), text::line_at(&source, found.get_match().start()));
             let value = match (found.get(2), found.get(3), found.get(4)) {
                 (Some(literal), ..) => Ok(literal.as_str().to_owned()),
+                (_, quoted, bare) if is_raw => Ok(quoted.or(bare).map_or("", |it| it.as_str()).to_owned()),
                 (_, Some(quoted), _) => known.fill(&quoted.as_str().replace("\\\"", "\"").replace("\\$", "$$")),
                 (.., bare) => known.fill(bare.map_or("", |bare| bare.as_str()).split(" #").next().unwrap_or("").trim()),
             };
@@ -61,6 +63,10 @@ impl Variables {
             pairs.push((found[1].to_owned(), value));
         }
         Ok(pairs)
+    }
+
+    pub fn set_unless_set(&mut self, name: &str, value: &str) {
+        self.0.entry(name.to_owned()).or_insert_with(|| value.to_owned());
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
@@ -111,7 +117,7 @@ impl Variables {
             (Some(("?", _)), None) => bail!("the variable {name} is required, and is not set; set it here or in .env"),
             (Some(("-" | "+" | "?", _)), _) => Ok(value.unwrap_or("").to_owned()),
             _ if rest.is_empty() => Ok(value.unwrap_or("").to_owned()),
-            _ => bail!("after `${{{name}` must come `}}`, `:-`, `:?` or `:+`"),
+            _ => bail!("after `${{` and a name must come `}}`, `:-`, `:?` or `:+`"),
         }
     }
 }

@@ -6,7 +6,7 @@ mod sockets;
 mod speech;
 mod watch;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -18,7 +18,7 @@ use crate::probes::allow::Allowed;
 use crate::probes::docker::Engine;
 use crate::probes::job::Job;
 use crate::subject::Subject;
-use crate::text::count;
+use crate::text::{count, some_of};
 use servers::{Caller, Container, Server, Servers};
 use sockets::Sockets;
 use speech::Speech;
@@ -45,6 +45,7 @@ pub async fn look_at_host(length: Duration) -> Result<Inventory> {
     let described = stream::iter(servers.iter().enumerate()).map(|(place, server)| describe(server, place, &calls));
     let mut components: Vec<Component> = described.buffered(TOGETHER).collect().await;
     add_dependencies(&mut components, &servers, &calls);
+    components.iter_mut().for_each(|component| point_out_replicas(component, &servers));
     let (checked, unchecked): (Vec<_>, Vec<_>) =
         components.into_iter().partition(|component| !component.checks.is_empty());
     inventory.components = checked;
@@ -128,6 +129,16 @@ fn add_dependencies(components: &mut Vec<Component>, servers: &[Server], calls: 
     }
 }
 
+/// Several servers of one program may be replicas, or may each have a job of their own.
+fn point_out_replicas(caller: &mut Component, servers: &[Server]) {
+    let mut by_program = BTreeMap::<&str, Vec<&str>>::new();
+    for server in servers.iter().filter(|server| caller.needs.contains_key(&server.name)) {
+        server.program.iter().for_each(|program| by_program.entry(program).or_default().push(&server.name));
+    }
+    let comment = |alike: Vec<&str>| format!("If one of {} is enough, move them to `replicas`", some_of(&alike, 3));
+    caller.comments.extend(by_program.into_values().filter(|alike| alike.len() > 1).map(comment));
+}
+
 fn place_of_unit(components: &mut Vec<Component>, unit: &str) -> usize {
     let name = unit.trim_end_matches(".service");
     components.iter().position(|component| component.name == name).unwrap_or_else(|| {
@@ -154,6 +165,7 @@ fn limits(servers: &[Server], length: Duration) -> Vec<String> {
         Some(format!(
             "Connections were watched for {watched}. Rare ones, Unix sockets and other hosts are not seen; see --observe."
         )),
+        Some("A worker that listens on no port is found only if it is a systemd unit.".to_owned()),
     ];
     remarks.into_iter().flatten().collect()
 }

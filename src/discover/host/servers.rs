@@ -58,6 +58,9 @@ impl Servers {
             (0..containers.len()).map(|it| (Owner::Container(it), Vec::new())),
         );
         listening.sort_by_key(|entry| (entry.local.port(), entry.local.is_ipv6()));
+        // Processes that share an address are one server.
+        let mut seen = BTreeSet::new();
+        listening.retain(|entry| seen.insert(entry.local));
         for Entry { local, inode, .. } in listening {
             let founder = holders.get(&inode).and_then(|holders| founder(holders, &processes));
             let is_forwarded = founder.is_none_or(|pid| FORWARDERS.contains(&&*processes[&pid].name));

@@ -1,10 +1,10 @@
-//! Finds out what a port speaks, with a few visits at most. A check is kept only if the server has understood it.
+//! Finds out what a port speaks, with a dozen visits at most. A check is kept only if the server has understood it.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::discover::inventory::Check;
-use crate::discover::known::{Protocol, Server};
+use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server};
 use crate::probes::allow::Allowed;
 use crate::probes::job::Job;
 use crate::probes::kinds;
@@ -14,9 +14,11 @@ use crate::value::Value;
 /// A server on this host that speaks first has done so by then.
 const GREETING_TIME: Duration = Duration::from_millis(400);
 const ANSWER_TIME: Duration = Duration::from_secs(2);
-/// A printer prints whatever it is sent, and a debugger stops its program.
-const TOUCHY_PORTS: [u16; 6] = [515, 631, 5005, 5678, 5858, 9229];
+/// A printer prints whatever it is sent. Prometheus's exporter for hosts shares the last of these.
+const PRINTER_PORTS: [u16; 3] = [515, 631, 9100];
 const SSH_PORT: u16 = 22;
+/// How the names of their programs begin.
+const TOUCHY_PROGRAMS: [&str; 6] = ["sshd", "cupsd", "p910nd", "dlv", "gdbserver", "lldb-server"];
 
 pub enum Speech {
     /// With a check that gets an answer.
@@ -28,10 +30,7 @@ pub enum Speech {
 
 pub async fn find_out(address: SocketAddr, program: Option<&str>) -> Speech {
     let place = address.to_string();
-    if program.is_some_and(|name| name.starts_with("sshd"))
-        || address.port() == SSH_PORT
-        || TOUCHY_PORTS.contains(&address.port())
-    {
+    if is_touchy(address.port(), program.unwrap_or("")) {
         return Speech::NotToBeVisited;
     }
     let by_name = program.and_then(Server::of_program).map(|server| server.protocol);
@@ -54,6 +53,16 @@ pub async fn find_out(address: SocketAddr, program: Option<&str>) -> Speech {
     }
 }
 
+fn is_touchy(port: u16, program: &str) -> bool {
+    // The kernel cuts a program's name short.
+    let is_exporter = program.contains("exporter") || program.starts_with("prometheus");
+    let is_printer = PRINTER_PORTS.contains(&port) && !is_exporter;
+    is_printer
+        || port == SSH_PORT
+        || DEBUGGER_PORTS.contains(&port)
+        || TOUCHY_PROGRAMS.iter().any(|it| program.starts_with(it))
+}
+
 async fn of_greeting(said: &str, place: &str) -> Speech {
     // Those of mail servers.
     if let Some(start) = ["220", "* OK", "+OK"].into_iter().find(|start| said.starts_with(start)) {
@@ -67,6 +76,8 @@ async fn of_silent_server(place: &str) -> Speech {
     let page = Protocol::Http.page(place, "/");
     match run(&page, ANSWER_TIME).await {
         (outcome, _) if outcome == "2xx" => Speech::Understood(page),
+        // It has no pages, and would never pass a check that asks for one.
+        (_, said) if said.starts_with("501") => Speech::Unknown,
         (outcome, _) if outcome.ends_with("xx") => Speech::Understood(Protocol::Http.check(place)),
         (_, said) if said.contains("speaks TLS") => first_understood(&[Protocol::Https], place).await,
         (outcome, _) if outcome == "refused" => {
@@ -98,4 +109,17 @@ async fn run(check: &Check, timeout: Duration) -> (String, String) {
         Ok((value.to_string(), job.take_remarks().note))
     };
     attempt.await.unwrap_or_else(|error: String| ("error".to_owned(), error))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn printers_debuggers_and_ssh_are_left_alone() {
+        for (port, program) in [(9100, ""), (2345, "app"), (40_000, "dlv"), (2222, "sshd")] {
+            assert!(is_touchy(port, program), "{port} {program}");
+        }
+        assert!(!is_touchy(9100, "node_exporter"));
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::objects::{Objects, Workload};
 use crate::discover::inventory::Check;
-use crate::discover::known::{Protocol, Server};
+use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server, has_word};
 use crate::discover::yaml::Node;
 
 /// A port of a container, as a Service offers it.
@@ -19,9 +19,11 @@ pub fn best(objects: &Objects, name: &str, workload: &Workload) -> Option<(Check
     let ways = ways(objects, workload);
     let spoken = |way: &Way| {
         let server = Server::of_image(way.container.text_at("image").unwrap_or(""), name);
-        let by_image =
-            server.filter(|server| server.port == way.inside || ways.len() == 1).map(|server| server.protocol);
-        by_image.or(way.label.and_then(Protocol::of_name)).unwrap_or_else(|| Protocol::of_port(way.inside))
+        let by_image = server.filter(|server| server.listens_on(way.inside)).map(|server| server.protocol);
+        // Not every gRPC server has the service for health, and none answers a request for a page.
+        let is_grpc = way.label.is_some_and(|label| has_word(label, &["grpc", "h2c"]));
+        let by_port = || if is_grpc { Protocol::Other } else { Protocol::of_port(way.inside) };
+        by_image.or(way.label.and_then(Protocol::of_name)).unwrap_or_else(by_port)
     };
     let by_protocol = |wanted: fn(Protocol) -> bool| {
         ways.iter().find(|way| wanted(spoken(way))).map(|way| spoken(way).check(&way.address))
@@ -61,6 +63,7 @@ fn ways<'a>(objects: &Objects<'a>, workload: &Workload<'a>) -> Vec<Way<'a>> {
             ways.push(Way { container, inside, address: format!("{host}:{reached_at}"), label });
         }
     }
+    ways.retain(|way| !DEBUGGER_PORTS.contains(&way.inside));
     ways
 }
 

@@ -57,12 +57,15 @@ pub fn read(files: &[File]) -> Result<Inventory> {
         }
         inventory.components.push(component);
     }
+    let kept = BTreeSet::from_iter(inventory.components.iter().map(|component| component.name.clone()));
+    inventory.components.iter_mut().for_each(|component| component.needs.retain(|other, _| kept.contains(other)));
+    inventory.left_out.extend(objects.namesakes.iter().map(|&name| (name.to_owned(), "another workload has its name")));
     let shared =
         BTreeSet::from_iter(application.takers.iter().filter(|&(_, &count)| count > 1).map(|(&(_, name), _)| name));
     let shared = Vec::from_iter(shared);
     inventory.remarks.extend((!shared.is_empty()).then(|| {
         format!(
-            "Several workloads take all of {}, so who calls the hosts in there cannot be told.",
+            "Several workloads take all of {}, so who calls the hosts in there may be unknown. Comments name them.",
             some_of(&shared, 4)
         )
     }));
@@ -102,12 +105,27 @@ impl<'a> Application<'a> {
                 "its command",
             );
         }
-        for name in whole_config_maps(workload).into_iter().filter(|&name| self.takers[&(namespace, name)] == 1) {
+        let mut in_doubt = BTreeSet::new();
+        for name in whole_config_maps(workload) {
             let entries =
                 self.objects.config_maps.get(&(namespace, name)).into_iter().flat_map(|it| it.entries_at("data"));
             for (key, value) in entries {
-                need(mentions::in_variable(key, value.text().unwrap_or("")), &format!("{key} in the ConfigMap {name}"));
+                let hosts = mentions::in_variable(key, value.text().unwrap_or(""));
+                let callees = hosts.into_iter().flat_map(|host| self.workloads_at(host, namespace));
+                for callee in callees.filter(|&callee| self.can_be_needed(callee)) {
+                    // A server often takes its own settings from the ConfigMap of its one caller.
+                    let is_taker = whole_config_maps(&self.objects.workloads[callee]).contains(name);
+                    if self.takers[&(namespace, name)] - usize::from(is_taker) <= 1 {
+                        component.need(&self.names[callee], format!("{key} in the ConfigMap {name}"));
+                    } else if self.names[callee] != component.name {
+                        in_doubt.insert(&*self.names[callee]);
+                    }
+                }
             }
+        }
+        let in_doubt = Vec::from_iter(in_doubt.into_iter().filter(|name| !component.needs.contains_key(*name)));
+        if !in_doubt.is_empty() {
+            component.comments.push(format!("It may need {}, which a shared ConfigMap names", some_of(&in_doubt, 8)));
         }
     }
 

@@ -18,11 +18,14 @@ pub type Id<'a> = (&'a str, &'a str);
 pub struct Objects<'a> {
     pub workloads: IndexMap<Id<'a>, Workload<'a>>,
     pub jobs: Vec<&'a str>,
+    /// Workloads with the name of an earlier one of another kind.
+    pub namesakes: Vec<&'a str>,
     pub services: IndexMap<Id<'a>, Service<'a>>,
     pub config_maps: HashMap<Id<'a>, &'a Node>,
 }
 
 pub struct Workload<'a> {
+    kind: &'a str,
     /// The template of its pods.
     pub pod: &'a Node,
     pub is_scaled_to_zero: bool,
@@ -59,10 +62,13 @@ impl<'a> Objects<'a> {
             ("Service", Some(spec)) => _ = self.services.insert(id, Service { spec, workloads: Vec::new() }),
             _ if is_owned => {}
             _ if JOBS.contains(&kind) => self.jobs.push(name),
+            _ if LASTING.contains(&kind) && self.workloads.get(&id).is_some_and(|other| other.kind != kind) => {
+                self.namesakes.push(name);
+            }
             (_, Some(spec)) if LASTING.contains(&kind) => {
                 let pod = spec.get("template").unwrap_or(object);
                 let is_scaled_to_zero = spec.text_at("replicas") == Some("0");
-                self.workloads.insert(id, Workload { pod, is_scaled_to_zero, services: Vec::new() });
+                self.workloads.insert(id, Workload { kind, pod, is_scaled_to_zero, services: Vec::new() });
             }
             _ => {}
         }

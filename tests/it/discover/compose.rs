@@ -91,3 +91,26 @@ async fn standard_input_is_read_and_names_stay_text() {
     assert_eq!(map.parse::<toml::Table>().unwrap()["components"].as_array().unwrap().len(), 2, "{map}");
     assert!(!directory.path().join("run").exists());
 }
+
+#[tokio::test]
+async fn a_port_a_name_and_a_job_are_not_taken_for_what_they_only_resemble() {
+    let directory = tempfile::tempdir().unwrap();
+    let first = r#"
+name: shop
+services:
+  a: { image: "${COMPOSE_PROJECT_NAME:?}", networks: [na], environment: [DB_HOST=database, OLD_HOST=queue] }
+  b: { image: app, environment: ["postgres://u:s3cret@x/y?next=queue:5672"], env_file: [{ path: raw, format: raw }] }
+  dbb: { image: app, networks: { nb: { aliases: [database] } } }
+  dba: { image: app, networks: { na: { aliases: [database] } } }
+  queue: { image: rabbitmq, ports: ["15672:15672"], networks: [default, na] }
+  worker: { image: app, restart: "no" }
+  sched: { image: app, command: [sched, --verbose, "true"] }
+"#;
+    write(&directory, "a.yaml", first);
+    write(&directory, "b.yaml", "services: { a: { environment: { OLD_HOST: null } } }");
+    write(&directory, "c.yaml", "volumes: { data: {} }");
+    write(&directory, "raw", "PASSWORD=${s3cret!}");
+    let found = discover(directory.path(), &["a.yaml", "b.yaml", "c.yaml"]).await;
+    assert_eq!(found.graph(), "a: dba; b: queue; dba:; queue:; dbb:; worker:; sched:");
+    assert!(!found.text.contains("s3cret") && !found.text.contains("amqp"), "{}", found.text);
+}

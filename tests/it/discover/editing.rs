@@ -48,3 +48,25 @@ async fn a_map_written_by_hand_is_added_to_and_any_other_file_is_left_alone() {
     run_discover(directory.path(), &["compose.yaml", "--output", "notes.toml"]).await.fails_with("is not a map");
     assert_eq!(read(directory.path().join("notes.toml")), "a = 1");
 }
+
+#[tokio::test]
+async fn what_has_moved_or_gone_is_told_and_a_server_is_known_without_its_port() {
+    let directory = tempfile::tempdir().unwrap();
+    let own =
+        "name = 'm'\n[[components]]\nname = 'database'\nchecks = [{ kind = 'postgres', address = '127.0.0.1' }]\n";
+    write(&directory, "map.toml", own);
+    let again = async |services: &str| {
+        write(
+            &directory,
+            "a.yaml",
+            format!("services: {{ db: {{ image: postgres, ports: ['5432:5432'] }}, {services} }}"),
+        );
+        run_discover(directory.path(), &["a.yaml", "--output", "map.toml"]).await.err
+    };
+    let said = again("web: { image: a, ports: ['8080:80'] }, old: { image: b }").await;
+    assert!(said.contains("Added to map.toml: web, old."), "{said}");
+    let said = again("web: { image: a, ports: ['9090:80'] }").await;
+    assert!(said.contains("web (now 127.0.0.1:9090)") && said.contains("and kept: old."), "{said}");
+    let said = again("web: { image: a }, proxy: { image: c, ports: ['8080:80'] }").await;
+    assert!(said.contains("Added to map.toml: proxy."), "{said}");
+}

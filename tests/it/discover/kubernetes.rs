@@ -49,3 +49,22 @@ async fn the_shipped_manifests_hold_a_valid_map() {
     write(&directory, "all.yaml", manifests);
     run_discover(directory.path(), &["all.yaml"]).await.fails_with("Left out probewise: no Service leads to it");
 }
+
+#[tokio::test]
+async fn a_port_for_grpc_gets_no_page_and_a_server_may_share_its_callers_settings() {
+    let directory = tempfile::tempdir().unwrap();
+    let workload = |name: &str| {
+        let container = json!({ "image": "app", "envFrom": [{ "configMapRef": { "name": "settings" } }] });
+        let pod = json!({ "metadata": { "labels": { "app": name } }, "spec": { "containers": [container] } });
+        json!({ "kind": "Deployment", "metadata": { "name": name }, "spec": { "template": pod } })
+    };
+    let ports = json!([{ "name": "debug", "port": 5005 }, { "name": "grpc", "port": 8080 }]);
+    let service = json!({ "kind": "Service", "metadata": { "name": "db" }, "spec": { "selector": { "app": "db" }, "ports": ports } });
+    let settings = json!({ "kind": "ConfigMap", "metadata": { "name": "settings" }, "data": { "DB_HOST": "db" } });
+    let list =
+        json!({ "apiVersion": "v1", "kind": "List", "items": [workload("api"), workload("db"), service, settings] });
+    write(&directory, "all.yaml", list.to_string());
+    let found = discover(directory.path(), &["all.yaml"]).await;
+    assert_eq!(found.graph(), "api: db; db:");
+    found.has(&[r#"kind = "tcp", address = "db:8080""#]);
+}
