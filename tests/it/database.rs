@@ -106,3 +106,13 @@ async fn a_url_may_name_the_authority_and_leave_the_name_unchecked() {
     copy("verify-ca", "other").await.fails_with("sslrootcert");
     copy("verify-full", "ca").await.fails_with("sslmode=verify-ca");
 }
+
+#[tokio::test]
+async fn a_frozen_host_does_not_keep_the_daemon_from_the_next() {
+    let database = Postgres::start();
+    let frozen = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let daemon = daemon_on(&database.url().replace('@', &format!("@{},", frozen.local_addr().unwrap()))).await;
+    let id = daemon.open(request("a")).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
+    assert_eq!(daemon.ending(&id).await.cause, "down");
+}

@@ -2,13 +2,13 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::{Mutex, Notify};
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{AsyncMessage, Client, Row};
+use tokio_postgres::{AsyncMessage, Client, Config, Row};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::target::{PATIENCE, Target};
@@ -22,6 +22,8 @@ pub struct Server {
     target: Target,
     /// Rises when a host turns out to be no primary any more. Every link then looks for the new one.
     switchovers: AtomicU64,
+    /// The host that last took a login. It is tried first, so that a frozen one costs its timeout only once.
+    favourite: AtomicUsize,
 }
 
 pub struct Link {
@@ -39,7 +41,7 @@ struct Session {
 
 impl Server {
     pub fn new(target: Target) -> Arc<Self> {
-        Arc::new(Self { target, switchovers: AtomicU64::new(0) })
+        Arc::new(Self { target, switchovers: AtomicU64::new(0), favourite: AtomicUsize::new(0) })
     }
 }
 
@@ -81,15 +83,35 @@ impl Link {
                 Some(session) if !session.client.is_closed() && session.switchovers == switchovers => {
                     Ok(session.clone())
                 }
-                _ => Ok(slot.insert(Arc::new(self.connect(switchovers).await.map_err(why_no_session)?)).clone()),
+                _ => Ok(slot.insert(Arc::new(self.connect_to_any(switchovers).await?)).clone()),
             }
         };
-        tokio::time::timeout(PATIENCE, connect).await.unwrap_or_else(|_| Err(silent())).map_err(StoreError::Unavailable)
+        let Target { configs, login_timeout, .. } = &self.server.target;
+        let patience = PATIENCE.max(*login_timeout * (configs.len() as u32 + 1));
+        tokio::time::timeout(patience, connect).await.unwrap_or_else(|_| Err(silent())).map_err(StoreError::Unavailable)
     }
 
-    async fn connect(&self, switchovers: u64) -> Result<Session, tokio_postgres::Error> {
-        let Target { config, tls } = &self.server.target;
-        let (client, mut connection) = config.connect(tls.clone()).await?;
+    async fn connect_to_any(&self, switchovers: u64) -> Result<Session, String> {
+        let Target { configs, login_timeout, .. } = &self.server.target;
+        let mut reasons = Vec::new();
+        for (place, config) in
+            configs.iter().enumerate().cycle().skip(self.server.favourite.load(SeqCst)).take(configs.len())
+        {
+            match tokio::time::timeout(*login_timeout, self.connect(config, switchovers)).await {
+                Ok(Ok(session)) => {
+                    self.server.favourite.store(place, SeqCst);
+                    return Ok(session);
+                }
+                Ok(Err(error)) => reasons.push(why_no_session(error)),
+                Err(_) => reasons.push(format!("no answer from the database in {login_timeout:?}")),
+            }
+        }
+        reasons.dedup();
+        Err(reasons.join("; "))
+    }
+
+    async fn connect(&self, config: &Config, switchovers: u64) -> Result<Session, tokio_postgres::Error> {
+        let (client, mut connection) = config.connect(self.server.target.tls.clone()).await?;
         let listener = self.listener.clone();
         let driver = AbortOnDropHandle::new(tokio::spawn(async move {
             while let Some(Ok(message)) = poll_fn(|context| connection.poll_message(context)).await {
@@ -113,6 +135,8 @@ impl Link {
     ) -> Result<T, StoreError> {
         let Ok(result) = tokio::time::timeout(PATIENCE, work).await else {
             session.driver.abort();
+            // The other links would each wait as long to find that their server is frozen.
+            self.server.switchovers.fetch_max(session.switchovers + 1, SeqCst);
             return Err(StoreError::Unsure(silent()));
         };
         if result.as_ref().is_err_and(|error| error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)) {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::Deserialize;
 use tokio_postgres::Config;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
@@ -13,6 +13,8 @@ use crate::{secret, text, tls};
 
 /// A database that is silent for this long counts as gone.
 pub const PATIENCE: Duration = Duration::from_secs(10);
+/// Unless the URL has a `connect_timeout`. A healthy server takes milliseconds.
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// Where Debian's and Red Hat's servers listen when a URL names no host.
 const SOCKETS: &str = "/var/run/postgresql";
 
@@ -35,38 +37,46 @@ impl Default for PostgresSettings {
 }
 
 pub struct Target {
-    pub config: Config,
+    /// One for each host. The driver's own timeout covers only the connecting, which a frozen server's kernel accepts.
+    pub configs: Vec<Config>,
+    /// For the whole login at one host.
+    pub login_timeout: Duration,
     pub tls: MakeRustlsConnect,
 }
 
 /// What a URL says.
 struct Url {
-    config: Config,
+    /// One for each host.
+    configs: Vec<Config>,
     files: tls::ClientFiles,
     checks_name: bool,
 }
 
 impl Target {
     pub fn new(url: &str, settings: &PostgresSettings) -> Result<Self, String> {
-        let Url { mut config, mut files, checks_name } = parse(url)?;
-        if let Some(path) = &settings.password_file {
-            config.password(secret::read(path).map_err(|error| text::causes(&error))?.expose());
-        }
+        let Url { mut configs, mut files, checks_name } = parse(url)?;
+        let password =
+            settings.password_file.as_deref().map(secret::read).transpose().map_err(|error| text::causes(&error))?;
         files.ca_file = settings.ca_file.clone().or(files.ca_file);
-        // Certificates are always verified, so libpq's default of trying TLS unverified has no
-        // counterpart. Unless the URL says otherwise, TLS is required beyond this machine.
-        if config.get_ssl_mode() == SslMode::Prefer {
-            let is_near = config.get_hosts().iter().all(is_local)
-                && config.get_hostaddrs().iter().all(|address| address.is_loopback());
-            let is_plain = files.ca_file.is_none() && files.cert_file.is_none() && is_near;
-            config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
+        let is_near = |config: &Config| {
+            config.get_hosts().iter().all(is_local)
+                && config.get_hostaddrs().iter().all(|address| address.is_loopback())
+        };
+        let is_plain = files.ca_file.is_none() && files.cert_file.is_none() && configs.iter().all(is_near);
+        for config in &mut configs {
+            password.iter().for_each(|password| _ = config.password(password.expose()));
+            // Certificates are always verified, so libpq's default of trying TLS unverified has no
+            // counterpart. Unless the URL says otherwise, TLS is required beyond this machine.
+            if config.get_ssl_mode() == SslMode::Prefer {
+                config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
+            }
+            // Of several hosts, only the primary will do, even for reading: a standby may be behind.
+            config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+            config.application_name("probewise").keepalives_idle(PATIENCE).tcp_user_timeout(PATIENCE);
         }
-        // Of several hosts, only the primary will do, even for reading: a standby may be behind.
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        config.application_name("probewise").connect_timeout(Duration::from_secs(3));
-        config.keepalives_idle(PATIENCE).tcp_user_timeout(PATIENCE);
+        let login_timeout = configs[0].get_connect_timeout().map_or(LOGIN_TIMEOUT, |&timeout| timeout.min(PATIENCE));
         let tls = if checks_name { files.rustls() } else { files.rustls_for_any_name() };
-        Ok(Self { config, tls: MakeRustlsConnect::new(tls.map_err(|error| text::causes(&error))?) })
+        Ok(Self { configs, login_timeout, tls: MakeRustlsConnect::new(tls.map_err(|error| text::causes(&error))?) })
     }
 }
 
@@ -76,13 +86,16 @@ pub fn check(url: &str) -> Result<(), String> {
 
 /// A URL's hosts and its database, for logs.
 pub fn describe(url: &str) -> String {
-    let Ok(Url { config, .. }) = parse(url) else { return "an invalid URL".to_owned() };
-    let ports = config.get_ports().iter().cycle().chain(std::iter::repeat(&5432));
-    let hosts = config.get_hosts().iter().zip(ports).map(|(host, port)| match host {
-        Host::Tcp(name) => format!("{name}:{port}"),
-        Host::Unix(path) => format!("{}:{port}", path.display()),
-    });
-    format!("{}/{}", Vec::from_iter(hosts).join(","), config.get_dbname().unwrap_or(""))
+    let Ok(Url { configs, .. }) = parse(url) else { return "an invalid URL".to_owned() };
+    let place = |config: &Config| {
+        let port = config.get_ports().first().unwrap_or(&5432);
+        match config.get_hosts().first() {
+            Some(Host::Tcp(name)) => format!("{name}:{port}"),
+            Some(Host::Unix(path)) => format!("{}:{port}", path.display()),
+            None => format!("{:?}:{port}", config.get_hostaddrs()),
+        }
+    };
+    format!("{}/{}", Vec::from_iter(configs.iter().map(place)).join(","), configs[0].get_dbname().unwrap_or(""))
 }
 
 /// Takes out the options that the driver does not know, and leaves it the rest.
@@ -91,8 +104,11 @@ fn parse(url: &str) -> Result<Url, String> {
         return Err("it is not a URL".into());
     }
     // A password may hold a bare question mark.
-    let (login, rest) = url.split_at(url.find('@').filter(|&at| url[..at].matches('/').count() == 2).unwrap_or(0));
+    let at = url.find('@').filter(|&at| url[..at].matches('/').count() == 2);
+    let (login, rest) = url.split_at(at.map_or_else(|| url.find("://").unwrap_or(0) + "://".len(), |at| at + 1));
     let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let (authority, database) = place.split_once('/').unwrap_or((place, ""));
+    let mut places = Places::of(authority);
     let (mut files, mut checks_name, mut passed) = (tls::ClientFiles::default(), true, Vec::new());
     for option in query.split('&').filter(|option| !option.is_empty()) {
         let (key, value) = option.split_once('=').unwrap_or((option, ""));
@@ -114,9 +130,10 @@ fn parse(url: &str) -> Result<Url, String> {
             ("gssencmode", "disable" | "prefer") | ("ssl_min_protocol_version", "TLSv1" | "TLSv1.1" | "TLSv1.2") => {}
             ("client_encoding" | "fallback_application_name" | "sslcompression" | "sslsni", _) => {}
             ("keepalives_count", _) => {}
-            ("host", hosts) if hosts.contains(',') => {
-                return Err("list several hosts before the path, as in postgres://user@a:5432,b:5432/name".into());
-            }
+            // As in libpq, these replace what stands before the path.
+            ("host", hosts) => places.hosts = list(hosts),
+            ("port", ports) => places.ports = list(ports),
+            ("hostaddr", addresses) => places.addresses = list(addresses),
             ("passfile", _) => {
                 return instead("put the password alone in a file, and name that in `postgres.password_file`");
             }
@@ -128,12 +145,53 @@ fn parse(url: &str) -> Result<Url, String> {
             _ => passed.push(option),
         }
     }
-    let mut config: Config =
-        format!("{login}{place}?{}", passed.join("&")).parse().map_err(|error| text::causes(&error))?;
-    if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-        config.host_path(SOCKETS);
+    let config = |place: String| format!("{login}/{database}?{place}{}", passed.join("&")).parse::<Config>();
+    let configs = places.as_options()?.into_iter().map(config).collect::<Result<_, _>>();
+    Ok(Url { configs: configs.map_err(|error| text::causes(&error))?, files, checks_name })
+}
+
+/// The lists that say where servers are. An empty item stands for the default.
+struct Places {
+    hosts: Vec<String>,
+    ports: Vec<String>,
+    addresses: Vec<String>,
+}
+
+impl Places {
+    /// `authority` is like `a:5432,[::1]`.
+    fn of(authority: &str) -> Self {
+        let split = |place: &str| {
+            let (host, port) = place.rsplit_once(':').filter(|(_, port)| !port.contains(']')).unwrap_or((place, ""));
+            (percent_decode_str(host.trim_matches(['[', ']'])).decode_utf8_lossy().into_owned(), port.to_owned())
+        };
+        let (hosts, ports) = authority.split(',').map(split).unzip();
+        Self { hosts, ports, addresses: Vec::new() }
     }
-    Ok(Url { config, files, checks_name })
+
+    /// For each server, the start of a URL's query.
+    fn as_options(&self) -> Result<Vec<String>, String> {
+        let count = self.hosts.len().max(self.addresses.len());
+        let has_hosts = self.hosts.iter().any(|host| !host.is_empty());
+        if ![1, count].contains(&self.ports.len())
+            || has_hosts && ![0, self.hosts.len()].contains(&self.addresses.len())
+        {
+            return Err("its hosts, ports and addresses do not match in number".into());
+        }
+        let options = |place: usize| {
+            let [host, address] = [&self.hosts, &self.addresses].map(|list| list.get(place).map_or("", String::as_str));
+            let host = if host.is_empty() && address.is_empty() { SOCKETS } else { host };
+            let port = self.ports.get(place).unwrap_or(&self.ports[0]);
+            let given = [("host", host), ("hostaddr", address), ("port", port)]
+                .into_iter()
+                .filter(|(_, value)| !value.is_empty());
+            given.map(|(key, value)| format!("{key}={}&", utf8_percent_encode(value, NON_ALPHANUMERIC))).collect()
+        };
+        Ok((0..count).map(options).collect())
+    }
+}
+
+fn list(text: &str) -> Vec<String> {
+    text.split(',').map(str::to_owned).collect()
 }
 
 fn is_local(host: &Host) -> bool {
@@ -153,11 +211,20 @@ mod tests {
             parse("postgres://u:a?b@a:1,b:2/d?sslrootcert=%2Fc.pem&sslmode=verify-ca&target_session_attrs=primary")
                 .unwrap();
         assert_eq!((url.files.ca_file, url.checks_name), (Some("/c.pem".into()), false));
-        assert_eq!((url.config.get_ports(), url.config.get_password()), (&[1, 2][..], Some(&b"a?b"[..])));
+        assert_eq!((url.configs[1].get_ports(), url.configs[1].get_password()), (&[2][..], Some(&b"a?b"[..])));
         assert_eq!(describe("postgresql:///d?gssencmode=disable&sslmode=allow"), "/var/run/postgresql:5432/d");
         assert_eq!(describe("postgres://u:secret@a:1,b:2/d"), "a:1,b:2/d");
+        for (url, places) in [
+            ("h:1/d?host=/run/proxy", "/run/proxy:1/d"),
+            ("u@h:1/d?port=6432", "h:6432/d"),
+            (":6432/d", "/var/run/postgresql:6432/d"),
+            ("h/d?host=a,b&port=1", "a:1,b:1/d"),
+            ("[::1]:1,%2Ftmp/d", "::1:1,/tmp:5432/d"),
+        ] {
+            assert_eq!(describe(&format!("postgres://{url}")), places);
+        }
         for (option, advice) in [
-            ("host=a,b&port=1,2", "before the path"),
+            ("host=a,b&port=1,2,3", "do not match"),
             ("passfile=x", "postgres.password_file"),
             ("target_session_attrs=standby", "=primary"),
             ("service=x", "in the URL"),
