@@ -2,8 +2,10 @@
 //!
 //! A write always carries an incident's whole [`Record`], so repeating one changes nothing.
 
+mod follow_up;
 mod location;
 mod memory;
+mod notice;
 mod postgres;
 mod record;
 mod sql;
@@ -13,6 +15,7 @@ mod summary;
 mod tests;
 mod timestamp;
 mod transfer;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,16 +23,19 @@ use std::time::Duration;
 use async_trait::async_trait;
 use uuid::Uuid;
 
+pub use follow_up::{Closure, FailingCheck, FollowUp, Thread};
 pub use location::Location;
 pub use memory::Memory;
+pub use notice::{Notice, Topic};
 pub use postgres::PostgresSettings;
 pub use record::{Alert, Drift, Failure, Filter, Record, State, StoredReading, Suspect, Verdict};
 pub use summary::Summary;
 pub use timestamp::Timestamp;
 pub use transfer::copy;
+pub use watch::{Mute, WatchUpdate, Watches};
 
 #[async_trait]
-pub trait Store: Send + Sync {
+pub trait Store: Watches {
     /// Makes `writes` durable, and returns one outcome for each. A batch holds at most one write
     /// per incident. An empty batch tests whether writing works.
     async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError>;
@@ -104,17 +110,17 @@ pub struct Cutoff {
     /// The oldest beyond this many go too, if they ended before `settled`.
     pub keep: usize,
     pub settled: Timestamp,
-    /// One with a notice for any of these stays until twice `keep` is passed.
+    /// One that is being followed, or has a notice for any of these, stays until twice `keep` is passed.
     pub sinks: Vec<Arc<str>>,
 }
 
 #[derive(Debug, Clone)]
 pub enum Write {
-    /// Adds an incident unless its id or key is taken, with a notice for each sink.
-    Open(Arc<Record>, Vec<Arc<str>>),
-    /// Replaces a running incident of the same epoch, and adds a notice for each sink.
-    Advance(Arc<Record>, Vec<Arc<str>>),
-    /// Replaces an incident that has ended.
+    /// Adds an incident and its notices, unless its id or key is taken.
+    Open(Arc<Record>, Vec<Notice>),
+    /// Replaces a running incident of the same epoch, and adds its notices. A repeat adds none.
+    Advance(Arc<Record>, Vec<Notice>),
+    /// Replaces an incident that has ended, but for its follow-up.
     Confirm(Arc<Record>),
 }
 
@@ -124,9 +130,9 @@ impl Write {
         record
     }
 
-    pub fn sinks(&self) -> &[Arc<str>] {
+    pub fn notices(&self) -> &[Notice] {
         match self {
-            Self::Open(_, sinks) | Self::Advance(_, sinks) => sinks,
+            Self::Open(_, notices) | Self::Advance(_, notices) => notices,
             Self::Confirm(_) => &[],
         }
     }
@@ -137,15 +143,6 @@ pub enum Outcome {
     Applied,
     /// The write's condition did not hold, and nothing changed.
     Refused,
-}
-
-/// An ending that a sink has yet to be told of.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Notice {
-    pub incident: Uuid,
-    pub sink: Arc<str>,
-    /// How often it has been claimed, this time included.
-    pub attempts: u32,
 }
 
 /// An alert's latest spell of firing.

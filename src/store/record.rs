@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::follow_up::{FailingCheck, FollowUp, OutageStart, Thread};
 use super::timestamp::Timestamp;
 use crate::incident::{Reason, Seconds, Terms};
 use crate::model::map::{self, How};
@@ -38,6 +39,15 @@ pub struct Record {
     /// See [`is_of_map`](Self::is_of_map).
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_map: bool,
+    /// Set if the daemon opened it by itself. Incidents of one map and thread tell of the same outage.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thread: Option<Thread>,
+    /// The incident of that thread after which it was opened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub previous: Option<Uuid>,
+    /// The components that were muted when it opened.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub muted: Vec<Arc<str>>,
 
     pub state: State,
     /// The first cause that is named, and then the others.
@@ -49,6 +59,9 @@ pub struct Record {
     pub suspects: Vec<Suspect>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub map_mistakes: Vec<String>,
+    /// In a map: the checks that had shown a fault by the end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failing: Vec<FailingCheck>,
     pub reason: Option<Reason>,
     pub detail: String,
     pub confirmed: Option<Arc<str>>,
@@ -73,6 +86,9 @@ pub struct Record {
     /// Rises with each change of owner and fences the writes of earlier ones. Kept in a column.
     #[serde(skip)]
     pub epoch: i64,
+    /// What has happened since the ending. It has a column too, so that the ending never changes.
+    #[serde(skip)]
+    pub follow_up: FollowUp,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -98,6 +114,9 @@ pub struct Alert {
     pub name: String,
     pub summary: String,
     pub link: String,
+    /// Alertmanager's name for it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fingerprint: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -183,6 +202,42 @@ impl Record {
         self.is_map || self.unlisted == map::UNLISTED
     }
 
+    /// Whether it has ended with something to recover from.
+    pub fn is_outage(&self) -> bool {
+        !self.failing.is_empty() || self.thread == Some(Thread::Agents)
+    }
+
+    pub fn is_followed(&self) -> bool {
+        self.is_outage() && self.follow_up.closure.is_none()
+    }
+
+    pub fn outage_start(&self) -> OutageStart {
+        self.follow_up.outage.unwrap_or(OutageStart { incident: self.id, at: self.opened_at })
+    }
+
+    /// Whether sinks have been told of its ending, or will be as soon as there is one.
+    pub fn is_announced(&self) -> bool {
+        !self.is_held_back() || self.follow_up.announced_at.is_some()
+    }
+
+    /// Whether sinks are not told when it ends. Whoever follows it tells them later, if at all.
+    pub fn is_held_back(&self) -> bool {
+        self.thread.is_some() || self.is_due_to(|component| self.muted.iter().any(|muted| **muted == *component))
+    }
+
+    /// Whether the components for which `is_meant` holds could account for all that it found.
+    pub fn is_due_to(&self, is_meant: impl Fn(&str) -> bool) -> bool {
+        let has_such_suspect = self.suspects.iter().any(|suspect| is_meant(&suspect.component));
+        !self.failing.is_empty()
+            && self.causes().all(&is_meant)
+            && (has_such_suspect || self.suspects.is_empty() && self.verdict.is_some())
+    }
+
+    /// An incident that someone else has opened starts a thread of its own.
+    pub fn thread(&self) -> Thread {
+        self.thread.unwrap_or(Thread::After(self.id))
+    }
+
     pub fn is_suspect(&self, component: &str) -> bool {
         self.suspects.iter().any(|suspect| *suspect.component == *component)
     }
@@ -255,6 +310,8 @@ pub struct Filter {
     /// Running, or ended at or after this time.
     pub active_since: Option<Timestamp>,
     pub confirmed: bool,
+    /// See [`Record::is_followed`].
+    pub followed: bool,
 }
 
 impl Filter {
@@ -267,5 +324,6 @@ impl Filter {
             && self.state.is_none_or(|state| state == record.state)
             && record.ended_at.is_none_or(|ended_at| Some(ended_at) >= self.active_since)
             && (!self.confirmed || record.confirmed.is_some())
+            && (!self.followed || record.is_followed())
     }
 }

@@ -5,11 +5,21 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Cutoff, Filter, Notice, PRUNE_BATCH, Record, StoreError, Summary, Timestamp};
+use super::{Cutoff, Filter, FollowUp, Notice, PRUNE_BATCH, Record, StoreError, Summary, Timestamp, Topic};
 
-pub const GET: &str = "SELECT body, epoch FROM incidents WHERE id = $1";
+pub const GET: &str = "SELECT body, epoch, follow_up FROM incidents WHERE id = $1";
 pub const MODEL: &str = "SELECT source FROM models WHERE fingerprint = $1";
 pub const WAITING_SINKS: &str = "SELECT sink, count(*) FROM notices GROUP BY sink";
+pub const NOTICE_COLUMNS: &str = "incident, sink, topic, lane, place, attempts";
+/// Holds for a row of `notices` unless an earlier one in its lane is waiting.
+pub const IS_FIRST_IN_LANE: &str = "(lane IS NULL OR NOT EXISTS (
+    SELECT 1 FROM notices AS earlier WHERE earlier.lane = notices.lane AND earlier.place < notices.place))";
+pub const BOARD: &str = "SELECT board FROM watches WHERE model = $1";
+pub const FOLLOWED_MODELS: &str = "SELECT model, count(*) FROM incidents WHERE is_followed GROUP BY model";
+pub const MUTES: &str = "SELECT model, component, until FROM mutes WHERE until > $1 ORDER BY model, component";
+pub const SET_MUTE: &str =
+    "INSERT INTO mutes VALUES ($1, $2, $3) ON CONFLICT (model, component) DO UPDATE SET until = excluded.until";
+pub const FORGET_MUTES: &str = "DELETE FROM mutes WHERE until <= $1";
 pub const EPISODES: &str = "SELECT fingerprint, version, key, starts_at, is_resolved, noted_at FROM episodes";
 /// Ends an insert into `episodes`.
 pub const ADVANCE_EPISODE: &str = "
@@ -24,50 +34,71 @@ pub struct Row<'a> {
     /// The `cause` column: a verdict's causes, one to a line. No name holds a line break.
     pub causes: Option<String>,
     pub body: String,
+    pub follow_up: Option<String>,
 }
 
 impl<'a> Row<'a> {
     pub fn new(record: &'a Record) -> Self {
         let body = serde_json::to_string(record).expect("a record has no map with keys that are not text");
         let causes = record.cause().map(|_| record.causes().collect::<Vec<_>>().join("\n"));
-        Self { id: record.id.to_string(), record, causes, body }
+        let follow_up = (record.follow_up != FollowUp::default()).then(|| encode_follow_up(&record.follow_up));
+        Self { id: record.id.to_string(), record, causes, body, follow_up }
     }
 }
 
-pub fn decode(body: &str, epoch: i64) -> Result<Arc<Record>, StoreError> {
-    parse(body, epoch).map(Arc::new)
+/// The columns that a record is made from.
+#[derive(Clone, Copy)]
+pub struct Columns<'a> {
+    pub body: &'a str,
+    pub epoch: i64,
+    pub follow_up: Option<&'a str>,
+}
+
+pub fn encode_follow_up(follow_up: &FollowUp) -> String {
+    serde_json::to_string(follow_up).expect("a follow-up has no map")
+}
+
+pub fn decode(columns: Columns) -> Result<Arc<Record>, StoreError> {
+    parse(columns).map(Arc::new)
 }
 
 /// Cuts a long list of readings out of the text, and counts them without decoding any. The marks that
 /// it goes by hold quotes, which in a JSON string would be escaped.
-pub fn decode_summary(body: &str, epoch: i64) -> Result<Summary, StoreError> {
+pub fn decode_summary(columns: Columns) -> Result<Summary, StoreError> {
     const LONG: usize = 8_192;
+    let body = columns.body;
     let cut = || {
         let (before, rest) = body.split_once(r#","readings":["#)?;
         let (readings, after) = rest.split_once(r#"],"failures":["#).filter(|(readings, _)| readings.len() > LONG)?;
         Some((format!(r#"{before},"readings":[],"failures":[{after}"#), readings.matches(r#"{"probe":"#).count()))
     };
     match (body.len() > LONG).then(cut).flatten() {
-        Some((rest, readings)) => Ok(Summary::without_readings(parse(&rest, epoch)?, readings)),
-        None => decode(body, epoch).map(Summary::from),
+        Some((rest, readings)) => Ok(Summary::without_readings(parse(Columns { body: &rest, ..columns })?, readings)),
+        None => decode(columns).map(Summary::from),
     }
 }
 
-fn parse(body: &str, epoch: i64) -> Result<Record, StoreError> {
-    let record = serde_json::from_str(body).map_err(|error| StoreError::Damaged(format!("an incident: {error}")))?;
-    Ok(Record { epoch, ..record })
+fn parse(Columns { body, epoch, follow_up }: Columns) -> Result<Record, StoreError> {
+    let damaged = |error| StoreError::Damaged(format!("an incident: {error}"));
+    let follow_up = follow_up.map(serde_json::from_str).transpose().map_err(damaged)?.unwrap_or_default();
+    Ok(Record { epoch, follow_up, ..serde_json::from_str(body).map_err(damaged)? })
 }
 
-pub fn notice(incident: &str, sink: &str, attempts: i64) -> Result<Notice, StoreError> {
+/// From the [`NOTICE_COLUMNS`].
+pub fn notice(columns: (String, String, i64, Option<String>, i64, i64)) -> Result<Notice, StoreError> {
+    let (incident, sink, topic, lane, place, attempts) = columns;
     let incident = incident.parse().map_err(|error| StoreError::Damaged(format!("a notice: {error}")))?;
-    Ok(Notice { incident, sink: sink.into(), attempts: attempts as u32 })
+    // One from a later version is at least a reason to say how the incident stands.
+    let topic = Topic::ALL.into_iter().find(|&known| known as i64 == topic).unwrap_or(Topic::Reminder);
+    Ok(Notice { incident, sink: sink.into(), topic, lane: lane.map(Arc::from), place, attempts: attempts as u32 })
 }
 
-/// A query for `body, epoch` and its parameters. Only ids, states and numbers are written into it.
+/// A query for the [`Columns`], and its parameters. Only ids, states and numbers are written into it.
 pub fn list(filter: &Filter, before: Option<Uuid>, limit: usize) -> (String, Vec<String>) {
-    let mut query = format!("SELECT body, epoch FROM incidents WHERE id < '{}'", before.unwrap_or(Uuid::max()));
+    let mut query =
+        format!("SELECT body, epoch, follow_up FROM incidents WHERE id < '{}'", before.unwrap_or(Uuid::max()));
     let mut parameters = Vec::new();
-    let Filter { model, target, state, cause, key, active_since, confirmed } = filter;
+    let Filter { model, target, state, cause, key, active_since, confirmed, followed } = filter;
     for (column, value) in [("model", model), ("target", target), ("key", key)] {
         if let Some(value) = value {
             parameters.push(value.clone());
@@ -83,13 +114,14 @@ pub fn list(filter: &Filter, before: Option<Uuid>, limit: usize) -> (String, Vec
     query.extend(state.map(|state| format!(" AND state = '{}'", state.name())));
     query.extend(active_since.map(|since| format!(" AND (ended_at IS NULL OR ended_at >= {})", since.0)));
     query.extend(confirmed.then_some(" AND confirmed IS NOT NULL"));
+    query.extend(followed.then_some(" AND is_followed"));
     (format!("{query} ORDER BY id DESC LIMIT {limit}"), parameters)
 }
 
-/// A query for `incident, sink, attempts`.
+/// A query for the [`NOTICE_COLUMNS`].
 pub fn notices(incidents: &[Uuid]) -> String {
     let ids: String = incidents.iter().map(|id| format!(", '{id}'")).collect();
-    format!("SELECT incident, sink, attempts FROM notices WHERE incident IN (''{ids})")
+    format!("SELECT {NOTICE_COLUMNS} FROM notices WHERE incident IN (''{ids})")
 }
 
 /// Finds its boundaries on the index of ids alone. That takes the running incidents to be among the
@@ -108,7 +140,8 @@ pub fn prune(&Cutoff { expired, keep, settled, ref sinks }: &Cutoff) -> String {
             SELECT id FROM incidents
             WHERE id <= (SELECT CASE WHEN id > '{old}' THEN id ELSE '{old}' END FROM boundary)
               AND (ended_at < {expired} OR ended_at < {settled} AND id <= (SELECT id FROM boundary))
-              AND (NOT EXISTS (SELECT 1 FROM notices WHERE incident = incidents.id AND sink IN (''{sinks})) OR id <= {excess})
+              AND (NOT is_followed AND NOT EXISTS (SELECT 1 FROM notices WHERE incident = incidents.id AND sink IN (''{sinks}))
+                OR id <= {excess})
             ORDER BY id LIMIT {PRUNE_BATCH}
         )",
         old = expired.first_id(),

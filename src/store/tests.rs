@@ -34,6 +34,11 @@ fn record(key: Option<&str>) -> Record {
         paid_cost: 0.0,
         probes_sent: 0,
         is_map: false,
+        thread: None,
+        previous: None,
+        muted: Vec::new(),
+        failing: Vec::new(),
+        follow_up: FollowUp::default(),
         suspects: Vec::new(),
         map_mistakes: Vec::new(),
         readings: vec![StoredReading {
@@ -74,7 +79,13 @@ fn open(record: &Record) -> Write {
 }
 
 fn advance(record: &Record) -> Write {
-    Write::Advance(Arc::new(record.clone()), if record.is_running() { Vec::new() } else { vec!["sink".into()] })
+    let notices = (!record.is_running()).then(|| notice_of(record));
+    Write::Advance(Arc::new(record.clone()), Vec::from_iter(notices))
+}
+
+fn notice_of(record: &Record) -> Notice {
+    let lane = record.is_followed().then(|| "lane".into());
+    Notice { incident: record.id, sink: "sink".into(), topic: Topic::Ending, lane, place: 0, attempts: 0 }
 }
 
 async fn commit<const N: usize>(store: &dyn Store, writes: [Write; N]) -> Vec<Outcome> {
@@ -122,7 +133,7 @@ async fn behaves(store: &dyn Store) {
     }
 
     let claim = async || store.claim_notices("sink", 9, Duration::from_secs(99)).await.unwrap();
-    let notice = |attempts| Notice { incident: a.id, sink: "sink".into(), attempts };
+    let notice = |attempts| Notice { attempts, ..notice_of(&a) };
     assert_eq!((claim().await, claim().await), (vec![notice(1)], vec![]));
     store.settle_notice(&notice(1), Some(Duration::ZERO)).await.unwrap();
     assert_eq!(claim().await, [notice(2)]);
@@ -150,6 +161,65 @@ async fn behaves(store: &dyn Store) {
     assert_eq!(store.adopt(9).await.unwrap(), []);
     keeps_episodes(store).await;
     lists_without_readings_and_spares_nothing_for_an_unknown_sink(store).await;
+    follows_an_incident_and_keeps_its_notices_in_order(store).await;
+    keeps_mutes(store).await;
+}
+
+async fn follows_an_incident_and_keeps_its_notices_in_order(store: &dyn Store) {
+    let running = record(None);
+    let check = FailingCheck {
+        check: "p".into(),
+        is_slow: false,
+        is_intermittent: false,
+        is_explained: true,
+        last_failure: 1.0,
+    };
+    let ended = Record { failing: vec![check], ..decided(&running, "x") };
+    commit(store, [open(&running)]).await;
+    commit(store, [advance(&ended)]).await;
+    let prune = async || {
+        let all_time = Timestamp::now().plus(9.0);
+        store.prune(&Cutoff { expired: all_time, keep: 9, settled: all_time, sinks: Vec::new() }).await.unwrap()
+    };
+    assert_eq!(prune().await, 0);
+    assert_eq!(store.followed_models().await.unwrap(), [("m".into(), 1)]);
+    assert_eq!(ids(store, Filter { followed: true, ..Filter::default() }, None, 9).await, [ended.id]);
+
+    let follow_up =
+        FollowUp { recovered_at: Some(Timestamp(7)), closure: Some(Closure::Recovered), ..FollowUp::default() };
+    let update = Arc::new(WatchUpdate {
+        model: "m".into(),
+        version: store.claim_watch("m", true).await.unwrap().unwrap(),
+        board: Some("board".into()),
+        follow_ups: vec![(ended.id, follow_up.clone())],
+        notices: vec![Notice { topic: Topic::Recovery, place: 1, ..notice_of(&ended) }],
+    });
+    assert_eq!(store.update_watch(update.clone()).await.unwrap(), Applied);
+    assert_eq!(store.board("m").await.unwrap().as_deref(), Some("board"));
+    for topic in [Topic::Ending, Topic::Recovery] {
+        let claimed = store.claim_notices("sink", 9, Duration::ZERO).await.unwrap();
+        assert_eq!(Vec::from_iter(claimed.iter().map(|notice| notice.topic)), [topic]);
+        store.settle_notice(&claimed[0], None).await.unwrap();
+    }
+
+    // No late write brings back a notice or undoes the recovery.
+    assert_eq!(store.update_watch(update).await.unwrap(), Refused);
+    assert_eq!(commit(store, [advance(&ended)]).await, [Applied]);
+    assert_eq!(commit(store, [Write::Confirm(Arc::new(ended.clone()))]).await, [Applied]);
+    assert_eq!(store.get(ended.id).await.unwrap().unwrap().follow_up, follow_up);
+    assert_eq!((store.followed_models().await.unwrap(), store.waiting_sinks().await.unwrap()), (vec![], vec![]));
+    assert_eq!(prune().await, 1);
+    store.add_notices(vec![notice_of(&ended)]).await.unwrap();
+    assert_eq!(store.waiting_sinks().await.unwrap(), []);
+}
+
+async fn keeps_mutes(store: &dyn Store) {
+    let mute =
+        |component: &str, until| Mute { model: "m".into(), component: component.into(), until: Timestamp(until) };
+    for new in [mute("a", 5), mute("b", 9), mute("c", 9), mute("a", 9), mute("b", 1)] {
+        store.set_mute(new, Timestamp(1)).await.unwrap();
+    }
+    assert_eq!(store.mutes(Timestamp(6)).await.unwrap(), [mute("a", 9), mute("c", 9)]);
 }
 
 /// The store has an incident with the key `k`.
@@ -196,6 +266,7 @@ async fn hands_over(first: Arc<dyn Store>, next: impl AsyncFnOnce() -> Arc<dyn S
     first.release_lease().await.unwrap();
     drop(first);
     let second = next().await;
+    assert!(second.claim_watch("m", true).await.unwrap() > Some(0));
     let adopted = [second.adopt(1).await.unwrap(), second.adopt(9).await.unwrap()].concat();
     assert!(adopted.len() == 2 && adopted.iter().all(|record| record.epoch == 1 && running.contains(&record.id)));
     let stale = Record { epoch: 0, ..decided(&adopted[0], "x") };
@@ -217,6 +288,10 @@ async fn sqlite() {
     let location = Location::Sqlite(directory.path().join("store.db"));
     let store = connect(&location).await;
     behaves(&*store).await;
+    for file in ["store.db", "store.db-wal"] {
+        let permissions = directory.path().join(file).metadata().unwrap().permissions();
+        assert_eq!(std::os::unix::fs::PermissionsExt::mode(&permissions) & 0o777, 0o600, "{file}");
+    }
     hands_over(store, async || connect(&location).await).await;
 }
 
@@ -228,6 +303,7 @@ async fn postgres() {
     let (store, other, _) = tokio::join!(connect(&location), connect(&location), connect(&location));
     behaves(&*store).await;
     assert_eq!(other.adopt(9).await.unwrap(), [], "a live lease holds");
+    assert_eq!(other.claim_watch("m", true).await.unwrap(), None);
 
     for (follower, expected) in [(&other, 2), (&other, 0), (&store, 0)] {
         let seen = Mutex::new(0);

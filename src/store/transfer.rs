@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Filter, Outcome, Store, StoreError, Write};
+use super::{Filter, Notice, Outcome, Store, StoreError, Timestamp, Write};
 
 const PAGE: usize = 500;
 
@@ -13,7 +13,7 @@ pub struct Copied {
     pub skipped: usize,
 }
 
-/// Copies every incident with its model and waiting notices, and leaves the running ones free to be
+/// Copies every incident with its model and waiting notices, and the mutes. It leaves the running ones free to be
 /// adopted. Running it again copies only what is missing.
 pub async fn copy(from: &dyn Store, to: &dyn Store) -> Result<Copied, StoreError> {
     let (mut tally, mut models, mut before) = (Copied::default(), HashSet::new(), None);
@@ -29,18 +29,27 @@ pub async fn copy(from: &dyn Store, to: &dyn Store) -> Result<Copied, StoreError
             }
         }
         let notices = from.notices(&page.iter().map(|record| record.id).collect::<Vec<_>>()).await?;
-        let sinks = |id| notices.iter().filter(|notice| notice.incident == id).map(|n| n.sink.clone()).collect();
+        let notices_of = |id| {
+            // The versions of a watch start again, and later notices must still come after these.
+            let earlier =
+                |notice: &Notice| Notice { place: notice.place.saturating_add(i64::MIN / 2), ..notice.clone() };
+            notices.iter().filter(|notice| notice.incident == id).map(earlier).collect()
+        };
         let mut writes = Vec::new();
         for summary in &page {
             let record = match summary.whole() {
                 None => from.get(summary.id).await?,
                 whole => whole,
             };
-            writes.extend(record.map(|record| Write::Open(record, sinks(summary.id))));
+            writes.extend(record.map(|record| Write::Open(record, notices_of(summary.id))));
         }
         for outcome in to.commit(writes.into()).await? {
             *if outcome == Outcome::Applied { &mut tally.copied } else { &mut tally.skipped } += 1;
         }
+    }
+    let now = Timestamp::now();
+    for mute in from.mutes(now).await? {
+        to.set_mute(mute, now).await?;
     }
     to.release_lease().await?;
     Ok(tally)

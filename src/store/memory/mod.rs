@@ -1,6 +1,8 @@
 //! A store that lasts as long as the process.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+mod watches;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +12,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::{
-    Cutoff, Episode, Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Summary, Timestamp, Write,
+    Cutoff, Episode, Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Summary, Timestamp, Topic, Write,
 };
 
 #[derive(Default)]
@@ -23,20 +25,27 @@ struct Tables {
     keys: HashMap<Arc<str>, Uuid>,
     /// Each text with the time at which it was last wanted.
     models: HashMap<String, (Arc<str>, Instant)>,
-    /// Attempts and due times.
-    notices: BTreeMap<(Uuid, Arc<str>), (u32, Instant)>,
+    /// By incident, sink and topic, each with the time when it is due.
+    notices: BTreeMap<(Uuid, Arc<str>, Topic), (Notice, Instant)>,
     episodes: HashMap<String, Episode>,
+    followed: BTreeSet<Uuid>,
+    /// By model: the version and the board.
+    watches: HashMap<Arc<str>, (i64, Option<String>)>,
+    /// By model and component.
+    mutes: BTreeMap<(Arc<str>, Arc<str>), Timestamp>,
 }
 
 impl Tables {
     fn apply(&mut self, write: &Write) -> Outcome {
-        let record = write.record();
+        let mut record = write.record().clone();
         let stored = self.incidents.get(&record.id);
+        if let Some(old) = stored.filter(|old| old.follow_up != record.follow_up) {
+            Arc::make_mut(&mut record).follow_up = old.follow_up.clone();
+        }
         let allowed = match write {
             Write::Open(..) => stored.is_none() && record.key.as_ref().is_none_or(|key| !self.keys.contains_key(key)),
-            Write::Advance(..) => {
-                stored.is_some_and(|old| old.is_running() && old.epoch == record.epoch || old == record)
-            }
+            Write::Advance(..) if stored == Some(&record) => return Outcome::Applied,
+            Write::Advance(..) => stored.is_some_and(|old| old.is_running() && old.epoch == record.epoch),
             Write::Confirm(_) => stored.is_some_and(|old| !old.is_running()),
         };
         if !allowed {
@@ -47,11 +56,21 @@ impl Tables {
             Some(old) => self.running -= usize::from(old.is_running()),
             None => self.keys.extend(record.key.clone().map(|key| (key, record.id))),
         }
-        for sink in write.sinks() {
-            self.notices.entry((record.id, sink.clone())).or_insert((0, Instant::now()));
-        }
+        self.followed.extend(record.is_followed().then_some(record.id));
+        self.add_notices(write.notices());
         Outcome::Applied
     }
+
+    fn add_notices(&mut self, notices: &[Notice]) {
+        for notice in notices.iter().filter(|notice| self.incidents.contains_key(&notice.incident)) {
+            let fresh = Notice { attempts: 0, ..notice.clone() };
+            self.notices.entry(key_of(notice)).or_insert((fresh, Instant::now()));
+        }
+    }
+}
+
+fn key_of(notice: &Notice) -> (Uuid, Arc<str>, Topic) {
+    (notice.incident, notice.sink.clone(), notice.topic)
 }
 
 #[cfg(test)]
@@ -62,6 +81,11 @@ impl Memory {
         let record = incidents.get_mut(&id).unwrap();
         Arc::make_mut(record).epoch += 1;
         record.clone()
+    }
+
+    /// What a takeover does to a watch in a shared store.
+    pub fn raise_version(&self, model: &str) {
+        self.0.lock().watches.entry(model.into()).or_default().0 += 1;
     }
 }
 
@@ -116,32 +140,38 @@ impl Store for Memory {
     async fn claim_notices(&self, sink: &str, limit: usize, hold: Duration) -> Result<Vec<Notice>, StoreError> {
         let now = Instant::now();
         let notices = &mut self.0.lock().notices;
-        let due = notices.iter_mut().filter(|((_, name), (_, due))| **name == *sink && *due <= now);
-        let claim = |((incident, sink), state): (&(Uuid, Arc<str>), &mut (u32, Instant))| {
-            *state = (state.0 + 1, now + hold);
-            Notice { incident: *incident, sink: sink.clone(), attempts: state.0 }
+        let mut first_places = HashMap::new();
+        for (notice, _) in notices.values() {
+            let Some(lane) = notice.lane.clone() else { continue };
+            let first = first_places.entry(lane).or_insert(notice.place);
+            *first = notice.place.min(*first);
+        }
+        let is_first = |notice: &Notice| notice.lane.as_ref().is_none_or(|lane| first_places[lane] == notice.place);
+        let due = notices.values_mut().filter(|(notice, due)| *notice.sink == *sink && *due <= now && is_first(notice));
+        let claim = |(notice, due): &mut (Notice, Instant)| {
+            notice.attempts += 1;
+            *due = now + hold;
+            notice.clone()
         };
         Ok(due.take(limit).map(claim).collect())
     }
 
     async fn settle_notice(&self, notice: &Notice, retry_in: Option<Duration>) -> Result<(), StoreError> {
         let notices = &mut self.0.lock().notices;
-        let key = (notice.incident, notice.sink.clone());
-        if let Some(((attempts, _), wait)) = notices.remove(&key).zip(retry_in) {
-            notices.insert(key, (attempts, Instant::now() + wait));
+        if let Some(((stored, _), wait)) = notices.remove(&key_of(notice)).zip(retry_in) {
+            notices.insert(key_of(notice), (stored, Instant::now() + wait));
         }
         Ok(())
     }
 
     async fn notices(&self, incidents: &[Uuid]) -> Result<Vec<Notice>, StoreError> {
         let notices = &self.0.lock().notices;
-        let waiting = notices.iter().filter(|((incident, _), _)| incidents.contains(incident));
-        Ok(waiting.map(|((id, sink), state)| Notice { incident: *id, sink: sink.clone(), attempts: state.0 }).collect())
+        Ok(notices.values().map(|(notice, _)| notice).filter(|it| incidents.contains(&it.incident)).cloned().collect())
     }
 
     async fn waiting_sinks(&self) -> Result<Vec<(Arc<str>, u64)>, StoreError> {
         let mut counts = BTreeMap::new();
-        self.0.lock().notices.keys().for_each(|(_, sink)| *counts.entry(sink.clone()).or_default() += 1);
+        self.0.lock().notices.keys().for_each(|(_, sink, _)| *counts.entry(sink.clone()).or_default() += 1);
         Ok(counts.into_iter().collect())
     }
 
@@ -167,22 +197,28 @@ impl Store for Memory {
         let mut tables = self.0.lock();
         let beyond = |keep: usize| (tables.incidents.len() - tables.running).saturating_sub(keep);
         let (surplus, excess) = (beyond(cutoff.keep), beyond(cutoff.keep.saturating_mul(2)));
-        let has_notice = |id: Uuid| cutoff.sinks.iter().any(|sink| tables.notices.contains_key(&(id, sink.clone())));
+        let has_notice = |id: Uuid| {
+            let has_one_for = |sink: &Arc<str>| {
+                Topic::ALL.iter().any(|&topic| tables.notices.contains_key(&(id, sink.clone(), topic)))
+            };
+            cutoff.sinks.iter().any(has_one_for)
+        };
         let ended = tables.incidents.values().filter(|record| !record.is_running()).enumerate();
         let doomed = ended.take_while(|(place, record)| *place < surplus || record.opened_at < cutoff.expired).filter(
             |(place, record)| {
                 let limit = if *place < surplus { cutoff.settled.max(cutoff.expired) } else { cutoff.expired };
-                record.ended_at < Some(limit) && (*place < excess || !has_notice(record.id))
+                record.ended_at < Some(limit) && (*place < excess || !record.is_followed() && !has_notice(record.id))
             },
         );
         let doomed: Vec<_> = doomed.take(PRUNE_BATCH).map(|(_, record)| record.clone()).collect();
         for record in &doomed {
             tables.incidents.remove(&record.id);
+            tables.followed.remove(&record.id);
             record.key.as_ref().map(|key| tables.keys.remove(key));
         }
         if !tables.notices.is_empty() && !doomed.is_empty() {
             let gone: HashSet<Uuid> = doomed.iter().map(|record| record.id).collect();
-            tables.notices.retain(|(incident, _), _| !gone.contains(incident));
+            tables.notices.retain(|(incident, ..), _| !gone.contains(incident));
         }
         Ok(doomed.len())
     }

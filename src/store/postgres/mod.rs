@@ -6,6 +6,7 @@
 
 mod link;
 mod target;
+mod watches;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -19,12 +20,12 @@ use uuid::Uuid;
 
 pub use target::{PostgresSettings, Target, check, describe};
 
-use super::sql::{self, Row};
+use super::sql::{self, Columns, Row};
 use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
 use link::{Link, Server};
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
-const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql"), include_str!("3.sql")];
 /// How often changes are looked for when no notification comes, and at most when many do.
 const POLL: Duration = Duration::from_secs(1);
 const DEBOUNCE: Duration = Duration::from_millis(10);
@@ -126,10 +127,9 @@ impl Store for Postgres {
             Write::Confirm(_) => "confirm",
         };
         let kinds: Vec<&str> = writes.iter().map(kind).collect();
-        let notices = writes.iter().zip(&rows).flat_map(|(write, row)| write.sinks().iter().map(|s| (&*row.id, &**s)));
-        let (noticed, sinks): (Vec<&str>, Vec<&str>) = notices.unzip();
+        let notices = NoticeColumns::of(writes.iter().flat_map(Write::notices));
         self.take_out_lease().await?;
-        let parameters: [&(dyn ToSql + Sync); 15] = [
+        let parameters: [&(dyn ToSql + Sync); 20] = [
             &kinds,
             &column(&rows, |row| &*row.id),
             &column(&rows, |row| row.record.key.as_deref()),
@@ -143,8 +143,13 @@ impl Store for Postgres {
             &column(&rows, |row| row.record.epoch),
             &column(&rows, |row| &*row.body),
             &self.name,
-            &noticed,
-            &sinks,
+            &column(&rows, |row| row.follow_up.as_deref()),
+            &column(&rows, |row| row.record.is_followed()),
+            &notices.incidents,
+            &notices.sinks,
+            &notices.topics,
+            &notices.lanes,
+            &notices.places,
         ];
         let result = self.writes.query(include_str!("commit.sql"), &parameters).await?;
         let applied: HashSet<&str> = result[0].try_get::<_, Vec<&str>>(0)?.into_iter().collect();
@@ -177,7 +182,7 @@ impl Store for Postgres {
     async fn adopt(&self, limit: usize) -> Result<Vec<Arc<Record>>, StoreError> {
         const ORPHANS: &str = include_str!("orphans.sql");
         const FETCH: &str =
-            "SELECT body, epoch FROM incidents WHERE id = ANY ($1) AND owner = $2 AND state = 'running'";
+            "SELECT body, epoch, follow_up FROM incidents WHERE id = ANY ($1) AND owner = $2 AND state = 'running'";
         self.take_out_lease().await?;
         let (lease, mut ids) = (self.lease.as_secs_f64(), self.adopting.lock().clone());
         if ids.is_empty() {
@@ -203,23 +208,27 @@ impl Store for Postgres {
     }
 
     async fn claim_notices(&self, sink: &str, limit: usize, hold: Duration) -> Result<Vec<Notice>, StoreError> {
-        const CLAIM: &str = "
-            WITH due AS MATERIALIZED (
-                SELECT incident FROM notices WHERE sink = $1 AND due_at <= now()
+        let claim = format!(
+            "WITH due AS MATERIALIZED (
+                SELECT incident, topic FROM notices WHERE sink = $1 AND due_at <= now() AND {}
                 ORDER BY due_at LIMIT $2 FOR UPDATE SKIP LOCKED
             )
             UPDATE notices SET attempts = attempts + 1, due_at = now() + make_interval(secs => $3)
-            WHERE sink = $1 AND incident IN (SELECT incident FROM due) RETURNING incident, sink, attempts";
-        notices(self.reads.query(CLAIM, &[&sink, &(limit as i64), &hold.as_secs_f64()]).await?)
+            WHERE sink = $1 AND (incident, topic) IN (SELECT * FROM due) RETURNING {}",
+            sql::IS_FIRST_IN_LANE,
+            sql::NOTICE_COLUMNS
+        );
+        notices(self.reads.query(&claim, &[&sink, &(limit as i64), &hold.as_secs_f64()]).await?)
     }
 
     async fn settle_notice(&self, notice: &Notice, retry_in: Option<Duration>) -> Result<(), StoreError> {
-        const DELAY: &str =
-            "UPDATE notices SET due_at = now() + make_interval(secs => $3) WHERE incident = $1 AND sink = $2";
-        let (id, sink) = (notice.incident.to_string(), &*notice.sink);
+        const DELAY: &str = "
+            UPDATE notices SET due_at = now() + make_interval(secs => $4) WHERE incident = $1 AND sink = $2 AND topic = $3";
+        const REMOVE: &str = "DELETE FROM notices WHERE incident = $1 AND sink = $2 AND topic = $3";
+        let (id, sink, topic) = (notice.incident.to_string(), &*notice.sink, notice.topic as i64);
         match retry_in {
-            Some(wait) => self.reads.query(DELAY, &[&id, &sink, &wait.as_secs_f64()]).await,
-            None => self.reads.query("DELETE FROM notices WHERE incident = $1 AND sink = $2", &[&id, &sink]).await,
+            Some(wait) => self.reads.query(DELAY, &[&id, &sink, &topic, &wait.as_secs_f64()]).await,
+            None => self.reads.query(REMOVE, &[&id, &sink, &topic]).await,
         }
         .map(drop)
     }
@@ -303,7 +312,7 @@ impl Store for Postgres {
                   AND pg_visible_in_snapshot(written_in, $2::text::pg_snapshot)
                   AND writer <> $3
             )
-            SELECT body, epoch FROM incidents
+            SELECT body, epoch, follow_up FROM incidents
             WHERE id IN (SELECT id FROM news WHERE id > $4 ORDER BY id LIMIT $5) ORDER BY id";
         tokio::time::sleep(DEBOUNCE).await;
         let _ = tokio::time::timeout(POLL, self.notified.notified()).await;
@@ -340,14 +349,46 @@ fn in_ascii(json: &str) -> String {
     json.encode_utf16().map(spell).collect()
 }
 
+/// Notices as the arrays that a statement unnests.
+#[derive(Default)]
+struct NoticeColumns<'a> {
+    incidents: Vec<String>,
+    sinks: Vec<&'a str>,
+    topics: Vec<i64>,
+    lanes: Vec<Option<&'a str>>,
+    places: Vec<i64>,
+}
+
+impl<'a> NoticeColumns<'a> {
+    fn of(notices: impl IntoIterator<Item = &'a Notice>) -> Self {
+        let mut columns = Self::default();
+        for notice in notices {
+            columns.incidents.push(notice.incident.to_string());
+            columns.sinks.push(&notice.sink);
+            columns.topics.push(notice.topic as i64);
+            columns.lanes.push(notice.lane.as_deref());
+            columns.places.push(notice.place);
+        }
+        columns
+    }
+}
+
+fn columns(row: &tokio_postgres::Row) -> Result<Columns<'_>, StoreError> {
+    Ok(Columns { body: row.try_get(0)?, epoch: row.try_get(1)?, follow_up: row.try_get(2)? })
+}
+
 fn record(row: tokio_postgres::Row) -> Result<Arc<Record>, StoreError> {
-    sql::decode(row.try_get(0)?, row.try_get(1)?)
+    sql::decode(columns(&row)?)
 }
 
 fn summary(row: tokio_postgres::Row) -> Result<Summary, StoreError> {
-    sql::decode_summary(row.try_get(0)?, row.try_get(1)?)
+    sql::decode_summary(columns(&row)?)
 }
 
 fn notices(rows: Vec<tokio_postgres::Row>) -> Result<Vec<Notice>, StoreError> {
-    rows.iter().map(|row| sql::notice(row.try_get(0)?, row.try_get(1)?, row.try_get(2)?)).collect()
+    let notice = |row: &tokio_postgres::Row| {
+        let (incident, sink, topic) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+        sql::notice((incident, sink, topic, row.try_get(3)?, row.try_get(4)?, row.try_get(5)?))
+    };
+    rows.iter().map(notice).collect()
 }

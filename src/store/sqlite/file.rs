@@ -1,6 +1,7 @@
 //! Opening a SQLite file: locking, checking and migrating it.
 
 use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use rusqlite::{Connection, ErrorCode};
@@ -8,9 +9,12 @@ use rusqlite::{Connection, ErrorCode};
 use crate::store::{StoreError, sql};
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
-const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql"), include_str!("3.sql")];
 /// "PrWs", which tells our files from other programs' databases.
 const APPLICATION_ID: i64 = 0x5072_5773;
+
+/// The store holds the text of maps, which may have passwords in it.
+const OWNER_ONLY: u32 = 0o600;
 
 /// Keeps other daemons away for as long as it is open. SQLite's own locks are left free, so that
 /// `sqlite3` can take a backup meanwhile.
@@ -30,6 +34,8 @@ pub fn lock(path: &Path) -> Result<File, StoreError> {
 
 /// A file that is refused is left as it was.
 pub fn open_writer(path: &Path) -> Result<Connection, StoreError> {
+    // If this fails, the file is there already, or SQLite will say why it cannot be.
+    let _ = File::options().write(true).create_new(true).mode(OWNER_ONLY).open(path);
     let mut db = Connection::open(path)?;
     let number = |query| db.query_row(query, [], |row| row.get::<_, i64>(0));
     if number("PRAGMA application_id")? != APPLICATION_ID && number("SELECT count(*) FROM sqlite_schema")? > 0 {
@@ -40,6 +46,7 @@ pub fn open_writer(path: &Path) -> Result<Connection, StoreError> {
     if check != "ok" {
         return Err(StoreError::Damaged(check.replace('\n', " ")));
     }
+    keep_private(path);
     db.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
          PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 4096; PRAGMA journal_size_limit = 33554432;",
@@ -52,6 +59,18 @@ pub fn open_writer(path: &Path) -> Result<Connection, StoreError> {
         transaction.commit()?;
     }
     Ok(db)
+}
+
+/// SQLite gives the files that it makes beside the store the store's own mode. Older ones may be there already.
+fn keep_private(path: &Path) {
+    for ending in ["", "-wal", "-shm"] {
+        let mut name = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()).into_os_string();
+        name.push(ending);
+        let is_shared = fs::metadata(&name).is_ok_and(|file| file.permissions().mode() & 0o077 != 0);
+        if is_shared && let Err(error) = fs::set_permissions(&name, fs::Permissions::from_mode(OWNER_ONLY)) {
+            tracing::warn!(file = ?name, %error, "others can read the store");
+        }
+    }
 }
 
 impl From<rusqlite::Error> for StoreError {

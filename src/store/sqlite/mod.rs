@@ -1,6 +1,7 @@
 //! The default store: one SQLite file, used by one daemon at a time.
 
 mod file;
+mod watches;
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -12,7 +13,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params, params_from_iter};
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
-use super::sql::{self, Row};
+use super::sql::{self, Columns, Row};
 use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
 
 pub struct Sqlite {
@@ -87,7 +88,7 @@ impl Store for Sqlite {
 
     async fn list(&self, filter: &Filter, before: Option<Uuid>, limit: usize) -> Result<Vec<Summary>, StoreError> {
         let (query, parameters) = sql::list(filter, before, limit);
-        let decode = |row: &rusqlite::Row| sql::decode_summary(&row.get::<_, String>(0)?, row.get(1)?);
+        let decode = |row: &rusqlite::Row| sql::decode_summary(columns(row)?);
         self.reader
             .run(move |db| db.prepare(&query)?.query_and_then(params_from_iter(parameters), decode)?.collect())
             .await
@@ -113,7 +114,7 @@ impl Store for Sqlite {
         const ADOPT: &str = "
             UPDATE incidents SET owner = ?1, epoch = epoch + 1
             WHERE id IN (SELECT id FROM incidents WHERE state = 'running' AND owner <> ?1 LIMIT ?2)
-            RETURNING body, epoch";
+            RETURNING body, epoch, follow_up";
         let owner = self.owner;
         self.writer
             .run(move |db| {
@@ -126,25 +127,27 @@ impl Store for Sqlite {
     }
 
     async fn claim_notices(&self, sink: &str, limit: usize, hold: Duration) -> Result<Vec<Notice>, StoreError> {
-        const CLAIM: &str = "
-            UPDATE notices SET attempts = attempts + 1, due_at = ?1
-            WHERE rowid IN (SELECT rowid FROM notices WHERE sink = ?2 AND due_at <= ?3 ORDER BY due_at LIMIT ?4)
-            RETURNING incident, sink, attempts";
+        let claim = format!(
+            "UPDATE notices SET attempts = attempts + 1, due_at = ?1
+            WHERE rowid IN (SELECT rowid FROM notices WHERE sink = ?2 AND due_at <= ?3 AND {} ORDER BY due_at LIMIT ?4)
+            RETURNING {}",
+            sql::IS_FIRST_IN_LANE,
+            sql::NOTICE_COLUMNS
+        );
         let (sink, now) = (sink.to_owned(), Timestamp::now());
         let until = now.plus(hold.as_secs_f64());
-        self.writer.run(move |db| notices(db, CLAIM, params![until.0, sink, now.0, limit as i64])).await
+        self.writer.run(move |db| notices(db, &claim, params![until.0, sink, now.0, limit as i64])).await
     }
 
     async fn settle_notice(&self, notice: &Notice, retry_in: Option<Duration>) -> Result<(), StoreError> {
-        let (id, sink) = (notice.incident.to_string(), notice.sink.clone());
+        const DELAY: &str = "UPDATE notices SET due_at = ?4 WHERE incident = ?1 AND sink = ?2 AND topic = ?3";
+        const REMOVE: &str = "DELETE FROM notices WHERE incident = ?1 AND sink = ?2 AND topic = ?3";
+        let (id, sink, topic) = (notice.incident.to_string(), notice.sink.clone(), notice.topic as i64);
         self.writer
             .run(move |db| {
                 match retry_in.map(|wait| Timestamp::now().plus(wait.as_secs_f64()).0) {
-                    Some(due) => db.execute(
-                        "UPDATE notices SET due_at = ?3 WHERE incident = ?1 AND sink = ?2",
-                        params![id, sink, due],
-                    ),
-                    None => db.execute("DELETE FROM notices WHERE incident = ?1 AND sink = ?2", params![id, sink]),
+                    Some(due) => db.execute(DELAY, params![id, sink, topic, due]),
+                    None => db.execute(REMOVE, params![id, sink, topic]),
                 }?;
                 Ok(())
             })
@@ -203,12 +206,14 @@ impl Store for Sqlite {
 }
 
 fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<Outcome> {
-    let Row { id, record, causes: cause, body } = Row::new(write.record());
+    let Row { id, record, causes: cause, body, follow_up } = Row::new(write.record());
     let (state, ended_at) = (record.state.name(), record.ended_at.map(|time| time.0));
     let Record { key, model, fingerprint, subject, confirmed, epoch, .. } = record;
     let changed = match write {
         Write::Open(..) => db
-            .prepare_cached("INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING")?
+            .prepare_cached(
+                "INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            )?
             .execute(params![
                 id,
                 key,
@@ -221,34 +226,50 @@ fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<Outcome
                 ended_at,
                 owner,
                 epoch,
-                body
+                body,
+                follow_up,
+                record.is_followed()
             ]),
         Write::Advance(..) => db
             .prepare_cached(
-                "UPDATE incidents SET state = ?2, cause = ?3, ended_at = ?4, body = ?5
-                 WHERE id = ?1 AND epoch = ?6 AND (state = 'running' OR body = ?5)",
+                "UPDATE incidents SET state = ?2, cause = ?3, ended_at = ?4, body = ?5, is_followed = ?7
+                 WHERE id = ?1 AND epoch = ?6 AND state = 'running'",
             )?
-            .execute(params![id, state, cause, ended_at, body, epoch]),
+            .execute(params![id, state, cause, ended_at, body, epoch, record.is_followed()]),
         Write::Confirm(_) => db
             .prepare_cached("UPDATE incidents SET confirmed = ?2, body = ?3 WHERE id = ?1 AND state <> 'running'")?
             .execute(params![id, confirmed, body]),
     }?;
     if changed == 0 {
-        return Ok(Outcome::Refused);
+        // An equal body is our own ending, whose acknowledgement was lost.
+        let mut same = db.prepare_cached("SELECT 1 FROM incidents WHERE id = ? AND epoch = ? AND body = ?")?;
+        let is_repeat = matches!(write, Write::Advance(..)) && same.exists(params![id, epoch, body])?;
+        return Ok(if is_repeat { Outcome::Applied } else { Outcome::Refused });
     }
-    for sink in write.sinks() {
-        db.prepare_cached("INSERT INTO notices (incident, sink) VALUES (?, ?) ON CONFLICT DO NOTHING")?
-            .execute(params![id, sink])?;
-    }
+    add_notices(db, write.notices())?;
     Ok(Outcome::Applied)
 }
 
+fn add_notices(db: &Connection, notices: &[Notice]) -> rusqlite::Result<()> {
+    const ADD: &str = "
+        INSERT INTO notices (incident, sink, topic, lane, place) SELECT id, ?2, ?3, ?4, ?5 FROM incidents WHERE id = ?1
+        ON CONFLICT DO NOTHING";
+    for Notice { incident, sink, topic, lane, place, .. } in notices {
+        db.prepare_cached(ADD)?.execute(params![incident.to_string(), sink, *topic as i64, lane, place])?;
+    }
+    Ok(())
+}
+
+fn columns<'a>(row: &'a rusqlite::Row) -> rusqlite::Result<Columns<'a>> {
+    Ok(Columns { body: row.get_ref(0)?.as_str()?, epoch: row.get(1)?, follow_up: row.get_ref(2)?.as_str_or_null()? })
+}
+
 fn records(db: &Connection, query: &str, parameters: impl Params) -> Result<Vec<Arc<Record>>, StoreError> {
-    let decode = |row: &rusqlite::Row| sql::decode(&row.get::<_, String>(0)?, row.get(1)?);
+    let decode = |row: &rusqlite::Row| sql::decode(columns(row)?);
     db.prepare(query)?.query_and_then(parameters, decode)?.collect()
 }
 
 fn notices(db: &Connection, query: &str, parameters: impl Params) -> Result<Vec<Notice>, StoreError> {
-    let decode = |row: &rusqlite::Row| sql::notice(&row.get::<_, String>(0)?, &row.get::<_, String>(1)?, row.get(2)?);
+    let decode = |row: &rusqlite::Row| sql::notice(row.try_into()?);
     db.prepare(query)?.query_and_then(parameters, decode)?.collect()
 }
