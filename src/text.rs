@@ -115,6 +115,15 @@ pub fn note(text: &str) -> String {
     if shown.len() <= BYTES { shown.into_owned() } else { format!("{}…", clip(&shown, BYTES - '…'.len_utf8())) }
 }
 
+/// The same JSON, with the control characters escaped that JSON lets stand in a string. Some terminals obey those.
+pub fn printable_json(json: &str) -> Cow<'_, str> {
+    let is_unescaped = |c: char| ('\u{7f}'..='\u{9f}').contains(&c);
+    if !json.contains(is_unescaped) {
+        return json.into();
+    }
+    json.chars().map(|c| if is_unescaped(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() }).collect()
+}
+
 /// An error with its chain of causes, on one line.
 pub fn causes(error: &dyn std::error::Error) -> String {
     let mut line = error.to_string();
@@ -138,6 +147,17 @@ pub fn number(value: f64) -> String {
     let decimals = (3 - size.log10().floor() as i32).max(0) as usize;
     let text = format!("{value:.decimals$}");
     if decimals == 0 { text } else { text.trim_end_matches('0').trim_end_matches('.').to_owned() }
+}
+
+/// A length of time in its two largest units, like `4 min 10 s`.
+pub fn duration(seconds: f64) -> String {
+    let seconds = seconds.round() as u64;
+    match seconds {
+        ..60 => format!("{seconds} s"),
+        60..3_600 => format!("{} min {} s", seconds / 60, seconds % 60),
+        3_600..86_400 => format!("{} h {} min", seconds / 3_600, seconds / 60 % 60),
+        _ => format!("{} d {} h", seconds / 86_400, seconds / 3_600 % 24),
+    }
 }
 
 pub fn hex(bytes: &[u8]) -> String {

@@ -47,6 +47,15 @@ pub struct Remarks {
     pub qualifier: Option<Qualifier>,
     /// How long the target asked to be left alone.
     pub retry_after: Option<Duration>,
+    /// For a map's check: how long the target took.
+    pub took: Option<Duration>,
+}
+
+/// What a map's rounds have learned of a check's time.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Baseline {
+    pub usual: Duration,
+    pub slow_after: Duration,
 }
 
 /// What `passed` or `failed` leaves unsaid of a map's check. Other models ignore it.

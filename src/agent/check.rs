@@ -81,6 +81,9 @@ impl Check {
 
     /// The seconds that it usually takes, and those from which it is slow. A baseline holds where it was taken.
     fn timing(&self, job: &Job) -> (f64, f64) {
+        if let Some(learned) = job.baseline {
+            return (learned.usual.as_secs_f64(), learned.slow_after.as_secs_f64());
+        }
         let is_here = |site: &Site| {
             (site.target.is_empty() || site.target == job.values.target)
                 && site.labels.iter().all(|(name, value)| job.values.labels.get(name) == Some(value))
@@ -123,7 +126,9 @@ fn build(kind: &str, mut keys: toml::Table, is_bounded: bool) -> Result<Arc<dyn 
 impl Kind for Check {
     async fn run(&self, job: &Job<'_>) -> Outcome {
         let value = load::discounting_stalls(self.probe.run(job), job).await?;
-        let seconds = job.time_at_target().as_secs_f64();
+        let took = job.time_at_target();
+        job.report_time(took);
+        let seconds = took.as_secs_f64();
         // A timeout with a note is a refusal, from a probe that reads a latency.
         if value == Value::TimedOut && !job.has_note() {
             return Ok(value);

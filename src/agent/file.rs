@@ -21,6 +21,7 @@ use crate::probes::allow::Allowed;
 use crate::probes::job::Job;
 use crate::probes::kinds::{self, Kind};
 use crate::subject::Subject;
+use crate::value::Baseline;
 use crate::{source, text, tls};
 
 /// For a probe that is run by hand, where no daemon gives a timeout.
@@ -154,6 +155,18 @@ impl AgentFile {
         subject: &Subject,
         timeout: Option<Duration>,
     ) -> Result<(Value, Remarks), String> {
+        self.run_against(None, probe, incident, subject, timeout).await
+    }
+
+    /// The same, with a baseline from the daemon in place of the map's own.
+    pub async fn run_against(
+        &self,
+        baseline: Option<Baseline>,
+        probe: &str,
+        incident: &str,
+        subject: &Subject,
+        timeout: Option<Duration>,
+    ) -> Result<(Value, Remarks), String> {
         let Some(kind) = self.probes.get(probe) else {
             return Err(format!(
                 "this agent has no probe `{}`; {}",
@@ -163,7 +176,8 @@ impl AgentFile {
         };
         // The daemon routes by the same list, but the agent does not rely on that.
         self.admit(&subject.target)?;
-        let job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
+        let mut job = Job::new(probe, incident, subject, timeout.unwrap_or(DEFAULT_TIMEOUT), &self.allowed);
+        job.baseline = baseline;
         match tokio::time::timeout(job.timeout, kind.run(&job)).await {
             Ok(outcome) => Ok((outcome.map_err(|error| job.censor(&error))?, job.take_remarks())),
             Err(_) if job.has_waited_for_target() => Ok((Value::TimedOut, Remarks::default())),

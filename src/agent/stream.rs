@@ -18,6 +18,7 @@ use crate::protocol::probe_result::Outcome;
 use crate::protocol::{self, Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
 use crate::subject::Subject;
 use crate::throttle::Throttle;
+use crate::value::Baseline;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Well below the daemon's `agent_wait`, so that incidents outlast a reconnection.
@@ -104,9 +105,15 @@ async fn answer(
 ) -> u64 {
     let duration = |duration: Option<prost_types::Duration>| Duration::try_from(duration?).ok();
     let ProbeRequest { request_id, incident_id, probe, target, labels, .. } = request;
+    let times = duration(request.usual).zip(duration(request.slow_after));
+    let baseline = times.map(|(usual, slow_after)| Baseline { usual, slow_after });
     let result = match timeout(duration(request.start_within).unwrap_or(Duration::from_secs(1)), places.acquire()).await
     {
-        Ok(_place) => agent.run(&probe, &incident_id, &Subject { target, labels }, duration(request.timeout)).await,
+        Ok(_place) => {
+            agent
+                .run_against(baseline, &probe, &incident_id, &Subject { target, labels }, duration(request.timeout))
+                .await
+        }
         Err(_) => Err("the agent is busy with other daemons' probes".to_owned()),
     };
     tracing::debug!(probe, incident = incident_id, ?result, "probe ended");
@@ -128,6 +135,7 @@ async fn answer(
         note: remarks.note,
         qualifier: protocol::qualifier_number(remarks.qualifier),
         retry_after: remarks.retry_after.and_then(|duration| duration.try_into().ok()),
+        took: remarks.took.and_then(|duration| duration.try_into().ok()),
     };
     let _ = outbox.send(WorkRequest { message: Some(work_request::Message::Result(result)) }).await;
     request_id

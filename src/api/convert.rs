@@ -35,6 +35,7 @@ pub fn filter(filter: protocol::IncidentFilter) -> Result<Filter, Status> {
         key: filled(filter.key),
         active_since: filter.active_since.map(Into::into),
         confirmed: filter.confirmed,
+        followed: false,
     })
 }
 

@@ -11,7 +11,9 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::admission::Slot;
-use super::core::{AgentId, AgentStatus, Core, Done, Hello, Input, Load, Micros, Order, Output, Tuning};
+use super::core::{
+    AgentId, AgentStatus, Core, Done, Hello, Input, Load, Micros, Order, Output, Sample, SampleRequest, Tuning,
+};
 use super::error::EngineError;
 use super::host::Host;
 use super::journal::{Journal, Start};
@@ -28,6 +30,7 @@ enum Message {
     Input(Input<Arc<Slot>>),
     Start(Start),
     Join(AgentId, Box<Hello>, mpsc::Sender<Order>),
+    Sample(SampleRequest, oneshot::Sender<Sample>),
     Snapshot(Uuid, oneshot::Sender<Option<Record>>),
     Agents { after: AgentId, limit: usize, reply: oneshot::Sender<Vec<AgentStatus>> },
     Load(oneshot::Sender<Load>),
@@ -42,8 +45,16 @@ impl Actor {
     pub fn new(tuning: Tuning, journal: Arc<Journal>, host: Arc<dyn Host>) -> (Self, impl Future<Output = ()>) {
         let (inbox, messages) = mpsc::channel(INBOX);
         let (core, metrics, started) = (Core::new(tuning), CoreMetrics::new(), Instant::now());
-        let task =
-            Task { core, journal, host, metrics, started, agents: FxHashMap::default(), jobs: FuturesUnordered::new() };
+        let task = Task {
+            core,
+            journal,
+            host,
+            metrics,
+            started,
+            agents: FxHashMap::default(),
+            samples: FxHashMap::default(),
+            jobs: FuturesUnordered::new(),
+        };
         (Self(inbox), task.run(messages))
     }
 
@@ -64,6 +75,10 @@ impl Actor {
 
     pub async fn join(&self, agent: AgentId, hello: Hello, orders: mpsc::Sender<Order>) {
         self.post(Message::Join(agent, Box::new(hello), orders)).await;
+    }
+
+    pub async fn sample(&self, request: SampleRequest) -> Result<Sample, EngineError> {
+        self.ask(|reply| Message::Sample(request, reply)).await
     }
 
     /// If the incident has ended here, the journal has its ending by the time that this returns.
@@ -98,6 +113,7 @@ struct Task {
     metrics: CoreMetrics,
     started: Instant,
     agents: FxHashMap<AgentId, mpsc::Sender<Order>>,
+    samples: FxHashMap<u64, oneshot::Sender<Sample>>,
     jobs: FuturesUnordered<oneshot::Receiver<Done>>,
 }
 
@@ -148,6 +164,10 @@ impl Task {
                     self.agents.insert(agent, orders);
                     self.core.handle(now, Input::AgentJoined(agent, hello));
                 }
+                Message::Sample(request, reply) => {
+                    self.samples.insert(request.id, reply);
+                    self.core.handle(now, Input::Sample(request));
+                }
                 Message::Snapshot(id, reply) => {
                     self.carry_out(now);
                     let _ = reply.send(self.core.snapshot(id));
@@ -170,6 +190,7 @@ impl Task {
                 Output::Job(job) => self.jobs.push(self.host.compute(|| job.run())),
                 Output::Save(record, slot) => self.journal.save(record, slot),
                 Output::Measured(measure, slot) => slot.loaded.metrics.count(slot.loaded.model(), measure),
+                Output::Sampled(id, sample) => _ = self.samples.remove(&id).map(|reply| reply.send(sample)),
                 Output::Discarded => self.metrics.count_discarded(),
             }
         }
@@ -177,7 +198,7 @@ impl Task {
 
     /// Never waits: an agent that has stopped reading its stream is dropped instead.
     fn order(&mut self, now: Micros, agent: AgentId, order: Order) {
-        let Some(Err(error)) = self.agents.get(&agent).map(|orders| orders.try_send(order)) else { return };
+        let Some(error) = self.agents.get(&agent).and_then(|orders| orders.try_send(order).err()) else { return };
         if matches!(error, mpsc::error::TrySendError::Full(_)) {
             tracing::warn!(agent = agent.0, "dropping an agent that does not read its stream");
         }

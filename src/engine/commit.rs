@@ -13,7 +13,7 @@ use super::core::Input;
 use super::hub::Publisher;
 use super::journal::{Change, Entry};
 use crate::model::AND;
-use crate::store::{Outcome, Record, StoreError, Write};
+use crate::store::{Outcome, Record, StoreError, Topic, Write};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often an ending that the store rejects is offered again, in case someone has mended the store.
@@ -92,10 +92,11 @@ impl Committer {
 
     fn write_for(&self, entry: &Entry) -> Write {
         let record = entry.record();
-        let sinks = self.engine.subscriptions.addresses_for(&record);
+        let is_news = !record.is_running() && !record.is_held_back();
+        let notices = if is_news { self.engine.subscriptions.notices(&record, Topic::Ending, 0) } else { Vec::new() };
         match entry.change {
-            Change::Open(_) => Write::Open(record, sinks),
-            Change::Save(..) | Change::Cancel(..) => Write::Advance(record, sinks),
+            Change::Open(_) => Write::Open(record, notices),
+            Change::Save(..) | Change::Cancel(..) => Write::Advance(record, notices),
             Change::Confirm(_) => Write::Confirm(record),
         }
     }
@@ -167,7 +168,7 @@ fn announce(engine: &Engine, loaded: Option<&Loaded>, record: &Record) {
     }
     loaded.inspect(|loaded| loaded.metrics.ended(loaded.model(), record));
     engine.has_endings.store(true, std::sync::atomic::Ordering::Relaxed);
-    engine.subscriptions.wake_for(record);
+    engine.subscriptions.wake_for(record, Topic::Ending);
     tracing::info!(
         target: "probewise::incidents",
         id = %record.id,

@@ -45,6 +45,8 @@ impl Engine {
             health: Default::default(),
             adopting: Default::default(),
             last_agent: Default::default(),
+            last_sample: Default::default(),
+            mutes: Default::default(),
             has_endings: Default::default(),
             settings,
             host,
@@ -61,6 +63,7 @@ impl Engine {
             tasks.spawn(adoption::follow(engine.clone()));
         }
         engine.set_models(models).await?;
+        engine.refresh_mutes().await?;
         adoption::adopt(&engine).await?;
         tasks.spawn(adoption::keep_adopting(engine.clone()));
         tasks.spawn(drift::run(engine.clone()));

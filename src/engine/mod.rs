@@ -26,11 +26,14 @@ mod retention;
 pub mod settings;
 mod subscriptions;
 mod watch;
+mod watching;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-pub use self::core::{AgentId, AgentInfo, AgentStatus, Load, Order, RequestId};
+use arc_swap::ArcSwap;
+
+pub use self::core::{AgentId, AgentInfo, AgentStatus, Load, Order, RequestId, Sample};
 pub use agents::{Report, Session};
 pub use catalog::{Loaded, Models};
 pub use error::{EngineError, Limit};
@@ -39,7 +42,7 @@ pub use lifecycle::Parts;
 pub use request::{MAX_TIMEOUT, OpenRequest};
 pub use subscriptions::{Subscription, Subscriptions};
 
-use crate::store::{Store, StoreError};
+use crate::store::{Mute, Store, StoreError};
 
 pub struct Engine {
     settings: settings::Settings,
@@ -57,6 +60,9 @@ pub struct Engine {
     /// Held during an adoption. Shutdown waits for it, so that nothing is taken on after the handover.
     adopting: tokio::sync::Mutex<()>,
     last_agent: AtomicU64,
+    last_sample: AtomicU64,
+    /// As they were last read from the store.
+    mutes: ArcSwap<Vec<Mute>>,
     /// Since retention was last enforced.
     has_endings: AtomicBool,
 }

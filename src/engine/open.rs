@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::admission::Slot;
+use super::catalog::Loaded;
 use super::core::Diagnosis;
 use super::journal::{Change, Start};
 use super::{Engine, EngineError, Limit, OpenRequest};
@@ -14,11 +15,7 @@ impl Engine {
     /// Returns the incident, and whether this call created it.
     pub async fn open(&self, request: OpenRequest) -> Result<(Summary, bool), EngineError> {
         request.check().map_err(EngineError::Invalid)?;
-        let models = self.catalog.current();
-        let loaded = models.get(&*request.model).ok_or_else(|| EngineError::UnknownModel {
-            name: text::clip(&request.model, 200).to_owned(),
-            hint: text::suggest(&request.model, models.keys().map(|name| &**name)),
-        })?;
+        let loaded = &self.loaded(&request.model)?;
         request.check_against(loaded).map_err(EngineError::Invalid)?;
         self.readiness()?;
         self.admission.opening()?;
@@ -26,6 +23,7 @@ impl Engine {
         if let Some(drift) = self.drifts.of(loaded.model()) {
             (record.promise, record.drift) = (Promise::Uncalibrated, Some(drift));
         }
+        record.muted = self.mutes_of(&record.model).into_iter().map(|mute| mute.component).collect();
         let record = Arc::new(record);
         let Some(slot) = self.admission.slot(loaded) else {
             let holder = self.holder_of_key(&record).await?;
@@ -38,6 +36,15 @@ impl Engine {
         }
         let vanished = || StoreError::Unavailable("the key's incident was just removed; try again".into());
         Ok((self.holder_of_key(&record).await?.ok_or_else(vanished)?, false))
+    }
+
+    /// The current version of a model.
+    pub fn loaded(&self, name: &str) -> Result<Arc<Loaded>, EngineError> {
+        let models = self.catalog.current();
+        models.get(name).cloned().ok_or_else(|| EngineError::UnknownModel {
+            name: text::clip(name, 200).to_owned(),
+            hint: text::suggest(name, models.keys().map(|name| &**name)),
+        })
     }
 
     /// Makes a record ready for the core.

@@ -9,7 +9,7 @@ use super::catalog::Loaded;
 use super::settings::Settings;
 use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
-use crate::store::{Alert, Record, State, Timestamp};
+use crate::store::{Alert, FollowUp, Record, State, Thread, Timestamp};
 use crate::subject::Subject;
 
 const MAX_TEXT: usize = 1_024;
@@ -32,6 +32,9 @@ pub struct OpenRequest {
     pub alert: Option<Alert>,
     /// In a map: the component that alerted.
     pub component: Option<String>,
+    /// These two are for the incidents that the daemon opens by itself. See [`Record::thread`].
+    pub thread: Option<Thread>,
+    pub previous: Option<Uuid>,
 }
 
 impl OpenRequest {
@@ -114,6 +117,11 @@ impl OpenRequest {
             unlisted: model.unlisted(),
             alert: self.alert.map(Arc::new),
             is_map: model.as_map().is_some(),
+            thread: self.thread,
+            previous: self.previous,
+            muted: Vec::new(),
+            failing: Vec::new(),
+            follow_up: FollowUp::default(),
             suspects: Vec::new(),
             map_mistakes: Vec::new(),
             further: Vec::new(),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
-use crate::store::{Record, State};
+use crate::store::{Notice, Record, State, Topic};
 
 /// No name holds one.
 const SEPARATOR: char = '\t';
@@ -20,6 +20,9 @@ pub struct Subscription {
     /// Stands for where the sink posts to, and gives nothing of that away.
     pub receiver: String,
     pub states: Vec<State>,
+    pub hears_recoveries: bool,
+    /// Whether its receiver keeps an alert for each ending, which has to be renewed and ended.
+    pub keeps_alerts: bool,
     /// None means all.
     pub models: Vec<String>,
     /// Woken when a notice has been stored.
@@ -34,10 +37,14 @@ impl Subscription {
         format!("{}{SEPARATOR}{}", self.sink, self.receiver).into()
     }
 
-    fn wants(&self, record: &Record) -> bool {
-        !record.is_running()
-            && self.states.contains(&record.state)
-            && (self.models.is_empty() || self.models.iter().any(|model| **model == *record.model))
+    fn wants(&self, record: &Record, topic: Topic) -> bool {
+        let wants_ending = self.states.contains(&record.state);
+        let wants_topic = match topic {
+            Topic::Ending => wants_ending,
+            Topic::Reminder | Topic::Closure => wants_ending && self.keeps_alerts,
+            Topic::Recovery => self.hears_recoveries,
+        };
+        wants_topic && (self.models.is_empty() || self.models.iter().any(|model| **model == *record.model))
     }
 }
 
@@ -58,12 +65,23 @@ impl Subscriptions {
         self.0.load().iter().map(Subscription::address).collect()
     }
 
-    pub(super) fn addresses_for(&self, record: &Record) -> Vec<Arc<str>> {
-        self.0.load().iter().filter(|subscription| subscription.wants(record)).map(Subscription::address).collect()
+    /// One for each sink that wants to hear of `topic`. Those of one thread reach a receiver in the order of `place`.
+    pub fn notices(&self, record: &Record, topic: Topic, place: i64) -> Vec<Notice> {
+        let may_have_more = record.is_map || record.alert.is_some();
+        let notice = |subscription: &Subscription| Notice {
+            incident: record.id,
+            sink: subscription.address(),
+            topic,
+            lane: may_have_more
+                .then(|| format!("{} {} {}", subscription.receiver, record.thread(), record.model).into()),
+            place,
+            attempts: 0,
+        };
+        self.0.load().iter().filter(|subscription| subscription.wants(record, topic)).map(notice).collect()
     }
 
-    pub(super) fn wake_for(&self, record: &Record) {
-        self.0.load().iter().filter(|subscription| subscription.wants(record)).for_each(|one| one.wake.notify_one());
+    pub fn wake_for(&self, record: &Record, topic: Topic) {
+        self.0.load().iter().filter(|it| it.wants(record, topic)).for_each(|it| it.wake.notify_one());
     }
 }
 

@@ -10,7 +10,7 @@ use crate::secret::Secret;
 use crate::subject::Subject;
 use crate::template::Values;
 use crate::text;
-use crate::value::{Qualifier, Remarks};
+use crate::value::{Baseline, Qualifier, Remarks};
 
 /// How far into an answer a quotation looks. Any token that starts in the part shown ends before this.
 const QUOTED: usize = 16 << 10;
@@ -22,6 +22,7 @@ pub struct Job<'a> {
     pub values: Values<'a>,
     pub timeout: Duration,
     pub allowed: &'a Allowed,
+    pub baseline: Option<Baseline>,
     started: Instant,
     waited: Mutex<Waited>,
     remarks: Mutex<Remarks>,
@@ -56,6 +57,7 @@ impl<'a> Job<'a> {
             values,
             timeout,
             allowed,
+            baseline: None,
             started: Instant::now(),
             waited: Mutex::default(),
             remarks: Mutex::default(),
@@ -192,6 +194,10 @@ impl<'a> Job<'a> {
     /// Passes on that the target asked to be left alone.
     pub fn retry_after(&self, wait: Duration) {
         self.remarks.lock().retry_after = Some(wait);
+    }
+
+    pub fn report_time(&self, took: Duration) {
+        self.remarks.lock().took = Some(took);
     }
 
     pub fn take_remarks(&self) -> Remarks {

@@ -6,8 +6,8 @@ use super::{components, findings};
 use crate::explain::Explained;
 use crate::incident::Reason;
 use crate::model::{Promise, Value};
-use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, reading};
-use crate::store::{Alert, State, Summary, Suspect, Timestamp, Verdict};
+use crate::protocol::{self, Calibration, IncidentState, InconclusiveReason, Origin, OutageState, reading};
+use crate::store::{Alert, Closure, Record, State, Summary, Suspect, Thread, Timestamp, Verdict};
 
 impl From<Timestamp> for prost_types::Timestamp {
     fn from(Timestamp(micros): Timestamp) -> Self {
@@ -105,11 +105,38 @@ pub fn incident(record: &Summary) -> protocol::Incident {
         suspects: record.suspects.iter().map(suspect).collect(),
         map_mistakes: record.map_mistakes.clone(),
         is_map: record.is_of_map(),
-        alert: record.alert.as_deref().cloned().map(|Alert { name, summary, link }| protocol::Alert {
+        recovered_at: record.follow_up.recovered_at.map(Into::into),
+        outage: record.is_outage().then(|| outage(record)),
+        previous_id: record.previous.map(|id| id.to_string()).unwrap_or_default(),
+        origin: match record.thread {
+            None => Origin::Unspecified,
+            Some(Thread::Rounds) => Origin::Round,
+            Some(Thread::Agents) => Origin::UnreadableChecks,
+            Some(Thread::After(_)) => Origin::FollowUp,
+        }
+        .into(),
+        alert: record.alert.as_deref().cloned().map(|Alert { name, summary, link, .. }| protocol::Alert {
             name,
             summary,
             link,
         }),
+    }
+}
+
+fn outage(record: &Record) -> protocol::Outage {
+    let (state, next) = match record.follow_up.closure {
+        None => (OutageState::Followed, None),
+        Some(Closure::Recovered) => (OutageState::Recovered, None),
+        Some(Closure::GoesOnAs(next)) => (OutageState::GoesOn, Some(next)),
+        Some(Closure::GivenUp) => (OutageState::GivenUp, None),
+    };
+    protocol::Outage {
+        id: record.outage_start().incident.to_string(),
+        started_at: Some(record.outage_start().at.into()),
+        state: state.into(),
+        next_id: next.map(|id| id.to_string()).unwrap_or_default(),
+        is_flapping: record.follow_up.flapping.is_some(),
+        is_announced: record.is_announced(),
     }
 }
 

@@ -5,6 +5,7 @@ pub mod brief;
 mod components;
 pub mod convert;
 mod findings;
+pub mod outage;
 pub mod outline;
 pub mod verdict;
 pub mod view;

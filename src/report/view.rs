@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 use super::verdict;
 use crate::model::map::is_slow_category;
 use crate::model::{AND, Value};
-use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, reading};
+use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, Origin, reading};
 use crate::store::Timestamp;
 use crate::text;
 
@@ -187,7 +187,7 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
             "way_to": a.way_to,
         })
     };
-    json!({
+    let mut json = json!({
         "id": incident.id,
         "model": incident.model,
         "target": incident.target,
@@ -229,6 +229,23 @@ pub fn incident_json(incident: &protocol::Incident) -> Json {
         "budget": incident.budget,
         "policy": incident.policy,
         "seed": incident.seed,
+    });
+    json["recovered_at"] = time_json(incident.recovered_at);
+    json["outage"] = incident.outage.as_ref().map(outage_json).into();
+    json["previous_id"] = filled(&incident.previous_id);
+    json["origin"] =
+        (incident.origin() != Origin::Unspecified).then(|| word(incident.origin().as_str_name(), "ORIGIN_")).into();
+    json
+}
+
+fn outage_json(outage: &protocol::Outage) -> Json {
+    json!({
+        "id": outage.id,
+        "started_at": time_json(outage.started_at),
+        "state": word(outage.state().as_str_name(), "OUTAGE_STATE_"),
+        "next_id": (!outage.next_id.is_empty()).then_some(&outage.next_id),
+        "is_flapping": outage.is_flapping,
+        "is_announced": outage.is_announced,
     })
 }
 

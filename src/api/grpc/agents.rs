@@ -141,7 +141,7 @@ async fn results(messages: &mut Streaming<WorkRequest>, session: &Session) -> Re
 }
 
 fn to_report(request: WorkRequest) -> Result<Option<Report>, Status> {
-    let ProbeResult { request_id, outcome, note, qualifier, retry_after } = match request.message {
+    let ProbeResult { request_id, outcome, note, qualifier, retry_after, took } = match request.message {
         Some(work_request::Message::Result(result)) => result,
         Some(work_request::Message::Hello(_)) => return Err(Status::invalid_argument("a stream takes one hello")),
         // A kind of message from a later version.
@@ -154,8 +154,8 @@ fn to_report(request: WorkRequest) -> Result<Option<Report>, Status> {
         Some(Outcome::Error(error)) => Err(error),
         Some(Outcome::TimedOut(false)) | None => Err("the agent's result had no outcome".to_owned()),
     };
-    let retry_after = retry_after.and_then(|duration| duration.try_into().ok());
-    let remarks = Remarks { note, qualifier: protocol::qualifier_of(qualifier), retry_after };
+    let [retry_after, took] = [retry_after, took].map(|duration| duration?.try_into().ok());
+    let remarks = Remarks { note, qualifier: protocol::qualifier_of(qualifier), retry_after, took };
     Ok(Some(Report { request: RequestId(request_id), result, remarks }))
 }
 
@@ -164,13 +164,15 @@ fn message(order: Order) -> work_response::Message {
         Order::Cancel(RequestId(request_id)) => work_response::Message::Cancel(Cancel { request_id }),
         Order::Probe(order) => work_response::Message::Probe(ProbeRequest {
             request_id: order.request.0,
-            incident_id: order.incident.to_string(),
+            incident_id: order.incident_name(),
             model: order.model.to_string(),
             probe: order.probe.to_string(),
             target: order.subject.target.clone(),
             labels: order.subject.labels.clone(),
             timeout: order.timeout.try_into().ok(),
             start_within: order.start_within.try_into().ok(),
+            usual: order.baseline.and_then(|baseline| baseline.usual.try_into().ok()),
+            slow_after: order.baseline.and_then(|baseline| baseline.slow_after.try_into().ok()),
         }),
     }
 }

@@ -38,6 +38,8 @@ impl IncidentService for Service {
             policy: filled(request.policy).map(|name| name.parse()).transpose().map_err(Status::invalid_argument)?,
             seed: request.seed,
             alert: None,
+            thread: None,
+            previous: None,
             component: filled(request.component),
         };
         let (record, created) = self.0.engine.open(request).await?;
@@ -83,6 +85,22 @@ impl IncidentService for Service {
     async fn cancel_incident(&self, request: Request<CancelIncidentRequest>) -> Reply<CancelIncidentResponse> {
         let record = self.0.engine.cancel(id(&request.get_ref().id)?, "cancelled on request").await?;
         Ok(Response::new(CancelIncidentResponse { incident: Some(report::incident(&record.into())) }))
+    }
+
+    async fn mute_component(
+        &self,
+        request: Request<MuteComponentRequest>,
+    ) -> Result<Response<MuteComponentResponse>, Status> {
+        let MuteComponentRequest { model, component, length } = request.into_inner();
+        let length = length.and_then(|length| length.try_into().ok());
+        let length = length.ok_or_else(|| Status::invalid_argument("a mute needs a length that is not negative"))?;
+        self.0.engine.mute(&model, &component, length).await?;
+        tracing::info!(model, component, length = %humantime::format_duration(length), "a component was muted");
+        let mute =
+            |mute: crate::store::Mute| Mute { component: mute.component.to_string(), until: Some(mute.until.into()) };
+        Ok(Response::new(MuteComponentResponse {
+            mutes: self.0.engine.mutes_of(&model).into_iter().map(mute).collect(),
+        }))
     }
 
     async fn confirm_incident(&self, request: Request<ConfirmIncidentRequest>) -> Reply<ConfirmIncidentResponse> {

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::reasons::LISTED;
-use crate::belief::Named;
-use crate::incident::{Ending, Incident, Reason, Seconds, Ticket};
+use crate::belief::{Finding, Named, Status};
+use crate::incident::{Ending, Incident, Reason, Seconds, Step, Ticket};
+use crate::model::map::Outcome;
 use crate::model::{Model, Promise, Reading, Value};
 use crate::policy::Planner;
-use crate::store::{Failure, Record, State, StoredReading, Suspect, Verdict};
+use crate::store::{FailingCheck, Failure, Record, State, StoredReading, Suspect, Verdict};
 use crate::{explain, text};
 
 /// Unread probes that a stored incident names. The rest can be worked out from its model.
@@ -111,6 +112,10 @@ impl Diagnosis {
         };
         let steps = self.incident.steps();
         record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
+        if model.as_map().is_some() && state != State::Cancelled {
+            let named = Vec::from_iter(record.causes().filter_map(|name| model.hypothesis(name)));
+            record.failing = failing_checks(model, &belief.findings(model, steps, &named, false), steps);
+        }
         if reason == Some(Reason::NoFit) {
             let findings = belief.findings(model, steps, &[], true);
             record.unexplained = explain::unexplained(model, &findings);
@@ -122,6 +127,25 @@ impl Diagnosis {
         }
         record
     }
+}
+
+/// The checks of a map that have shown a fault, and in what way.
+fn failing_checks(model: &Model, findings: &[Finding], steps: &[Step]) -> Vec<FailingCheck> {
+    let mut readings = vec![Vec::new(); model.probes.len()];
+    steps.iter().for_each(|step| readings[step.probe].push((Outcome::of(step.reading), step.at)));
+    let failing = |finding: &Finding| {
+        let own = &readings[finding.probe];
+        let is_bad = |&(outcome, _): &(Outcome, Seconds)| outcome >= Outcome::RateLimited;
+        let (first, last) = (own.iter().position(is_bad)?, own.iter().rposition(is_bad)?);
+        Some(FailingCheck {
+            check: model.probes[finding.probe].name.clone(),
+            is_slow: own.iter().all(|(outcome, _)| outcome.is_pass()),
+            is_intermittent: !own[first..=last].iter().all(is_bad),
+            is_explained: finding.status == Status::Explained,
+            last_failure: own[last].1,
+        })
+    };
+    findings.iter().filter(|finding| finding.status <= Status::Explained).filter_map(failing).collect()
 }
 
 fn verdict(model: &Model, Named { cause, how, remarks, group, way_to }: Named) -> Verdict {

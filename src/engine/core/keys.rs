@@ -13,6 +13,6 @@ pub struct RequestId(pub u64);
 pub struct ModelId(pub u64);
 
 slotmap::new_key_type! {
-    /// A running incident. A key that outlives its incident finds nothing.
+    /// A running incident, or a sample that is being taken. A key that outlives its incident finds nothing.
     pub struct IncidentKey;
 }

@@ -12,9 +12,11 @@ use super::diagnosis::Diagnosis;
 use super::dispatch::{Answer, FailureKind, Hello};
 use super::job::{Done, Job};
 use super::keys::{AgentId, ModelId, RequestId};
+use super::samples::{Sample, SampleRequest};
 use crate::incident::Seconds;
 use crate::store::Record;
 use crate::subject::Subject;
+use crate::value::Baseline;
 
 pub enum Input<T> {
     /// Runs an incident that is in the store, new or adopted.
@@ -37,6 +39,13 @@ pub enum Input<T> {
     Stop {
         detail: Option<&'static str>,
     },
+    Sample(SampleRequest),
+    /// What the rounds of a map have learned, by check. It replaces what any version of that map had.
+    Baselines {
+        name: Arc<str>,
+        model: ModelId,
+        baselines: Vec<Option<Baseline>>,
+    },
     AgentJoined(AgentId, Box<Hello>),
     AgentLeft(AgentId),
     Answer(Answer),
@@ -50,6 +59,7 @@ pub enum Output<T> {
     /// A version of an incident for the store.
     Save(Arc<Record>, T),
     Measured(Measure, T),
+    Sampled(u64, Sample),
     /// A result was late, repeated, unknown or from the wrong agent.
     Discarded,
 }
@@ -62,13 +72,22 @@ pub enum Order {
 
 pub struct ProbeOrder {
     pub request: RequestId,
-    pub incident: Uuid,
+    /// `None` for a sample.
+    pub incident: Option<Uuid>,
     pub model: Arc<str>,
     pub probe: Arc<str>,
     pub subject: Arc<Subject>,
     pub timeout: Duration,
     /// A probe that starts later than this could be cancelled before its timeout.
     pub start_within: Duration,
+    pub baseline: Option<Baseline>,
+}
+
+impl ProbeOrder {
+    /// Empty for a sample.
+    pub fn incident_name(&self) -> String {
+        self.incident.map(|id| id.to_string()).unwrap_or_default()
+    }
 }
 
 /// Something worth counting about the model of the tagged incident.

@@ -14,15 +14,17 @@ mod messages;
 mod models;
 mod reasons;
 mod running;
+mod samples;
 #[cfg(test)]
 mod tests;
 mod time;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use slotmap::SlotMap;
+use slotmap::{SecondaryMap, SlotMap};
 use uuid::Uuid;
 
 pub use diagnosis::Diagnosis;
@@ -30,11 +32,13 @@ pub use dispatch::{AgentInfo, AgentStatus, Answer, Hello, Tuning};
 pub use job::Done;
 pub use keys::{AgentId, ModelId, RequestId};
 pub use messages::{Input, Load, Measure, Order, Output};
+pub use samples::{Sample, SampleRequest};
 pub use time::Micros;
 
 use crate::incident::{Command, Ending, Event, Offer, Seconds};
 use crate::model::Reading;
 use crate::store::Record;
+use crate::value::Baseline;
 use agenda::Agenda;
 use dispatch::{Dispatcher, Fate, News, Sharers};
 use job::{Decision, Job};
@@ -51,7 +55,12 @@ const LEAST_WORK: usize = 200;
 
 pub struct Core<T> {
     now: Micros,
-    incidents: SlotMap<IncidentKey, Running<T>>,
+    /// Each key is that of an incident or of a sample.
+    keys: SlotMap<IncidentKey, ()>,
+    incidents: SecondaryMap<IncidentKey, Running<T>>,
+    samples: SecondaryMap<IncidentKey, SampleRequest>,
+    /// By the name of a map: its version, and what has been learned of each check.
+    baselines: FxHashMap<Arc<str>, (ModelId, Vec<Option<Baseline>>)>,
     by_id: FxHashMap<Uuid, IncidentKey>,
     models: Models,
     agenda: Agenda,
@@ -66,7 +75,10 @@ impl<T: Clone> Core<T> {
     pub fn new(tuning: Tuning) -> Self {
         Self {
             now: 0,
-            incidents: SlotMap::with_key(),
+            keys: SlotMap::with_key(),
+            incidents: SecondaryMap::new(),
+            samples: SecondaryMap::new(),
+            baselines: FxHashMap::default(),
             by_id: FxHashMap::default(),
             models: Models::default(),
             agenda: Agenda::default(),
@@ -89,6 +101,11 @@ impl<T: Clone> Core<T> {
             }
             Input::Abandon { id, up_to_epoch } => self.abandon(id, up_to_epoch),
             Input::Stop { detail } => self.stop(detail),
+            Input::Sample(request) => self.start_sample(request),
+            Input::Baselines { name, model, baselines } => {
+                let earlier = self.baselines.insert(name, (model, baselines));
+                earlier.filter(|(old, _)| *old != model).inspect(|(old, _)| self.dispatcher.forget_model(*old));
+            }
             Input::AgentJoined(id, hello) => self.dispatcher.agent_joined(id, *hello),
             Input::AgentLeft(id) => self.dispatcher.agent_left(id, now),
             Input::Answer(answer) => self.dispatcher.answer(answer, now),
@@ -163,10 +180,7 @@ impl<T: Clone> Core<T> {
     /// Whether nothing is left of any incident.
     #[cfg(test)]
     pub fn is_clear(&self) -> bool {
-        self.incidents.is_empty()
-            && self.by_id.is_empty()
-            && self.timers.next_due().is_none()
-            && self.dispatcher.is_clear()
+        self.keys.is_empty() && self.by_id.is_empty() && self.timers.next_due().is_none() && self.dispatcher.is_clear()
     }
 
     fn start(&mut self, diagnosis: Box<Diagnosis>, model: ModelId, age: Seconds, tag: T) {
@@ -178,11 +192,30 @@ impl<T: Clone> Core<T> {
         for replaced in self.models.enter(model, &planner, self.now) {
             self.dispatcher.forget_model(replaced);
         }
-        let key = self.incidents.insert_with_key(|key| Running::new(key, diagnosis, model, tag, age, self.now));
+        let key = self.keys.insert(());
+        self.incidents.insert(key, Running::new(key, diagnosis, model, tag, age, self.now));
         self.by_id.insert(record.id, key);
         self.dispatcher.enter(key, &record.subject, model, planner.model().clone());
         self.review_costs(key);
         self.wake(key);
+    }
+
+    fn start_sample(&mut self, request: SampleRequest) {
+        if self.has_stopped {
+            return self.outputs.push_back(Output::Sampled(request.id, Sample::Unsent));
+        }
+        let key = self.keys.insert(());
+        self.dispatcher.enter(key, &request.subject, request.model_id, request.model.clone());
+        self.dispatcher.find_agents(key);
+        self.dispatcher.ask(key, 0, request.check, self.now);
+        self.samples.insert(key, request);
+    }
+
+    fn finish_sample(&mut self, key: IncidentKey, sample: Sample) {
+        let Some(request) = self.samples.remove(key) else { return };
+        self.keys.remove(key);
+        self.dispatcher.leave(key);
+        self.outputs.push_back(Output::Sampled(request.id, sample));
     }
 
     fn wake(&mut self, key: IncidentKey) {
@@ -265,22 +298,28 @@ impl<T: Clone> Core<T> {
     fn hear_dispatcher(&mut self) {
         while let Some(news) = self.dispatcher.next_news() {
             match news {
-                News::Sent { agent, request, probe, timeout, start_within, sharers } => {
-                    let first = &self.incidents[sharers[0].0];
-                    let (record, name) = (first.diagnosis.base(), &first.diagnosis.incident.model().probes[probe].name);
-                    let (incident, model, subject) = (record.id, record.model.clone(), record.subject.clone());
-                    let order =
-                        ProbeOrder { request, incident, model, probe: name.clone(), subject, timeout, start_within };
+                News::Sent { agent, request, probe, timeout, start_within, mut sharers } => {
+                    let order = self.order(sharers[0].0, request, probe, timeout, start_within);
                     self.outputs.push_back(Output::Order(agent, Order::Probe(order)));
-                    self.measure(sharers[0].0, Measure::Sent { probe, sharers: sharers.len() });
+                    sharers.retain(|(key, _)| self.incidents.contains_key(*key));
+                    if let Some(&(first, _)) = sharers.first() {
+                        self.measure(first, Measure::Sent { probe, sharers: sharers.len() });
+                    }
                     for (key, ticket) in sharers {
                         self.incidents[key].handle(Event::Sent(ticket));
                         self.note_progress(key);
                     }
                 }
-                News::Settled { probe, took, fate, sharers } => {
+                News::Settled { probe, took, fate, mut sharers } => {
+                    for &(key, _) in &sharers {
+                        if self.samples.contains_key(key) {
+                            self.finish_sample(key, Sample::from(&fate));
+                        }
+                    }
+                    sharers.retain(|(key, _)| self.incidents.contains_key(*key));
+                    let Some(&(first, _)) = sharers.first() else { continue };
                     if let Some(seconds) = took {
-                        self.learn_cost(sharers[0].0, probe, seconds, matches!(fate, Fate::Read { .. }));
+                        self.learn_cost(first, probe, seconds, matches!(fate, Fate::Read { .. }));
                     }
                     self.settle(probe, &fate, &sharers);
                 }
@@ -288,6 +327,35 @@ impl<T: Clone> Core<T> {
                 News::OfferGrew(key) => self.wake(key),
                 News::Discarded => self.outputs.push_back(Output::Discarded),
             }
+        }
+    }
+
+    /// The order for a request that `key` was the first to want.
+    fn order(
+        &self,
+        key: IncidentKey,
+        request: RequestId,
+        probe: usize,
+        timeout: Duration,
+        start_within: Duration,
+    ) -> ProbeOrder {
+        let (incident, model_id, model, subject) = match self.samples.get(key) {
+            Some(sample) => (None, sample.model_id, &*sample.model, &sample.subject),
+            None => {
+                let Running { diagnosis, model, .. } = &self.incidents[key];
+                (Some(diagnosis.base().id), *model, diagnosis.incident.model(), &diagnosis.base().subject)
+            }
+        };
+        let learned = self.baselines.get(&model.name).filter(|(version, _)| *version == model_id);
+        ProbeOrder {
+            request,
+            incident,
+            model: model.name.clone(),
+            probe: model.probes[probe].name.clone(),
+            subject: subject.clone(),
+            timeout,
+            start_within,
+            baseline: learned.and_then(|(_, baselines)| baselines[probe]),
         }
     }
 
@@ -299,7 +367,7 @@ impl<T: Clone> Core<T> {
         for &(key, ticket) in sharers {
             let running = &mut self.incidents[key];
             match fate {
-                Fate::Read { reading, value, note } => {
+                Fate::Read { reading, value, note, .. } => {
                     if *reading == Reading::Foreign || note.is_some() {
                         running.diagnosis.remark(ticket, value.clone(), note.clone());
                     }
@@ -365,6 +433,7 @@ impl<T: Clone> Core<T> {
 
     fn stop(&mut self, detail: Option<&str>) {
         self.has_stopped = true;
+        Vec::from_iter(self.samples.keys()).into_iter().for_each(|key| self.finish_sample(key, Sample::Unsent));
         for key in Vec::from_iter(self.incidents.keys()) {
             if let Some(detail) = detail {
                 self.end(key, Ending::Cancelled, detail.to_owned());
@@ -377,6 +446,7 @@ impl<T: Clone> Core<T> {
 
     fn remove(&mut self, key: IncidentKey) -> Running<T> {
         let mut running = self.incidents.remove(key).expect("only running incidents are removed");
+        self.keys.remove(key);
         running.clear_timers(&mut self.timers);
         self.by_id.remove(&running.diagnosis.base().id);
         self.models.leave(running.model);

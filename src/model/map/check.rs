@@ -23,6 +23,8 @@ pub struct Check {
     /// In seconds: what it takes when all is well, or 0 if that is not known, and what counts as slow.
     pub usual: f64,
     pub slow: f64,
+    /// Whether the file says what is slow, so that nothing learned overrides it.
+    pub states_slow: bool,
     /// Where its baseline was taken, if it has one.
     pub site: Option<Site>,
     /// Identifies what it runs, so that a baseline of something else is not used.
@@ -53,6 +55,10 @@ impl Check {
     /// Whether it passes only if all that its component needs works. A bare connection cannot, whatever the file says.
     pub fn is_deep(&self) -> bool {
         self.is_marked_deep && self.contact.can_be_deep()
+    }
+
+    pub fn has_placeholder(&self) -> bool {
+        self.inputs.has_target || !self.inputs.labels.is_empty()
     }
 
     pub fn is_sampled(&self) -> bool {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::check::Check;
+use super::monitoring::Monitoring;
 use crate::model::ProbeSet;
 
 pub type ComponentSet = ProbeSet;
@@ -11,6 +12,7 @@ pub type ComponentSet = ProbeSet;
 pub struct Map {
     pub components: Vec<Component>,
     pub checks: Vec<Check>,
+    pub monitoring: Monitoring,
     /// The rest is by component. First, those that name it, and under which key.
     dependents: Vec<Vec<(usize, Link)>>,
     vital: Vec<ComponentSet>,
@@ -60,6 +62,7 @@ impl Map {
         let mut map = Self {
             components,
             checks,
+            monitoring: Monitoring::default(),
             dependents,
             vital: empty(),
             beneath: empty(),

@@ -6,6 +6,7 @@
 mod check;
 mod drill;
 mod graph;
+mod monitoring;
 mod parse;
 mod readings;
 #[cfg(test)]
@@ -18,6 +19,7 @@ pub use drill::Drill;
 #[cfg(test)]
 pub use drill::Fault;
 pub use graph::{Component, ComponentSet, Link, Map, Outage};
+pub use monitoring::Monitoring;
 pub(super) use parse::read;
 pub use parse::{AGENT_KEYS, CHECK_KEYS, DEFAULT_SLOW, SIDE_BY_SIDE, is_map};
 pub use readings::{FAILED, How, Outcome, PASSED, is_slow_category, slow_category, unqualified};

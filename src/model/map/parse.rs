@@ -9,7 +9,7 @@ use toml::de::DeTable;
 
 use super::check::{Check, Inputs, Site, server};
 use super::graph::{Component, Link, Map};
-use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, readings};
+use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, monitoring, readings};
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
 use crate::model::fields::{self, Bounds, Field, Fields, Places};
@@ -65,7 +65,7 @@ pub fn is_map(text: &str) -> bool {
 }
 
 pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
-    let root = Fields::new(table, 0..0, &[&KEYS[..], &AGENT_KEYS].concat(), out);
+    let root = Fields::new(table, 0..0, &[&KEYS[..], &monitoring::KEYS, &AGENT_KEYS].concat(), out);
     let name = root.need("name", "\"blog\"", out).and_then(|f| f.name(out));
     let delta = if root.get("delta").is_some() { fields::delta(&root, out) } else { Some(DELTA) };
     let max_parallel = root.get("max_parallel").and_then(|f| f.count(1, MAX_CHECKS as u32, out));
@@ -113,7 +113,12 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
     }
 
     let baseline = root.get("baseline").and_then(|f| f.table(out));
-    let (map, probes) = finish(components, written, baseline, out);
+    let (mut map, probes) = finish(components, written, baseline, out);
+    map.monitoring = monitoring::read(&root, out);
+    if let Some((field, check)) = root.get("interval").zip(map.checks.iter().position(Check::has_placeholder)) {
+        let message = format!("`interval` is set, but `{}` has a placeholder", probes[check].name);
+        out.error(&field.span(), message, "a round has no target or labels; write the address out");
+    }
     find_unseen(&map, &places, out);
     Some(Model {
         name: name?.into(),
@@ -231,6 +236,7 @@ fn checks<'a>(
             runs_program: proof.runs_program,
             usual: 0.0,
             slow: DEFAULT_SLOW,
+            states_slow: slow.is_some(),
             site: None,
             digest: digest(own.table, &CHECK_KEYS, false),
             inputs: Inputs::of(own.table),

@@ -11,7 +11,7 @@ const LEAST_EXCESS: f64 = 0.05;
 const HEADROOM: f64 = 1.5;
 
 /// In seconds.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Timing {
     pub usual: f64,
     pub slow: f64,

@@ -217,7 +217,7 @@ impl Dispatcher {
         self.subjects.backoffs_mut(*subject).succeeded(&model.probes[probe].name, agent);
         self.fleet.count_reading(agent);
         let note = Some(text::note(&remarks.note)).filter(|note| !note.is_empty()).map(Arc::from);
-        self.settle(id, Fate::Read { reading, value, note }, now);
+        self.settle(id, Fate::Read { reading, value, note, took: remarks.took }, now);
     }
 
     /// Fires the timers that are due, and goes on matching targets against new pools.

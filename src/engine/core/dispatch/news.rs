@@ -44,12 +44,11 @@ pub enum Fate {
         reading: Reading,
         value: Value,
         note: Option<Arc<str>>,
+        /// The time at the target, if the agent says.
+        took: Option<Duration>,
     },
     /// Its incidents learn nothing about their target.
-    Failed {
-        kind: FailureKind,
-        error: Arc<str>,
-    },
+    Failed { kind: FailureKind, error: Arc<str> },
     /// Nobody serves it any more, or it has begun to rest.
     Unsent,
     /// Its server has asked to be left alone for longer than an incident waits.

@@ -105,7 +105,7 @@ impl Rig {
                     (Output::Save(record, ()), _) => self.ended.extend((!record.is_running()).then_some(record)),
                     (Output::Job(job), Some(jobs)) => jobs.push(job),
                     (Output::Job(job), None) => self.core.handle(self.now, Input::Done(job.run())),
-                    (Output::Measured(..) | Output::Discarded, _) => {}
+                    (Output::Measured(..) | Output::Discarded | Output::Sampled(..), _) => {}
                 }
             }
             let Some(due) = self.core.next_due().filter(|&due| due <= until) else { break };
@@ -143,7 +143,7 @@ fn a_full_agent_serves_incidents_in_turn() {
     rig.join(1, &["fast"], &[], 1);
     let opened = ["x", "y", "z"].map(|target| rig.open(target, 0));
     for id in opened.repeat(2) {
-        assert_eq!(rig.sent.iter().map(|(_, order)| order.incident).collect::<Vec<_>>(), [id]);
+        assert_eq!(rig.sent.iter().map(|(_, order)| order.incident).collect::<Vec<_>>(), [Some(id)]);
         rig.answer(A);
     }
 }

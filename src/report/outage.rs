@@ -1,0 +1,48 @@
+//! What has become of an outage, in words.
+
+use super::view;
+use crate::protocol::{Incident, Origin, OutageState};
+use crate::store::Timestamp;
+use crate::text::{duration, some_of};
+
+/// The components that are named in one line.
+const NAMED: usize = 6;
+
+/// Like `db works again, after 4 min 10 s`.
+pub fn recovery(incident: &Incident) -> String {
+    let what = match &incident.causes[..] {
+        _ if incident.origin() == Origin::UnreadableChecks => "its checks can be run again".to_owned(),
+        [] => "the checks that failed pass again".to_owned(),
+        [cause] => format!("{cause} works again"),
+        causes => format!("{} work again", some_of(causes, NAMED)),
+    };
+    length(incident).map_or(what.clone(), |length| format!("{what}, after {length}"))
+}
+
+/// From the opening of its first incident to its recovery.
+pub fn length(incident: &Incident) -> Option<String> {
+    let start = Timestamp::from(incident.outage.as_ref()?.started_at?);
+    Some(duration(Timestamp::from(incident.recovered_at?).since(start)))
+}
+
+/// What a message about an ending adds, if it is not the plain start of an outage.
+pub fn context(incident: &Incident) -> Option<String> {
+    let outage = incident.outage.as_ref()?;
+    if outage.is_flapping {
+        return Some("It keeps coming back. Nothing more is sent until it has stayed away.".to_owned());
+    }
+    let age = -view::age_at(incident, outage.started_at)?;
+    (outage.id != incident.id).then(|| format!("This is the same outage, {} on. Its cause has changed.", duration(age)))
+}
+
+/// How it stands, for someone who looks at the incident later.
+pub fn standing(incident: &Incident) -> Option<String> {
+    let outage = incident.outage.as_ref()?;
+    let words = match outage.state() {
+        OutageState::Recovered => format!("Recovered: {}.", recovery(incident)),
+        OutageState::GoesOn => "Another incident tells how this outage went on.".to_owned(),
+        OutageState::GivenUp => "It is no longer followed, and was not seen to recover.".to_owned(),
+        OutageState::Followed | OutageState::Unspecified => "It has not recovered yet.".to_owned(),
+    };
+    Some(if outage.is_announced { words } else { format!("{words} No message was sent for it.") })
+}
