@@ -117,9 +117,10 @@ impl<R: Receiver> Courier<R> {
         let (engine, mut is_drained) = (self.engine.clone(), true);
         let patience = SPARE + self.gathering.longest() + self.gap * 2 * PACED_BATCH as u32;
         for address in self.addresses.clone() {
-            let hold = patience + TIMEOUT;
-            let notices = engine.store().claim_notices(&address, self.batch(), hold).await.unwrap_or_default();
+            let hold = patience + SPARE + TIMEOUT;
+            // The hold may begin long before the answer comes.
             let send_by = Instant::now() + patience;
+            let notices = engine.store().claim_notices(&address, self.batch(), hold).await.unwrap_or_default();
             is_drained &= notices.len() < self.batch();
             for notice in notices {
                 let record = if self.gathering.is_off() { None } else { engine.stored(notice.incident).await.ok() };
@@ -162,6 +163,8 @@ impl<R: Receiver> Courier<R> {
         let Notice { incident, attempts, .. } = group[0].notice;
         // From the store, which has the ending whatever this replica thinks is running.
         let delivered = match self.engine.stored(incident).await {
+            // Another replica may have sent it by now, and what follows it too.
+            Ok(_) if group.iter().any(|waiting| Instant::now() > waiting.send_by + SPARE) => return Duration::ZERO,
             Ok(ending) => self.receiver.deliver(ending, group).await,
             Err(error) => Err(Undelivered::Failed(error.to_string())),
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use tokio::time::Instant;
 
-use crate::store::{Notice, Record};
+use crate::store::{Notice, Record, Topic};
 
 /// A storm that keeps going gets a message after this many waits.
 const LONGEST: u32 = 5;
@@ -22,8 +22,8 @@ pub struct Waiting {
     pub send_by: Instant,
 }
 
-/// The model, the causes or else the reason, and what was unexplained or is suspect.
-type Likeness = (Arc<str>, Vec<String>, Vec<Arc<str>>);
+/// The topic, the model, the causes or else the reason, and what was unexplained or is suspect.
+type Likeness = (Topic, Arc<str>, Vec<String>, Vec<Arc<str>>);
 
 struct Group {
     members: Vec<Waiting>,
@@ -61,7 +61,7 @@ impl Gathering {
         unexplained.extend(record.suspects.iter().map(|suspect| suspect.component.clone()));
         words.sort_unstable();
         unexplained.sort_unstable();
-        let group = self.groups.entry((record.model.clone(), words, unexplained));
+        let group = self.groups.entry((notice.topic, record.model.clone(), words, unexplained));
         let group = group.or_insert(Group { members: Vec::new(), first: now, last: now });
         // It was claimed again, after a delivery that outlasted its hold.
         group.members.retain(|member| member.notice.incident != notice.incident);

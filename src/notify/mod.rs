@@ -1,10 +1,13 @@
-//! Tells the world how incidents ended. Notices are stored with the ending, in one transaction, and
-//! removed once delivered, so each arrives at least once.
+//! Tells the world how incidents ended, and that outages are over. Notices are stored with what they tell, in one
+//! transaction, and removed once delivered, so each arrives at least once.
 
 pub mod courier;
 pub mod gather;
-mod message;
-mod post;
+mod http;
+mod news;
+mod plain;
 mod sink;
+mod sinks;
+mod template;
 
 pub use sink::{Sink, SinkSettings};

@@ -139,3 +139,24 @@ async fn an_alerter_may_post_alerts_and_nothing_else() {
         daemon.cli(&[command, &["--token-file", &file]].concat()).await.fails_with("does not allow");
     }
 }
+
+#[tokio::test]
+async fn a_verdicts_alert_ends_when_its_source_does() {
+    let mut receiver = Receiver::start().await;
+    let config = format!(
+        "routes = [{{ model = 'm', target = 'a' }}]\nnotify = [{{ kind = 'alertmanager', url = '{}' }}]",
+        receiver.url
+    );
+    let daemon = Daemon::start(MODEL, &config).await;
+    daemon.post_alerts(json!([alert("firing", "f", json!({}))])).await;
+    let _agent = Agent::answering(&daemon, 9.0).await;
+    let mut labels = Vec::new();
+    for (status, goes_on) in [("firing", true), ("resolved", false)] {
+        daemon.post_alerts(json!([alert(status, "f", json!({}))])).await;
+        let posted = receiver.next().await[0].take();
+        let end = humantime::parse_rfc3339(posted["endsAt"].as_str().unwrap()).unwrap();
+        assert_eq!(end > std::time::SystemTime::now(), goes_on);
+        labels.push(posted["labels"].clone());
+    }
+    assert_eq!(labels[0], labels[1]);
+}

@@ -96,3 +96,74 @@ async fn every_member_of_an_alertmanager_cluster_is_told() {
     a.fail(false);
     assert_eq!(a.next().await[0]["labels"]["probewise_incident"], id);
 }
+
+#[tokio::test]
+async fn a_notice_is_delivered_only_if_it_was_and_a_refusal_gives_its_reason() {
+    use axum::response::Redirect;
+    use axum::routing::post;
+    let takes_only_text = async |axum::Json(body): axum::Json<Json>| {
+        if body.as_object().unwrap().keys().eq(["text"]) { StatusCode::OK } else { StatusCode::BAD_REQUEST }
+    };
+    let router = axum::Router::new()
+        .route("/good", post(takes_only_text))
+        .route("/moved", post(async || Redirect::permanent("/good")))
+        .route("/login", post(async || Redirect::to("/good")))
+        .route("/archived", post(async || (StatusCode::GONE, "channel_is_archived")))
+        .route("/polite", post(async || r#"{"ok": false, "error": "channel_not_found"}"#));
+    let (url, directory) = (serve(router).await, tempfile::tempdir().unwrap());
+    let expected = [
+        ("good", "delivered"),
+        ("moved", "delivered"),
+        ("login", "the receiver answered 303 See Other, leading to http://127.0.0.1"),
+        ("archived", "the receiver answered 410 Gone: channel_is_archived"),
+        ("polite", r#"the receiver answered 200 OK: {"ok": false, "error": "channel_not_found"}"#),
+    ];
+    let sinks =
+        expected.map(|(name, _)| format!("[[notify]]\nname = '{name}'\nkind = 'slack'\nurl = '{url}/{name}'\n"));
+    let ran = probewise(&["test-notice", "--config", &write(&directory, "config.toml", sinks.concat())]).await;
+    assert!(expected.iter().all(|(name, words)| ran.out.contains(&format!("{name}: {words}"))), "{ran:?}");
+    ran.fails_with("3 sinks did not take the notice");
+}
+
+#[tokio::test]
+async fn each_recipe_sends_an_outage_and_its_end() {
+    let (directory, mut receiver) = (tempfile::tempdir().unwrap(), Receiver::start().await);
+    write(&directory, "pagerduty-key", "the-key");
+    for name in ["teams-url", "telegram-url"] {
+        write(&directory, name, &receiver.url);
+    }
+    let own_url = regex::Regex::new(r#"(?m)^url = ".*""#).unwrap();
+    for (recipe, text) in [
+        ("teams", "/attachments/0/content/body/0/inlines/0/text"),
+        ("telegram", "/text"),
+        ("ntfy", "/message"),
+        ("pagerduty", "/payload/summary"),
+    ] {
+        let shipped = read(repository(&format!("config/notify/{recipe}.toml")));
+        let config = own_url.replace(&shipped, format!("url = '{}'", receiver.url));
+        probewise(&["test-notice", "--config", &write(&directory, "config.toml", &*config)]).await.ok();
+        let (start, end) = (receiver.next().await, receiver.next().await);
+        assert!(start.pointer(text).unwrap().as_str().unwrap().contains("only a test"), "{start}");
+        assert!(end.pointer(text).unwrap().as_str().unwrap().starts_with("Recovered"), "{end}");
+        if recipe == "pagerduty" {
+            let gist = |event: &Json| json!([event["routing_key"], event["event_action"], event["dedup_key"]]);
+            assert_eq!(gist(&start)[1], "trigger");
+            assert_eq!(gist(&end), json!(["the-key", "resolve", start["dedup_key"]]));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_webhook_sends_its_headers_and_a_body_of_plain_text() {
+    let (sender, mut posts) = tokio::sync::mpsc::unbounded_channel();
+    let receive = async move |headers: axum::http::HeaderMap, body: String| sender.send((headers, body)).unwrap();
+    let (url, directory) = (serve(axum::Router::new().fallback(receive)).await, tempfile::tempdir().unwrap());
+    write(&directory, "key", "s3cret");
+    let keys = "headers = { X-Team = 'web' }\nheader_files = { X-Key = 'key' }\nbody = '{{state}} on {{target}}'";
+    let daemon =
+        Daemon::start_in(directory, MODEL, &sink(&format!("kind = 'webhook'\nurl = '{url}'\n{keys}")), &[]).await;
+    cancelled(&daemon, "{{token}}").await;
+    let (headers, body) = soon(posts.recv()).await.unwrap();
+    assert_eq!(body, "cancelled on {{token}}");
+    assert!(headers["x-team"] == "web" && headers["x-key"] == "s3cret");
+}

@@ -89,7 +89,7 @@ pub async fn receive(State(api): State<Arc<Api>>, group: Result<Json<Group>, Jso
     (status, Json(tally)).into_response()
 }
 
-/// Alertmanager does not send such a group again, so this is the only trace of it.
+/// Alertmanager sends such a group again at its next `group_interval`, with the same result. This is the only trace of it.
 fn lose(rejection: &JsonRejection) -> Response {
     let (reason, status, why) = match rejection.status() {
         status @ StatusCode::PAYLOAD_TOO_LARGE => {
@@ -160,11 +160,14 @@ async fn carry_out(api: &Api, deed: Deed, key: String) -> Result<Fate, EngineErr
         let (_, created) = api.engine.open(OpenRequest { key, ..*request }).await?;
         return Ok(if created { Fate::Opened } else { Fate::Repeated });
     }
-    if let Some(incident) = api.engine.list(&Filter { key, ..Filter::default() }, None, 1).await?.pop()
-        && incident.is_running()
-    {
-        api.engine.cancel(incident.id, "its alert was resolved").await?;
+    let Some(mut incident) = api.engine.list(&Filter { key, ..Filter::default() }, None, 1).await?.pop() else {
+        return Ok(Fate::Resolved);
+    };
+    if incident.is_running() {
+        incident = api.engine.cancel(incident.id, "its alert was resolved").await?.into();
     }
+    // The alert for its verdict ends too.
+    api.engine.remind(&incident).await?;
     Ok(Fate::Resolved)
 }
 

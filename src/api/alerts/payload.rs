@@ -64,6 +64,7 @@ impl Alert {
             name: self.name().to_owned(),
             summary: clip(summary.map_or("", |summary| summary.trim()), MAX_SUMMARY).to_owned(),
             link: link.cloned().unwrap_or_default(),
+            fingerprint: self.fingerprint.clone(),
         }
     }
 }
