@@ -41,6 +41,8 @@ mod explain;
 
 mod engine;
 
+mod monitor;
+
 pub mod proto;
 mod protocol;
 

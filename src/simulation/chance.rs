@@ -19,11 +19,16 @@ pub const CALM: u64 = 12_000;
 pub struct Chance {
     rng: Mutex<Xoshiro256PlusPlus>,
     started: Instant,
+    calm: u64,
 }
 
 impl Chance {
     pub fn new(seed: u64) -> Arc<Self> {
-        Arc::new(Self { rng: Mutex::new(Xoshiro256PlusPlus::seed_from_u64(seed)), started: Instant::now() })
+        Self::with_faults_until(CALM, seed)
+    }
+
+    pub fn with_faults_until(calm: u64, seed: u64) -> Arc<Self> {
+        Arc::new(Self { rng: Mutex::new(Xoshiro256PlusPlus::seed_from_u64(seed)), started: Instant::now(), calm })
     }
 
     pub fn millis(&self) -> u64 {
@@ -43,7 +48,7 @@ impl Chance {
     }
 
     pub fn goes_wrong(&self, chance: f64) -> bool {
-        self.millis() < CALM && self.rng().random_bool(chance)
+        self.millis() < self.calm && self.rng().random_bool(chance)
     }
 
     pub fn wait(&self, millis: Range<u64>) -> impl Future<Output = ()> + use<> {
@@ -67,4 +72,11 @@ impl Host for Chance {
             work();
         });
     }
+}
+
+/// Those of the variable `SEEDS`, or a few hundred.
+pub fn seeds() -> Range<u64> {
+    let range = std::env::var("SEEDS").unwrap_or("0..500".into());
+    let (from, to) = range.split_once("..").expect("SEEDS is a range like 0..500");
+    from.parse().unwrap()..to.parse().unwrap()
 }

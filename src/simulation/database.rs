@@ -34,6 +34,8 @@ struct Books {
     /// The replica of each running incident.
     owners: BTreeMap<Uuid, u64>,
     leases: BTreeMap<u64, u64>,
+    /// The replica that watches each map.
+    watchers: BTreeMap<String, u64>,
     /// Who wrote what.
     log: Vec<(u64, Uuid)>,
     endings: BTreeMap<Uuid, Arc<Record>>,
@@ -101,6 +103,17 @@ impl Database {
         Ok(outcomes)
     }
 
+    fn claim_watch(&self, replica: u64, model: &str, may_take_over: bool) -> bool {
+        let Books { watchers, leases, .. } = &mut *self.state.lock();
+        let watcher = watchers.entry(model.to_owned()).or_insert(replica);
+        let is_alive = leases.get(watcher).is_some_and(|&until| until > self.chance.millis());
+        if *watcher != replica && may_take_over && !is_alive {
+            *watcher = replica;
+            self.tables.raise_version(model);
+        }
+        *watcher == replica
+    }
+
     fn adopt(&self, replica: u64, limit: usize) -> Vec<Arc<Record>> {
         let (Books { owners, leases, log, .. }, now) = (&mut *self.state.lock(), self.chance.millis());
         let is_alive = |replica: &u64| leases.get(replica).is_some_and(|&until| until > now);
@@ -150,6 +163,41 @@ impl Connection {
             Ok(())
         })
         .await
+    }
+}
+
+#[async_trait]
+impl Watches for Connection {
+    async fn claim_watch(&self, model: &str, may_take_over: bool) -> Result<Option<i64>, StoreError> {
+        self.call(async {
+            let is_ours = self.database.claim_watch(self.replica, model, may_take_over);
+            Ok(self.tables().claim_watch(model, true).await?.filter(|_| is_ours))
+        })
+        .await
+    }
+
+    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<Outcome, StoreError> {
+        self.call(self.tables().update_watch(update)).await
+    }
+
+    async fn board(&self, model: &str) -> Result<Option<String>, StoreError> {
+        self.call(self.tables().board(model)).await
+    }
+
+    async fn followed_models(&self) -> Result<Vec<(Arc<str>, u64)>, StoreError> {
+        self.call(self.tables().followed_models()).await
+    }
+
+    async fn add_notices(&self, notices: Vec<Notice>) -> Result<(), StoreError> {
+        self.call(self.tables().add_notices(notices)).await
+    }
+
+    async fn set_mute(&self, mute: Mute, now: Timestamp) -> Result<(), StoreError> {
+        self.call(self.tables().set_mute(mute, now)).await
+    }
+
+    async fn mutes(&self, now: Timestamp) -> Result<Vec<Mute>, StoreError> {
+        self.call(self.tables().mutes(now)).await
     }
 }
 

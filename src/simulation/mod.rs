@@ -3,13 +3,15 @@
 //!
 //! What is said is checked as it is said. Once the faults stop, every incident must end, every watcher
 //! and sink hear of it, and new incidents be decided. `SEEDS=0..10000 cargo test simulation` runs more
-//! seeds, and `SEEDS=7..8` replays one.
+//! seeds, and `SEEDS=7..8` replays one. [`outages`] does the same for rounds and recoveries.
 
 mod agents;
 mod chance;
 mod clients;
 mod database;
+mod outages;
 mod replica;
+mod site;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -219,9 +221,7 @@ fn simulate(seed: u64) -> Vec<Arc<Record>> {
 
 #[test]
 fn nothing_is_lost_under_faults() {
-    let range = std::env::var("SEEDS").unwrap_or("0..500".into());
-    let (from, to) = range.split_once("..").expect("SEEDS is a range like 0..500");
-    let seeds: std::ops::Range<u64> = from.parse().unwrap()..to.parse().unwrap();
+    let seeds = chance::seeds();
     assert!(simulate(seeds.start) == simulate(seeds.start), "a seed does not replay");
     let tally = |seed| {
         let is_wrong = |record: &Arc<Record>| Some(record.cause()?[1..] != record.subject.target[1..]);

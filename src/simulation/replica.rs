@@ -41,6 +41,8 @@ impl Replica {
             sink: sink.into(),
             receiver: receiver.into(),
             states: State::ALL.into(),
+            hears_recoveries: false,
+            keeps_alerts: false,
             models: Vec::new(),
             wake: Arc::default(),
         };
