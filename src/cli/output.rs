@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use unicode_width::UnicodeWidthStr;
 
-use crate::text::printable;
+use crate::text::{printable, printable_json};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Format {
@@ -25,7 +25,15 @@ pub fn note(text: &str) {
 }
 
 pub fn json(value: &serde_json::Value) -> io::Result<()> {
-    writeln!(io::stdout(), "{value:#}")
+    print_json(&format!("{value:#}"))
+}
+
+pub fn json_on_one_line(value: &serde_json::Value) -> io::Result<()> {
+    print_json(&value.to_string())
+}
+
+fn print_json(json: &str) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", printable_json(json))
 }
 
 /// Prints aligned columns. A header that starts with `>` aligns its column to the right.

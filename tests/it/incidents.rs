@@ -147,3 +147,33 @@ async fn health_and_reflection_answer() {
         ServerReflectionClient::new(daemon.channel()).server_reflection_info(stream::iter([question])).await.unwrap();
     assert_eq!(format!("{:?}", answers.get_mut().message().await).matches("probewise.v1.").count(), 3);
 }
+
+#[tokio::test]
+async fn a_client_may_compress_and_may_watch_the_health_of_an_unknown_service() {
+    use tonic_health::pb::health_check_response::ServingStatus;
+    let daemon = Daemon::start(MODEL, "").await;
+    let mut client = daemon.client().send_compressed(tonic::codec::CompressionEncoding::Gzip);
+    assert!(client.open_incident(request("a")).await.unwrap().into_inner().created);
+
+    let mut health = tonic_health::pb::health_client::HealthClient::new(daemon.channel());
+    let other = tonic_health::pb::HealthCheckRequest { service: "other".into() };
+    assert_eq!(health.check(other.clone()).await.unwrap_err().code(), Code::NotFound);
+    let first = health.watch(other).await.unwrap().into_inner().message().await.unwrap().unwrap();
+    assert_eq!(first.status(), ServingStatus::ServiceUnknown);
+}
+
+#[tokio::test]
+async fn watch_carries_on_after_its_stream_ends_and_json_has_no_control_characters() {
+    let mut daemon = Daemon::start(MODEL, "drain = '0s'\ndispatch.agent_wait = '1h'").await;
+    let log = daemon.directory.path().join("watch.log");
+    let _watch =
+        Process::start(std::process::Command::new(BINARY).args(["watch", "--json", "--server", &daemon.grpc]), &log);
+    daemon.open(OpenIncidentRequest { labels: [("x".into(), "\u{9b}2J".into())].into(), ..request("before") }).await;
+    until("the first", async || read(&log).contains(r"\u009b2J")).await;
+    assert!(daemon.cli(&["list", "--json"]).await.ok().contains(r"\u009b2J"));
+    daemon.process.stop(Signal::TERM).await;
+    daemon.restart().await;
+    daemon.open(request("afterwards")).await;
+    until("the second", async || read(&log).contains("afterwards")).await;
+    assert_eq!(read(&log).matches("before").count(), 1);
+}
