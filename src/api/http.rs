@@ -9,11 +9,11 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use http::{HeaderValue, StatusCode, header};
 
-use super::{Api, alerts, gate, pages};
+use super::{Api, alerts, component_metrics, gate, pages};
 use crate::engine::EngineError;
 use crate::store::StoreError;
 
-/// Alertmanager sends a whole group at once and does not retry a refusal for size.
+/// Alertmanager sends a whole group at once, and cannot split one that is refused for its size.
 const WEBHOOK_FACTOR: usize = 8;
 
 pub fn router(api: &Arc<Api>) -> Router {
@@ -44,7 +44,9 @@ async fn ready(State(api): State<Arc<Api>>) -> (StatusCode, String) {
 
 async fn scrape(State(api): State<Arc<Api>>) -> Response {
     api.engine.refresh_metrics();
-    match tokio::task::spawn_blocking(move || (api.scrape)()).await {
+    match tokio::task::spawn_blocking(move || (api.scrape)() + &component_metrics::render(&api.monitor.own_overviews()))
+        .await
+    {
         Ok(text) => ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }

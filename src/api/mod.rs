@@ -2,6 +2,7 @@
 
 mod access;
 mod alerts;
+mod component_metrics;
 mod convert;
 mod gate;
 mod grpc;
@@ -22,10 +23,12 @@ pub use http::router as http_router;
 pub use listen::{Listener, Protocol};
 
 use crate::engine::Engine;
+use crate::monitor::Monitor;
 
 /// What the handlers share. A reload swaps the parts that are swappable.
 pub struct Api {
     pub engine: Arc<Engine>,
+    pub monitor: Arc<Monitor>,
     pub access: watch::Sender<Arc<Access>>,
     pub routes: ArcSwap<Vec<Route>>,
     pub tls: ArcSwapOption<rustls::ServerConfig>,

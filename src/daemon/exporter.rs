@@ -22,6 +22,9 @@ const COUNTERS: &[(&str, &str)] = &[
     ("refusals_total", "Calls and connections refused, by the limit that was reached."),
     ("access_denied_total", "Requests refused for their credential or origin."),
     ("reloads_total", "Reloads, by result."),
+    ("rounds_total", "Rounds of checks that a monitored map has started."),
+    ("round_checks_total", "Checks that were run outside any incident: in rounds, and to follow an outage."),
+    ("outages_total", "Outages that rounds have found and announced."),
     ("store_errors_total", "Commits that failed."),
 ];
 

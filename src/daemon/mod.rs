@@ -25,6 +25,7 @@ pub use setup::{Setup, toml_files};
 use crate::api::{self, Api, Listener, Protocol};
 use crate::engine::{Engine, Machine, Parts};
 use crate::model::Diagnostic;
+use crate::monitor::Monitor;
 use crate::notify::Sink;
 use crate::store::Location;
 
@@ -72,8 +73,11 @@ impl Daemon {
         let engine = start_engine.await.with_context(|| format!("cannot use {}", settings.store))?;
         bounds::export(engine.models().values());
         tasks.spawn(exporter::keep_up(recorder.clone()));
+        let monitor = Monitor::new(engine.clone(), settings.intervals);
+        tasks.spawn(monitor.clone().run());
         let api = Arc::new(Api {
             engine,
+            monitor,
             access: watch::Sender::new(Arc::new(access)),
             routes: ArcSwap::from_pointee(settings.routes.clone()),
             tls: ArcSwapOption::new(tls),
@@ -81,16 +85,14 @@ impl Daemon {
             max_message_bytes: settings.limits.max_message_bytes.get() as usize,
             scrape: Box::new(move || exporter::render(&recorder)),
         });
-        let (grpc_router, report_health) = api::grpc_router(&api);
-        tasks.spawn(report_health);
 
         let (addresses, max_connections) =
             ([grpc.address, http.address], settings.limits.max_connections.get() as usize);
         let mut listeners = JoinSet::new();
-        listeners.spawn(grpc.serve(api.clone(), grpc_router, max_connections));
+        listeners.spawn(grpc.serve(api.clone(), api::grpc_router(&api), max_connections));
         listeners.spawn(http.serve(api.clone(), api::http_router(&api), max_connections));
         let mut daemon = Self { addresses, settings, api, tasks, listeners, sinks: JoinSet::new() };
-        daemon.run_sinks(sinks, daemon.settings.public_url.clone())?;
+        daemon.run_sinks(sinks)?;
         let models = daemon.engine().models().len();
         tracing::info!(grpc = %addresses[0], http = %addresses[1], store = %daemon.settings.store, models, "listening");
         Ok(daemon)
@@ -129,7 +131,8 @@ impl Daemon {
         if settings.fixed() != self.settings.fixed() {
             tracing::warn!("addresses, store, logging, dispatch, limits and retention change only with a restart");
         }
-        self.run_sinks(sinks, settings.public_url)
+        self.settings.public_url = settings.public_url;
+        self.run_sinks(sinks)
     }
 
     pub async fn stop(self) {
@@ -141,9 +144,13 @@ impl Daemon {
                 .await;
     }
 
-    fn run_sinks(&mut self, sinks: Vec<Sink>, public_url: Option<Url>) -> Result<()> {
-        let scheme = if self.settings.tls.is_some() { "https" } else { "http" };
-        let public_url = public_url.map_or_else(|| Url::parse(&format!("{scheme}://{}", self.addresses[1])), Ok)?;
+    /// Where people reach the pages.
+    pub fn public_url(&self) -> Result<Url> {
+        self.settings.url_of_pages(self.addresses[1])
+    }
+
+    fn run_sinks(&mut self, sinks: Vec<Sink>) -> Result<()> {
+        let public_url = self.public_url()?;
         self.sinks = sinks
             .into_iter()
             .map(|sink| sink.run(self.api.engine.clone(), public_url.clone(), self.api.closing.clone()))

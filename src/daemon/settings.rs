@@ -12,6 +12,7 @@ use url::Url;
 use super::logging::LogFormat;
 use crate::api::{Credential, Route};
 use crate::engine::settings::{Dispatch, Limits, Retention};
+use crate::monitor::Intervals;
 use crate::notify::SinkSettings;
 use crate::store::{Location, PostgresSettings};
 use crate::{engine, paths, text, tls};
@@ -24,6 +25,8 @@ const NOT_OURS: [&str; 6] = ["CONFIG", "SERVER", "TOKEN_FILE", "CA_FILE", "CERT_
 pub struct Sources {
     pub file: Option<PathBuf>,
     pub flags: Vec<(&'static str, String)>,
+    /// Set by `probewise monitor`, which also prints its messages.
+    pub monitoring: Option<Intervals>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -49,6 +52,8 @@ pub struct Settings {
     pub limits: Limits,
     pub retention: Retention,
     pub postgres: PostgresSettings,
+    #[serde(skip)]
+    pub intervals: Intervals,
 }
 
 impl Default for Settings {
@@ -72,6 +77,7 @@ impl Default for Settings {
             limits: Limits::default(),
             retention: Retention::default(),
             postgres: PostgresSettings::default(),
+            intervals: Intervals::default(),
         }
     }
 }
@@ -102,10 +108,15 @@ impl Sources {
             layers = layers.set_override(*key, value.as_str())?;
         }
         let places = self.file.as_ref().map_or(String::new(), |path| format!("{} or ", path.display()));
-        let settings: Settings = layers
+        let mut settings: Settings = layers
             .build()
             .and_then(Config::try_deserialize)
             .with_context(|| format!("in {places}the PROBEWISE_* variables"))?;
+        if let Some(intervals) = self.monitoring {
+            settings.intervals = intervals;
+            let prints = settings.notify.iter().any(|sink| sink.kind == "stdout");
+            settings.notify.extend((!prints).then(|| SinkSettings::of_kind("stdout")));
+        }
         settings.check()?;
         Ok(settings)
     }
@@ -127,6 +138,12 @@ impl Settings {
                 .with_context(|| format!("`{key}` must be an address with a port, like 127.0.0.1:7451, not `{text}`"))
         };
         Ok([resolve("listen", &self.listen)?, resolve("http_listen", &self.http_listen)?])
+    }
+
+    /// `public_url`, or else the address at which the pages are served.
+    pub fn url_of_pages(&self, served_at: SocketAddr) -> Result<Url> {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        Ok(self.public_url.clone().map_or_else(|| Url::parse(&format!("{scheme}://{served_at}")), Ok)?)
     }
 
     /// Refuses to serve `addresses` beyond this machine in the clear or to anyone.

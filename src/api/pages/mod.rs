@@ -1,7 +1,9 @@
 //! Read-only pages, rendered here. Links are relative, so a proxy may serve them under any path.
 
 mod diagram;
+mod map;
 mod plot;
+mod words;
 
 use std::sync::Arc;
 
@@ -16,13 +18,15 @@ use serde::Deserialize;
 use super::Api;
 use super::convert::filled;
 use crate::engine::EngineError;
-use crate::protocol::{Calibration, Incident, IncidentState, Reading};
+use crate::protocol::{Calibration, Incident, Reading};
 use crate::report::brief::{self, Section, Tone};
-use crate::report::{self, verdict, view};
-use crate::store::{self, Filter, Timestamp};
+use crate::report::{self, outage, verdict, view};
+use crate::store::{self, Filter};
 use crate::text::{chance, number};
 use diagram::Diagram;
+use map::{MapPage, Summary};
 use plot::Plot;
+use words::{class, moment};
 
 const PAGE: usize = 50;
 
@@ -31,6 +35,7 @@ pub fn router() -> Router<Arc<Api>> {
     Router::new()
         .route("/", get(list))
         .route("/incidents/{id}", get(incident))
+        .route("/maps/{name}", get(map))
         .fallback(async || (StatusCode::NOT_FOUND, "There is no such page. Incidents are listed at /.\n"))
         .route("/static/style.css", file("text/css", include_str!("style.css")))
         .route("/static/refresh.js", file("text/javascript", include_str!("refresh.js")))
@@ -53,6 +58,7 @@ struct ListPage {
     root: &'static str,
     form: Form,
     models: Vec<String>,
+    maps: Vec<Summary>,
     incidents: Vec<Incident>,
     /// The id at which the next page starts.
     older: Option<String>,
@@ -63,6 +69,8 @@ struct ListPage {
 struct IncidentPage {
     root: &'static str,
     incident: Incident,
+    is_live: bool,
+    has_map_page: bool,
     tone: Tone,
     caution: Option<&'static str>,
     telling_reading: Option<String>,
@@ -94,10 +102,16 @@ async fn list(State(api): State<Arc<Api>>, Query(form): Query<Form>) -> Response
             ..Filter::default()
         };
         let records = api.engine.list(&filter, before.parse().ok(), PAGE + 1).await?;
+        let models = api.engine.models();
+        let mut maps = Vec::new();
+        for (name, _) in models.iter().filter(|(_, loaded)| loaded.model().as_map().is_some()).take(PAGE) {
+            maps.push(Summary::of(&api.monitor.overview(name).await?));
+        }
         Ok(ListPage {
+            maps,
             root: "./",
             form,
-            models: api.engine.models().keys().map(|name| name.to_string()).collect(),
+            models: models.keys().map(|name| name.to_string()).collect(),
             incidents: records.iter().take(PAGE).map(report::incident).collect(),
             older: (records.len() > PAGE).then(|| records[PAGE - 1].id.to_string()),
         })
@@ -108,11 +122,15 @@ async fn list(State(api): State<Arc<Api>>, Query(form): Query<Form>) -> Response
 async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Response {
     let page = async {
         let record = api.engine.get(id.parse().unwrap_or_default()).await?;
+        let is_live = record.is_running() || record.is_followed();
+        let has_map_page = api.engine.loaded(&record.model).is_ok_and(|loaded| loaded.model().as_map().is_some());
         let explained = api.engine.explain(record).await?;
         let report = report::in_full(&explained);
         let incident = report.incident.unwrap_or_default();
         Ok(IncidentPage {
             root: "../",
+            is_live,
+            has_map_page,
             tone: Tone::of(&incident),
             caution: brief::caution(&incident, &report.findings),
             telling_reading: brief::telling_reading(&incident, &report.findings),
@@ -128,6 +146,10 @@ async fn incident(State(api): State<Arc<Api>>, Path(id): Path<String>) -> Respon
     respond("../", page.await)
 }
 
+async fn map(State(api): State<Arc<Api>>, Path(name): Path<String>) -> Response {
+    respond("../", MapPage::new(&api, &name).await)
+}
+
 fn respond(root: &'static str, page: Result<impl Template, EngineError>) -> Response {
     let problem = |status, message| (status, ProblemPage { root, message }.render());
     let (status, html) = match page {
@@ -136,17 +158,9 @@ fn respond(root: &'static str, page: Result<impl Template, EngineError>) -> Resp
             StatusCode::NOT_FOUND,
             "There is no such incident. It may be older than the store's retention.".to_owned(),
         ),
+        Err(error @ EngineError::UnknownModel { .. }) => problem(StatusCode::NOT_FOUND, error.to_string()),
         Err(EngineError::Invalid(why)) => problem(StatusCode::BAD_REQUEST, why),
         Err(error) => problem(StatusCode::SERVICE_UNAVAILABLE, error.to_string()),
     };
     html.map_or(StatusCode::INTERNAL_SERVER_ERROR.into_response(), |html| (status, Html(html)).into_response())
-}
-
-/// The style sheet's name for a tone or a status.
-fn class(of: impl std::fmt::Debug) -> String {
-    format!("{of:?}").to_lowercase()
-}
-
-fn moment(time: Option<prost_types::Timestamp>) -> String {
-    format!("{:#}", Timestamp::from(time.unwrap_or_default())).replace('T', " ").replace('Z', " UTC")
 }
