@@ -118,7 +118,7 @@ impl Report {
     }
 
     fn check_daemon(&mut self, path: &Path) -> Result<String> {
-        let settings = Sources { file: Some(path.to_owned()), flags: Vec::new() }.read()?;
+        let settings = Sources { file: Some(path.to_owned()), ..Sources::default() }.read()?;
         let setup = Setup::load(&settings).map_err(|error| error.context(path.display().to_string()))?;
         self.add(setup.warnings);
         let remarks = setup.remarks.into_iter().chain(settings.store.trouble_with_files(&settings.postgres));

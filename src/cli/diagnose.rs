@@ -1,23 +1,20 @@
 //! `probewise diagnose`: one incident, with the engine and an agent in this process and no socket between.
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::output::{self, Format};
 use super::remote::SubjectArgs;
-use super::{NoVerdict, files, show};
+use super::{NoVerdict, files, local_agent, show};
 use crate::agent::{self, AgentFile};
 use crate::engine::settings::Settings;
-use crate::engine::{AgentInfo, Engine, Loaded, Machine, OpenRequest, Order, Parts, Session};
-use crate::model::Remarks;
+use crate::engine::{Engine, Loaded, Machine, OpenRequest, Parts};
 use crate::report::{self, view};
-use crate::store::{Memory, State, Timestamp};
+use crate::store::{Memory, State};
 use crate::systemd::Signals;
 use crate::{source, text};
 
@@ -72,8 +69,7 @@ async fn diagnose(args: Args) -> Result<()> {
     let (host, store) = (Arc::new(Machine), Arc::new(Memory::default()));
     let parts = Parts { settings, host, store, models, subscriptions: Vec::new(), lease: PATIENCE };
     let engine = Engine::start_up(parts, &mut tasks).await?;
-    let (session, orders) = engine.connect(introduce(&agent)).await?;
-    tasks.spawn(work(agent, session, orders));
+    tasks.spawn(local_agent::connect(&engine, agent).await?);
 
     let Args { component, delta, timeout, .. } = args;
     let request = OpenRequest { model: name.to_string(), subject, component, delta, timeout, ..OpenRequest::default() };
@@ -114,33 +110,4 @@ fn load(args: &Args) -> Result<(Arc<Loaded>, AgentFile)> {
         output::note(&format!("warning: agent `{}` does not run {}", agent.name, text::some_of(&unserved, 8)));
     }
     Ok((loaded, agent))
-}
-
-fn introduce(agent: &AgentFile) -> AgentInfo {
-    AgentInfo {
-        name: agent.name.clone(),
-        probes: agent.probes.keys().cloned().collect(),
-        targets: BTreeSet::new(),
-        max_in_flight: agent.max_in_flight,
-        follows_map: agent.is_map,
-        address: String::new(),
-        identity: String::new(),
-        connected_at: Timestamp::now(),
-    }
-}
-
-/// A probe that is no longer wanted is left to end by itself, or with the process.
-async fn work(agent: AgentFile, session: Session, mut orders: mpsc::Receiver<Order>) {
-    let (shared, mut probes) = (Arc::new((agent, session)), JoinSet::new());
-    while let Some(order) = orders.recv().await {
-        while probes.try_join_next().is_some() {}
-        let (Order::Probe(order), shared) = (order, shared.clone()) else { continue };
-        probes.spawn(async move {
-            let (agent, session) = &*shared;
-            match agent.run(&order.probe, &order.incident.to_string(), &order.subject, Some(order.timeout)).await {
-                Ok((value, remarks)) => session.report(order.request, Ok(value), remarks).await,
-                Err(error) => session.report(order.request, Err(error), Remarks::default()).await,
-            }
-        });
-    }
 }

@@ -18,6 +18,9 @@ mod fit;
 mod generate;
 mod history;
 mod list;
+mod local_agent;
+mod monitor;
+mod mute;
 mod open;
 mod output;
 mod plan;
@@ -25,6 +28,7 @@ mod remote;
 mod serve;
 mod show;
 mod simulate;
+mod test_notice;
 mod try_checks;
 mod watch;
 
@@ -48,6 +52,8 @@ enum Command {
     Discover(discover::Args),
     /// Find what is wrong now, from a map and with no daemon
     Diagnose(diagnose::Args),
+    /// Keep checking a map, with one message when an outage starts and one when it is over
+    Monitor(monitor::Args),
     /// Run each of a map's checks once, and show the results
     Try(try_checks::Args),
     /// Learn how long a map's checks take while all is well
@@ -74,6 +80,10 @@ enum Command {
     Cancel(cancel::Args),
     /// Record the cause or causes that an incident turned out to have
     Confirm(confirm::Args),
+    /// Send no messages about a map's component for a time, as during maintenance
+    Mute(mute::Args),
+    /// Send a made-up notice to the sinks of a configuration
+    TestNotice(test_notice::Args),
     /// List the connected agents
     Agents(agents::Args),
 
@@ -125,6 +135,9 @@ fn dispatch(command: Command) -> Result<()> {
     match command {
         Command::Discover(args) => block_on(discover::run(args)),
         Command::Diagnose(args) => block_on(diagnose::run(args)),
+        Command::Monitor(args) => block_on(monitor::run(args)),
+        Command::Mute(args) => block_on(mute::run(args)),
+        Command::TestNotice(args) => block_on(test_notice::run(args)),
         Command::Try(args) => block_on(try_checks::run(args)),
         Command::Baseline(args) => block_on(baseline::run(args)),
         Command::DemoService(args) => block_on(demo::services::serve(args)),

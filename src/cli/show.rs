@@ -11,7 +11,7 @@ use super::remote::{Incidents, Remote};
 use crate::protocol::{Calibration, Component, Finding, GetIncidentResponse, Incident, Reading};
 use crate::report::brief::{self, Section, Tone};
 use crate::report::outline::Outline;
-use crate::report::{verdict, view};
+use crate::report::{outage, verdict, view};
 use crate::store::Timestamp;
 use crate::text::{number, some_of};
 
@@ -130,6 +130,9 @@ fn facts(incident: &Incident) -> Vec<(&'static str, String)> {
         ("took", brief::took(incident).unwrap_or_default()),
         ("paid", brief::paid(incident)),
         ("confirmed", view::confirmed(incident)),
+        ("outage", outage::standing(incident).unwrap_or_default()),
+        ("goes on as", incident.outage.as_ref().map(|outage| outage.next_id.clone()).unwrap_or_default()),
+        ("follows", incident.previous_id.clone()),
         ("to confirm", brief::confirm_command(incident).unwrap_or_default()),
         ("incident", incident.id.clone()),
         ("model", format!("{} (δ = {}, {}{calibration})", incident.model, number(incident.delta), incident.policy)),

@@ -28,7 +28,19 @@ async fn every_query_of_the_dashboard_has_data_under_load() {
     let model = format!("learn_costs = true\n{}", reference_model("noisy").replace("cost_unit = \"units\"", ""));
     let daemon = Daemon::start(&model, &format!("notify = [{{ kind = 'webhook', url = '{}' }}]", sink.url)).await;
     let (_agent, load) = (Daemon::simulate(&[&daemon], 0.001), Load::start(&[&daemon]));
-    let job = json!({ "job_name": "probewise", "scrape_interval": "250ms", "static_configs": [{ "targets": [daemon.http] }] });
+    let check = format!("{{ kind = 'http', url = 'http://{}/healthz' }}", daemon.http);
+    let map = write(
+        &daemon.directory,
+        "map.toml",
+        format!("name = 'm'\ncomponents = [{{ name = 'c', checks = [{check}] }}]"),
+    );
+    let monitor_address = format!("127.0.0.1:{}", free_port());
+    let mut command = Command::new(BINARY);
+    command.args(["monitor", &map, "--store", "memory", "--listen", "127.0.0.1:0", "--http-listen", &monitor_address]);
+    let _monitor = Process::start(&mut command, daemon.directory.path().join("monitor.log"));
+    let targets = [&daemon.http, &monitor_address];
+    let job =
+        json!({ "job_name": "probewise", "scrape_interval": "250ms", "static_configs": [{ "targets": targets }] });
     let (_prometheus, url) = prometheus(daemon.directory.path(), &json!({ "scrape_configs": [job] }).to_string()).await;
 
     let dashboard: Json = serde_json::from_str(&read(repository("config/grafana/probewise.json"))).unwrap();
@@ -37,6 +49,7 @@ async fn every_query_of_the_dashboard_has_data_under_load() {
     let mut queries: Vec<&str> = targets.map(|target| target["expr"].as_str().unwrap()).collect();
     assert!(queries.len() > 20);
     let variables = dashboard["templating"]["list"].as_array().unwrap().iter();
+    assert!(variables.clone().all(|variable| variable["id"].is_null()), "Grafana 10 keeps one variable for each id");
     queries.extend(
         variables.filter_map(|variable| {
             Some(variable["query"].as_str()?.strip_prefix("label_values(")?.rsplit_once(',')?.0)

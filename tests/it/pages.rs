@@ -6,13 +6,13 @@ use std::process::Command;
 use crate::support::daemon::request;
 use crate::support::*;
 
-struct Browser {
+pub struct Browser {
     driver: Process,
     session: String,
 }
 
 impl Browser {
-    async fn start(directory: &std::path::Path) -> Self {
+    pub async fn start(directory: &std::path::Path) -> Self {
         let port = free_port();
         let driver = Process::start(
             Command::new("chromedriver").arg(format!("--port={port}")).env("TMPDIR", directory).process_group(0),
@@ -36,15 +36,15 @@ impl Browser {
         browser
     }
 
-    async fn call(&self, path: &str, body: Json) -> Json {
+    pub async fn call(&self, path: &str, body: Json) -> Json {
         http().post(format!("{}{path}", self.session)).json(&body).send().await.unwrap().json::<Json>().await.unwrap()["value"].take()
     }
 
-    async fn run(&self, script: &str) -> Json {
+    pub async fn run(&self, script: &str) -> Json {
         self.call("/execute/sync", json!({ "script": script, "args": [] })).await
     }
 
-    async fn shows(&self, words: &str) {
+    pub async fn shows(&self, words: &str) {
         until(words, async || {
             self.run("return document.body.innerText").await.as_str().is_some_and(|text| text.contains(words))
         })

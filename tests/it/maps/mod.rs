@@ -1,6 +1,7 @@
 //! Maps from end to end, on real servers.
 
 mod authoring;
+mod monitoring;
 mod suspects;
 
 use std::process::Command;
