@@ -2,7 +2,7 @@
 
 import json
 
-from grafana_foundation_sdk.builders import common, dashboard, heatmap, prometheus, stat, timeseries
+from grafana_foundation_sdk.builders import common, dashboard, heatmap, prometheus, stat, statetimeline, timeseries
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as styles
 from grafana_foundation_sdk.models import dashboard as models
@@ -63,6 +63,21 @@ def variable(name: str, values: str) -> dashboard.QueryVariable:
     return choice.current(everything).refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
 
 
+def add_components(board: dashboard.Dashboard) -> None:
+    board.with_row(dashboard.Row("Monitored maps"))
+    up = query(f"min by (model, component) (probewise_component_up{{{MODEL}}})", "{{model}}: {{component}}")
+    words = {
+        "0": models.ValueMappingResult(text="not passing", color="red"),
+        "1": models.ValueMappingResult(text="passing", color="green"),
+    }
+    timeline = statetimeline.Panel().title("Components").description("A gap means that it was not checked.")
+    timeline.datasource(SOURCE).span(12).height(8).mappings([models.ValueMap(options=words)])
+    board.with_panel(timeline.show_value(styles.VisibilityMode.NEVER).with_target(up))
+    states = f'sum by (model, state) (probewise_component_state{{{MODEL},state!="passing"}})'
+    panel = graph("Components that are not passing", "By state.", "short", {"{{model}}: {{state}}": states}, True)
+    board.with_panel(panel.decimals(0))
+
+
 def add_verdicts(board: dashboard.Dashboard) -> None:
     decided = in_range("incidents_total", "", MODEL + ',state="decided"')
     board.with_panel(number("Incidents ended", in_range("incidents_total", "")))
@@ -71,6 +86,8 @@ def add_verdicts(board: dashboard.Dashboard) -> None:
     board.with_panel(number("Agents", total("agents")))
     board.with_panel(number("Daemons ready", total("ready")))
     board.with_panel(number("Probes waiting", total("queue_depth")))
+
+    add_components(board)
 
     board.with_row(dashboard.Row("Verdicts"))
     causes = {"{{model}}: {{cause}}": per_minute("verdicts_total", "model, cause") + " > 0"}
@@ -172,5 +189,16 @@ def build() -> models.Dashboard:
     return built
 
 
+def as_json(board: models.Dashboard) -> str:
+    """The SDK writes some keys that Grafana's schema lacks, among them one `id` for all variables. Grafana 10 would
+    keep only the last variable with that id."""
+    plain = json.loads(json.dumps(board, cls=JSONEncoder))
+    plain.pop("style", None)
+    for own in plain["templating"]["list"]:
+        for key in ("id", "auto", "auto_count", "auto_min"):
+            own.pop(key, None)
+    return json.dumps(plain, indent=1, sort_keys=True, ensure_ascii=False)
+
+
 if __name__ == "__main__":
-    print(json.dumps(build(), cls=JSONEncoder, indent=1, sort_keys=True, ensure_ascii=False))
+    print(as_json(build()))
