@@ -7,7 +7,7 @@ VENV := target/venv
 STUBS := target/python
 PYTHON := config/grafana examples/lab examples/python
 
-.PHONY: demo build test test-containers lint lab map-lab bench soak boot deb image dashboard test-tools
+.PHONY: demo build test test-containers lint lab map-lab monitor-lab bench soak boot deb image dashboard test-tools
 
 # The demo runs the binary that the tests use, so that neither builds anything twice.
 demo:
@@ -44,6 +44,10 @@ lab: build
 map-lab: build
 	@scripts/install-tools lab
 	python3 -B examples/lab/map_lab.py $(BINARY) $(ARGS)
+
+monitor-lab: build
+	@scripts/install-tools lab
+	python3 -B examples/lab/monitor_lab.py $(BINARY) $(ARGS)
 
 bench:
 	@scripts/install-tools test

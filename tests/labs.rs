@@ -33,3 +33,9 @@ fn the_shops_host_is_discovered() {
     // Twice the default, since whether a call of a millisecond is seen is a matter of chance.
     passes("discover_lab.py", &["--observe", "40"]);
 }
+
+#[test]
+fn monitor_tells_each_fault_of_the_shop_once() {
+    let faults = "^(database is dead|app1 is frozen|sessions is out of memory|database is slow)$";
+    passes("monitor_lab.py", &["--only", faults, "--quiet", "20", "--untimed"]);
+}

@@ -1,7 +1,7 @@
 //! Measures the daemon against a bare tonic echo of the same messages, in one run.
 //!
 //! This process is the load generator; the daemon and the echo each run in their own. Arguments
-//! choose among the measures. `steady` takes ten minutes, and runs only when it is named.
+//! choose among the measures. `steady` and `endurance` take many minutes, and run only when they are named.
 
 mod agents;
 mod echo;
@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::runtime::Builder;
 
-use measures::{checks, commands, discovery, fleets, maps, models, wire};
+use measures::{checks, commands, discovery, fleets, maps, models, monitoring, wire};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -36,7 +36,7 @@ async fn measure() {
     let raised = rustix::process::Rlimit { current: descriptors.maximum, ..descriptors };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
 
-    let all: [(&str, LocalBoxFuture<()>); 13] = [
+    let all: [(&str, LocalBoxFuture<()>); 14] = [
         ("throughput", wire::throughput().boxed_local()),
         ("latency", wire::latency().boxed_local()),
         ("unlisted", wire::unlisted().boxed_local()),
@@ -49,10 +49,14 @@ async fn measure() {
         ("maps", maps::large().boxed_local()),
         ("postgres", async { checks::postgres() }.boxed_local()),
         ("discover", async { discovery::compose() }.boxed_local()),
+        ("rounds", monitoring::rounds().boxed_local()),
         ("diagnose", commands::diagnose().boxed_local()),
     ];
     for (_, measure) in all.into_iter().filter(|(name, _)| names.is_empty() || named(name)) {
         measure.await;
+    }
+    if named("endurance") {
+        monitoring::endurance().await;
     }
     if named("steady") {
         fleets::steady().await;

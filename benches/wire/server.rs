@@ -31,6 +31,14 @@ impl Server {
         Self::start(Command::new(BINARY).args(["serve", "--config", "config.toml"]), directory).await
     }
 
+    /// `probewise monitor`, on SQLite.
+    pub async fn monitor(map: &str, interval: &str) -> Self {
+        let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        fs::write(directory.path().join("map.toml"), map).unwrap();
+        let arguments = ["monitor", "map.toml", "--interval", interval, "--http-listen", "127.0.0.1:0"];
+        Self::start(Command::new(BINARY).args(arguments), directory).await
+    }
+
     pub async fn echo() -> Self {
         Self::start(
             Command::new(std::env::current_exe().unwrap()).arg(crate::echo::ARGUMENT),

@@ -6,6 +6,7 @@ pub mod discovery;
 pub mod fleets;
 pub mod maps;
 pub mod models;
+pub mod monitoring;
 pub mod wire;
 
 use std::sync::atomic::Ordering::Relaxed;
