@@ -16,8 +16,9 @@ const LONGEST_WAIT: Micros = 10_000_000;
 /// A request reaches its server some time after it is sent, and at the latest when it is answered. That time is added
 /// to the interval, up to this part of it.
 const MOST_LAG: Micros = 5;
-/// How long a pass is remembered. A limit that the probing trips shows sooner than this.
-const MEMORY: Micros = 5_000_000;
+/// How long a pass is remembered. A limit that a diagnosis trips shows at its next request, 250 ms later by default.
+/// Rounds are further apart than this.
+const MEMORY: Micros = 750_000;
 /// With more errands than this, the one whose rest ends first is forgotten.
 const MOST_KNOWN: usize = 100_000;
 
