@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use serde::Deserialize;
 
 use super::load;
-use crate::model::map::{self, FAILED, PASSED, Site, slow_category};
+use crate::model::map::{self, FAILED, LEARNED_LIMIT, PASSED, Site, slow_category};
 use crate::model::{Qualifier, Value};
 use crate::probes::job::Job;
 use crate::probes::kinds::{self, Kind};
@@ -158,7 +158,10 @@ impl Kind for Check {
             job.qualify_at_least(Qualifier::HostBusy);
             return Ok(Value::Category(PASSED.into()));
         }
-        job.note(&format!("took {took} s"));
+        match job.baseline {
+            Some(_) => job.note(&format!("took {took} s; {LEARNED_LIMIT} {} s", number(slow))),
+            None => job.note(&format!("took {took} s")),
+        }
         Ok(Value::Category(slow_category(seconds - usual).into()))
     }
 

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use crate::belief::{self, Status};
 use crate::explain::Explained;
 use crate::model::Value;
-use crate::model::map::is_slow_category;
+use crate::model::map::{LEARNED_LIMIT, is_slow_category};
 use crate::protocol::{Finding, FindingStatus};
 use crate::store::StoredReading;
 use crate::text::{count, number, some_of};
@@ -28,6 +28,7 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
         let shown = |reading: &StoredReading| if check.is_some() { plainly(reading, worst) } else { reading.clone() };
         let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).map(shown).collect();
         let usually = match check {
+            Some(_) if worst.note.as_ref().is_some_and(|note| note.contains(LEARNED_LIMIT)) => String::new(),
             Some(check) if is_slow(&worst.value) => format!("under {} s", number(check.slow)),
             None if model.is_related(*probe) => usual.map_or(String::new(), |[low, high]| {
                 let given = match references(explained, *probe, *oddest) {

@@ -22,7 +22,7 @@ pub use graph::{Component, ComponentSet, Link, Map, Outage};
 pub use monitoring::Monitoring;
 pub(super) use parse::read;
 pub use parse::{AGENT_KEYS, CHECK_KEYS, DEFAULT_SLOW, SIDE_BY_SIDE, is_map};
-pub use readings::{FAILED, How, Outcome, PASSED, is_slow_category, slow_category, unqualified};
+pub use readings::{FAILED, How, LEARNED_LIMIT, Outcome, PASSED, is_slow_category, slow_category, unqualified};
 pub use timing::Timing;
 
 pub const MAX_COMPONENTS: usize = 1_000;

@@ -46,6 +46,9 @@ pub fn slow_category(excess: f64) -> &'static str {
     SLOW.into_iter().find(|&(_, most)| excess <= most).unwrap_or(SLOW[SLOW.len() - 1]).0
 }
 
+/// Stands in the note of a slow reading whose limit is not the map's, but was learned from rounds.
+pub const LEARNED_LIMIT: &str = "the learned limit is";
+
 pub fn is_slow_category(name: &str) -> bool {
     SLOW.iter().any(|&(own, _)| own == name)
 }
