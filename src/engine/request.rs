@@ -120,6 +120,7 @@ impl OpenRequest {
             thread: self.thread,
             previous: self.previous,
             muted: Vec::new(),
+            is_muted: false,
             failing: Vec::new(),
             follow_up: FollowUp::default(),
             suspects: Vec::new(),

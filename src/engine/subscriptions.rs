@@ -68,16 +68,22 @@ impl Subscriptions {
     /// One for each sink that wants to hear of `topic`. Those of one thread reach a receiver in the order of `place`.
     pub fn notices(&self, record: &Record, topic: Topic, place: i64) -> Vec<Notice> {
         let may_have_more = record.is_map || record.alert.is_some();
+        let all = self.0.load();
+        // A sink that has been renamed keeps its lanes. But two with one URL, like two chats of one bot, have their own.
+        let lane = |own: &Subscription| {
+            let has_twin = all.iter().any(|other| other.receiver == own.receiver && other.sink != own.sink);
+            let sink = if has_twin { own.address() } else { own.receiver.as_str().into() };
+            format!("{sink} {} {}", record.thread(), record.model).into()
+        };
         let notice = |subscription: &Subscription| Notice {
             incident: record.id,
             sink: subscription.address(),
             topic,
-            lane: may_have_more
-                .then(|| format!("{} {} {}", subscription.receiver, record.thread(), record.model).into()),
+            lane: may_have_more.then(|| lane(subscription)),
             place,
             attempts: 0,
         };
-        self.0.load().iter().filter(|subscription| subscription.wants(record, topic)).map(notice).collect()
+        all.iter().filter(|subscription| subscription.wants(record, topic)).map(notice).collect()
     }
 
     pub fn wake_for(&self, record: &Record, topic: Topic) {

@@ -10,7 +10,7 @@ use super::flapping::History;
 use super::followed::{Followed, Standing};
 use crate::incident::Seconds;
 use crate::model::Model;
-use crate::model::map::Monitoring;
+use crate::model::map::{Map, Monitoring};
 use crate::store::{Closure, FollowUp, Mute, Thread, Timestamp, Topic};
 
 /// The incidents of one map that are followed. Beyond this, the oldest are given up.
@@ -38,6 +38,7 @@ pub struct Change {
 
 pub struct Judge<'a> {
     pub model: &'a Model,
+    pub map: &'a Map,
     pub settings: Monitoring,
     pub mutes: &'a [Mute],
     pub history: &'a mut History,
@@ -70,7 +71,8 @@ impl Judge<'_> {
         if let Some(newest) = candidate {
             for older in untold {
                 self.close(older, Closure::GoesOnAs(newest.record.id), None);
-                if older.faults(self.model).keys().any(|name| newest.faults(self.model).contains_key(name)) {
+                let goes_on = |name: &&Arc<str>| !self.has_mute(name) && newest.faults(self.model).contains_key(*name);
+                if older.faults(self.model).keys().any(goes_on) {
                     follow_up.outage = Some(older.record.outage_start());
                 }
             }
@@ -101,6 +103,9 @@ impl Judge<'_> {
         if (!is_muted || told.is_some_and(is_left_over)) && (has_lasted || follow_up.flapping.is_some()) {
             if let Some(told) = told {
                 follow_up.outage = Some(told.record.outage_start());
+                follow_up.inherited = told.unproven(self.model, self.map);
+                follow_up.mended = told.mended(self.model);
+                follow_up.mended.retain(|name| !candidate.faults(self.model).contains_key(name));
                 self.close(told, Closure::GoesOnAs(candidate.record.id), told.roots_well_since());
             }
             follow_up.announced_at = Some(self.now);
@@ -109,7 +114,7 @@ impl Judge<'_> {
 
         // While a root still fails, there is an outage that nobody has heard of, and no time for grace.
         let grace = if candidate.has_failing_root() && !is_muted { 0.0 } else { self.settings.grace.as_secs_f64() };
-        match candidate.standing(0.0, grace, self.now) {
+        match candidate.standing(0.0, grace, self.map, self.now) {
             Standing::Recovered(at) => self.close(candidate, Closure::Recovered, Some(at)),
             Standing::Changed => self.diagnose_again(candidate),
             Standing::Failing if follow_up != candidate.record.follow_up => {
@@ -128,7 +133,7 @@ impl Judge<'_> {
     fn judge_told(&mut self, told: &Followed, may_diagnose: bool) {
         let follow_up = &told.record.follow_up;
         let calm = self.settings.recover_after.as_secs_f64().max(follow_up.flapping.unwrap_or(0.0));
-        match told.standing(calm, self.settings.grace.as_secs_f64(), self.now) {
+        match told.standing(calm, self.settings.grace.as_secs_f64(), self.map, self.now) {
             Standing::Recovered(at) => return self.close(told, Closure::Recovered, Some(at)),
             Standing::Changed if may_diagnose => self.diagnose_again(told),
             Standing::Changed | Standing::Failing => {}
@@ -150,6 +155,8 @@ impl Judge<'_> {
     fn close(&mut self, incident: &Followed, closure: Closure, recovered_at: Option<Timestamp>) {
         let is_news = incident.record.is_announced();
         let mut topics = Vec::from_iter(is_news.then_some(Topic::Closure));
+        // Those who wait for its end must not wait for ever because the map has lost its components.
+        topics.extend((is_news && incident.roots().next().is_none()).then_some(Topic::Recovery));
         if let Some(end) = recovered_at.filter(|_| closure == Closure::Recovered) {
             topics.extend(is_news.then_some(Topic::Recovery));
             if !matches!(incident.record.thread(), Thread::After(_)) && !self.is_muted(incident) {
@@ -176,7 +183,7 @@ impl Judge<'_> {
     }
 
     fn is_muted(&self, incident: &Followed) -> bool {
-        incident.record.is_due_to(|name| self.has_mute(name))
+        incident.record.is_due_to(self.model, |name| self.has_mute(name))
             || incident.faults(self.model).keys().all(|name| self.has_mute(name))
     }
 

@@ -7,13 +7,13 @@ use arc_swap::ArcSwapOption;
 use tokio::sync::Notify;
 
 use super::board::{Board, Health, Latest};
-use super::rota::ROUNDS_PER_TURN;
+use super::rota::{ROUNDS_PER_TURN, SMALL};
 use crate::model::Model;
 use crate::model::map::Map;
 use crate::store::{Mute, Summary, Timestamp};
 
 /// A reading no longer counts once its check has missed two turns, and this long more has passed for a diagnosis.
-const SPARE: Duration = Duration::from_secs(60);
+const SPARE: Duration = Duration::from_secs(30);
 
 /// What a watcher shares with the rest of the daemon.
 #[derive(Default)]
@@ -85,9 +85,12 @@ impl Live {
             let latest = |check: usize| self.latest(model, check, interval, now);
             let readings = Vec::from_iter(map.checks_of(component).filter_map(latest));
             let worst = readings.iter().max_by_key(|latest| latest.health);
+            let state = self.state_of(name, worst.map(|latest| latest.health));
             Status {
-                state: self.state_of(name, worst.map(|latest| latest.health)),
-                is_up: worst.filter(|it| it.health != Health::Unreadable).map(|it| it.health == Health::Passing),
+                state,
+                is_up: worst
+                    .filter(|it| it.health != Health::Unreadable)
+                    .map(|it| it.health == Health::Passing && matches!(state, State::Passing | State::Suspect)),
                 checked_at: readings.iter().filter(|it| it.health != Health::Unreadable).map(|it| it.at).max(),
                 note: worst.and_then(|latest| match latest.health {
                     Health::Unreadable => latest.note.clone().or(Some("no agent runs its check".into())),
@@ -117,16 +120,28 @@ impl Live {
 
     fn latest(&self, model: &Model, check: usize, interval: Duration, now: Timestamp) -> Option<&Latest> {
         let probe = &model.probes[check];
-        let lasts = 2.0 * ROUNDS_PER_TURN as f64 * interval.as_secs_f64() + (probe.min_interval + SPARE).as_secs_f64();
+        let rounds_per_turn = if model.probes.len() <= SMALL { 1 } else { ROUNDS_PER_TURN };
+        let lasts = 2.0 * rounds_per_turn as f64 * interval.as_secs_f64() + (probe.min_interval + SPARE).as_secs_f64();
         self.board.checks.get(&probe.name).filter(|latest| now.since(latest.at) <= lasts)
     }
 
     fn state_of(&self, name: &str, health: Option<Health>) -> State {
         let is_cause = self.followed.iter().any(|incident| incident.causes().any(|cause| cause == name));
+        // One pass says nothing of a component that fails at times.
+        let comes_and_goes = self.followed.iter().any(|incident| {
+            let mut own = incident
+                .failing
+                .iter()
+                .chain(&incident.follow_up.inherited)
+                .filter(|it| it.is_root && *it.component == *name);
+            own.any(|failing| failing.is_intermittent || incident.follow_up.flapping.is_some())
+        });
         match health {
+            _ if is_cause && comes_and_goes => State::Cause,
             Some(Health::Slow | Health::Failing) if is_cause => State::Cause,
             None if is_cause => State::Cause,
             _ if self.followed.iter().any(|incident| incident.is_suspect(name)) => State::Suspect,
+            _ if comes_and_goes => State::Failing,
             Some(Health::Failing) => State::Failing,
             Some(Health::Slow) => State::Slow,
             Some(Health::Passing) => State::Passing,

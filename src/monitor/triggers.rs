@@ -2,37 +2,69 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::board::Health;
 use crate::incident::Seconds;
+use crate::model::map::Outcome;
 use crate::store::Timestamp;
 
-/// A check that a diagnosis has seen failing opens no other for this long, unless it passes first.
+/// A check that a diagnosis has seen failing opens no other for this long, unless it first passes this often in a row.
 const SEEN: Seconds = 300.0;
+const PASSES_TO_FORGET: u32 = 5;
 /// One that was slow without a fault behind it opens none for twice as many rounds each time, up to this many.
 const MOST_PARDONED_ROUNDS: u32 = 10;
 
+/// How a check is abnormal. A check that has been accounted for is news again with another symptom.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Symptom {
+    Slow,
+    Failing,
+    /// It fails in a way that nothing beneath it can cause.
+    OwnFault,
+}
+
+impl Symptom {
+    const ALL: [Self; 3] = [Self::Slow, Self::Failing, Self::OwnFault];
+
+    pub fn of(abnormal: Outcome) -> Self {
+        match abnormal {
+            Outcome::OwnFault => Self::OwnFault,
+            _ if abnormal.is_failure() => Self::Failing,
+            _ => Self::Slow,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Triggers {
-    /// Until when each check, with its health then, has been accounted for.
-    seen: BTreeMap<(usize, Health), Timestamp>,
+    /// Until when each check, with its symptom then, has been accounted for.
+    seen: BTreeMap<(usize, Symptom), Timestamp>,
+    /// By check: its passes since it was last abnormal.
+    passes: BTreeMap<usize, u32>,
     /// By check: the rounds of its last pardon, and its end.
     pardons: BTreeMap<usize, (u32, Timestamp)>,
 }
 
 impl Triggers {
-    pub fn is_accounted_for(&self, check: usize, health: Health, now: Timestamp) -> bool {
-        let is_seen = self.seen.range((check, health)..=(check, Health::Failing)).any(|(_, &until)| now < until);
-        is_seen || health == Health::Slow && self.pardons.get(&check).is_some_and(|&(_, until)| now < until)
+    pub fn is_accounted_for(&self, check: usize, symptom: Symptom, now: Timestamp) -> bool {
+        let is_seen = self.seen.get(&(check, symptom)).is_some_and(|&until| now < until);
+        is_seen || symptom == Symptom::Slow && self.pardons.get(&check).is_some_and(|&(_, until)| now < until)
     }
 
     pub fn note_pass(&mut self, check: usize) {
-        for health in [Health::Slow, Health::Failing] {
-            self.seen.remove(&(check, health));
+        let passes = self.passes.entry(check).or_default();
+        *passes = passes.saturating_add(1);
+        if *passes >= PASSES_TO_FORGET {
+            for symptom in Symptom::ALL {
+                self.seen.remove(&(check, symptom));
+            }
         }
     }
 
+    pub fn note_failure(&mut self, check: usize) {
+        self.passes.remove(&check);
+    }
+
     /// After a diagnosis that found a fault.
-    pub fn note_seen(&mut self, checks: BTreeSet<(usize, Health)>, now: Timestamp) {
+    pub fn note_seen(&mut self, checks: BTreeSet<(usize, Symptom)>, now: Timestamp) {
         self.seen.extend(checks.into_iter().map(|check| (check, now.plus(SEEN))));
     }
 

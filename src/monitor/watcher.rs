@@ -12,12 +12,12 @@ use metrics::counter;
 use uuid::Uuid;
 
 use super::board::{Board, Health};
-use super::followed::Followed;
+use super::followed::{Account, Followed};
 use super::outages::{Change, Decisions, Judge, MOST_FOLLOWED};
 use super::rota::{Rota, SMALL};
 use super::sampler::{Errand, Sampler};
 use super::status::{Live, Shared};
-use super::triggers::Triggers;
+use super::triggers::{Symptom, Triggers};
 use crate::engine::{Engine, EngineError, Loaded, OpenRequest, Sample};
 use crate::incident::Seconds;
 use crate::model::Model;
@@ -38,7 +38,7 @@ const BOARD_AGE: Seconds = 10.0;
 const OVERDUE: Seconds = 0.5;
 
 /// The thread of a diagnosis, the check that opened it if one did, and its ending unless it has failed.
-type Diagnosed = (Thread, Option<(usize, Health)>, Option<Summary>);
+type Diagnosed = (Thread, Option<(usize, Symptom)>, Option<Summary>);
 
 pub struct Watcher {
     engine: Arc<Engine>,
@@ -105,6 +105,11 @@ impl Watcher {
                 if FAILURES.allows() {
                     tracing::warn!(model = &*self.loaded.model().name, %error, "a map cannot be watched for now");
                 }
+                // The page and the metrics need no store, and must not stay green for want of one.
+                if self.is_ours {
+                    self.plan();
+                    self.publish();
+                }
                 self.next_review = self.engine.now().plus(RETRY);
             }
             let room_at = self.sampler.start(&self.engine, &self.loaded);
@@ -118,7 +123,7 @@ impl Watcher {
                 () = self.shared.wake.notified() => self.next_review = self.engine.now(),
                 () = tokio::time::sleep(sleep) => {
                     if let Some((_, check)) = overdue.filter(|&(at, _)| at <= self.engine.now()) {
-                        self.diagnose_for(check, Health::Slow);
+                        self.diagnose_for(check, Symptom::Slow);
                     }
                 }
             }
@@ -143,8 +148,15 @@ impl Watcher {
         let mutes = self.engine.mutes_of(&model.name);
         let history = &mut self.board.history;
         let now = self.engine.now();
-        let judge =
-            Judge { model, settings: self.settings, mutes: &mutes, history, now, decisions: Decisions::default() };
+        let judge = Judge {
+            model,
+            map: map_of(model),
+            settings: self.settings,
+            mutes: &mutes,
+            history,
+            now,
+            decisions: Decisions::default(),
+        };
         let Decisions { changes, to_diagnose } = judge.judge(&self.followed);
         if self.store(version, &changes).await? == store::Outcome::Refused {
             self.next_review = self.engine.now().plus(GATHERING);
@@ -159,9 +171,13 @@ impl Watcher {
         if !changes.is_empty() {
             self.next_review = self.engine.now();
         }
+        self.publish();
+        Ok(())
+    }
+
+    fn publish(&self) {
         let followed = self.followed.values().map(|incident| incident.record.clone()).collect();
         self.shared.live.store(Some(Arc::new(Live { board: self.board.clone(), followed })));
-        Ok(())
     }
 
     /// Another replica has the map. Incidents that run here are still judged by what it has learned.
@@ -194,7 +210,10 @@ impl Watcher {
         let mut known = std::mem::take(&mut self.followed);
         for record in records {
             let incident = match known.remove(&record.id) {
-                Some(incident) => Followed { record, ..incident },
+                Some(mut incident) => {
+                    incident.update(record, model, map_of(model));
+                    incident
+                }
                 None => Followed::new(record, model, map_of(model)),
             };
             self.followed.insert(incident.record.id, incident);
@@ -319,8 +338,10 @@ impl Watcher {
         let health = Health::of_sample(sample);
         let has_rounds = self.settings.interval.is_some();
         let mut is_news = false;
+        // Such a pass may have been too slow, and so is no step towards a recovery.
+        let is_unjudged = matches!(sample, Sample::Read { outcome: Outcome::HostBusy, .. });
         for incident in self.followed.values_mut().filter(|it| has_rounds || it.record.subject == *subject) {
-            is_news |= incident.observe(check, health, now);
+            is_news |= !is_unjudged && incident.observe(check, health, now);
         }
         if *sample != Sample::Unsent {
             self.count("round_checks", 1);
@@ -331,14 +352,14 @@ impl Watcher {
             self.has_board_changed |= has_changed;
             is_news |= has_changed || self.sampler.is_idle();
             match *sample {
-                Sample::Read { outcome, took, .. } if health == Health::Passing => {
+                Sample::Read { took, .. } if health == Health::Passing => {
                     self.triggers.note_pass(check);
                     let is_quiet = self.followed.is_empty() && self.diagnosing.is_empty();
-                    if let Some(took) = took.filter(|_| is_quiet && outcome != Outcome::HostBusy) {
+                    if let Some(took) = took.filter(|_| is_quiet && !is_unjudged) {
                         self.has_learned |= self.board.baselines.learn(name, &map_of(model).checks[check], took);
                     }
                 }
-                Sample::Read { outcome, .. } => self.take_abnormal(check, outcome),
+                Sample::Read { outcome, .. } => self.take_abnormal(check, outcome, !has_changed),
                 Sample::Failed(_) | Sample::Unsent => {}
             }
         }
@@ -347,18 +368,20 @@ impl Watcher {
         }
     }
 
-    fn take_abnormal(&mut self, check: usize, outcome: Outcome) {
-        let (health, now) = (Health::of(outcome), self.engine.now());
+    /// `is_again` says that the check's run before had the same health.
+    fn take_abnormal(&mut self, check: usize, outcome: Outcome, is_again: bool) {
+        let symptom = Symptom::of(outcome);
+        let now = self.engine.now();
         let map = map_of(self.loaded.model());
-        let mut is_known = self.triggers.is_accounted_for(check, health, now);
-        for outage in self.followed.values_mut().filter(|it| it.record.thread == Some(Thread::Rounds)) {
-            is_known |= match outage.watched.get(&check) {
-                Some(watched) => !(watched.is_root && watched.was_slow && health == Health::Failing),
-                None => outcome != Outcome::OwnFault && outage.adopt_caller(check, map, now),
-            };
-        }
-        if !is_known {
-            self.diagnose_for(check, health);
+        let outages = self.followed.values_mut().filter(|it| it.record.thread == Some(Thread::Rounds));
+        let is_news = match outages.map(|outage| outage.account_for(check, outcome, map, now)).max() {
+            None | Some(Account::None) => true,
+            Some(Account::AtTimes) => is_again,
+            Some(Account::Fully) => false,
+        };
+        self.triggers.note_failure(check);
+        if is_news && !self.triggers.is_accounted_for(check, symptom, now) {
+            self.diagnose_for(check, symptom);
         }
     }
 
@@ -379,12 +402,12 @@ impl Watcher {
         };
         let times = self.sampler.out().iter().map(overdue_at);
         times
-            .filter(|&(_, check)| was_readable(check) && !self.triggers.is_accounted_for(check, Health::Slow, now))
+            .filter(|&(_, check)| was_readable(check) && !self.triggers.is_accounted_for(check, Symptom::Slow, now))
             .min()
     }
 
     /// Opens an incident for what a round has found.
-    fn diagnose_for(&mut self, check: usize, health: Health) {
+    fn diagnose_for(&mut self, check: usize, symptom: Symptom) {
         let model = self.loaded.model();
         let map = map_of(model);
         // A small map is read whole anyway.
@@ -392,7 +415,7 @@ impl Watcher {
             (map.checks.len() > SMALL).then(|| model.hypotheses[map.checks[check].component].name.to_string());
         let previous = self.followed.values().rfind(|incident| incident.record.thread == Some(Thread::Rounds));
         let request = OpenRequest { component, previous: previous.map(|it| it.record.id), ..OpenRequest::default() };
-        self.diagnose(Thread::Rounds, request, Some((check, health)));
+        self.diagnose(Thread::Rounds, request, Some((check, symptom)));
     }
 
     /// Opens an incident for what still fails after a cause of this one has come back.
@@ -414,7 +437,7 @@ impl Watcher {
         self.diagnose(thread, request, None);
     }
 
-    fn diagnose(&mut self, thread: Thread, request: OpenRequest, trigger: Option<(usize, Health)>) {
+    fn diagnose(&mut self, thread: Thread, request: OpenRequest, trigger: Option<(usize, Symptom)>) {
         if !self.is_ours || !self.diagnosing.insert(thread) {
             return;
         }
@@ -439,7 +462,7 @@ impl Watcher {
             self.put_on_board(&record, model);
         }
         let failing = ending.failing.iter().filter_map(|failing| {
-            Some((model.probe(&failing.check)?, if failing.is_slow { Health::Slow } else { Health::Failing }))
+            Some((model.probe(&failing.check)?, if failing.is_slow { Symptom::Slow } else { Symptom::Failing }))
         });
         let failing = BTreeSet::from_iter(failing);
         match trigger {
@@ -480,7 +503,10 @@ async fn ending_of(engine: &Arc<Engine>, request: OpenRequest) -> Option<Summary
     match run.await {
         Ok(ending) => ending,
         Err(error) => {
-            tracing::warn!(%error, "a map's own incident could not be opened or followed");
+            static FAILURES: Throttle = Throttle::new();
+            if FAILURES.allows() {
+                tracing::warn!(%error, "a map's own incident could not be opened or followed");
+            }
             tokio::time::sleep(Duration::from_secs_f64(RETRY)).await;
             None
         }

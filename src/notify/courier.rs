@@ -23,7 +23,8 @@ const PACED_BATCH: usize = 4;
 /// Retries start at 1 s and double up to this. With [`MAX_ATTEMPTS`] they go on for about a day.
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const MAX_ATTEMPTS: u32 = 300;
-/// From this attempt on, about half a minute after the first, one member of a cluster is enough.
+/// From this attempt on, about half a minute after the first, one member of a cluster is enough, and a message that
+/// is refused makes way for those behind it.
 const PARTIAL_ATTEMPTS: u32 = 6;
 const LONGEST_SILENCE: Duration = Duration::from_secs(3_600);
 /// How often the store is asked for notices that are ours under an earlier address.
@@ -38,6 +39,9 @@ pub trait Receiver: Sync {
 pub enum Undelivered {
     #[error("{0}")]
     Failed(String),
+    /// The receiver objects to this very message.
+    #[error("{0}")]
+    Refused(String),
     /// The receiver wants nothing more for a while.
     #[error("{0}")]
     Busy(String, Duration),
@@ -171,6 +175,9 @@ impl<R: Receiver> Courier<R> {
         let (silence, most) = match &delivered {
             Err(Undelivered::Busy(_, silence)) => (LONGEST_SILENCE.min(*silence), MAX_ATTEMPTS),
             Err(Undelivered::Partly(_)) => (Duration::ZERO, PARTIAL_ATTEMPTS),
+            Err(Undelivered::Refused(_)) if self.may_hold_up_others(&group[0].notice).await => {
+                (Duration::ZERO, PARTIAL_ATTEMPTS)
+            }
             _ => (Duration::ZERO, MAX_ATTEMPTS),
         };
         if let Err(error) = &delivered {
@@ -191,6 +198,11 @@ impl<R: Receiver> Courier<R> {
             let _ = self.engine.store().settle_notice(notice, retry_in).await;
         }
         silence
+    }
+
+    async fn may_hold_up_others(&self, notice: &Notice) -> bool {
+        let waiting = self.engine.store().waiting_sinks().await.unwrap_or_default();
+        notice.lane.is_some() && waiting.iter().any(|(address, count)| *address == notice.sink && *count > 1)
     }
 
     fn count(&self, outcome: &'static str, notices: u64) {

@@ -22,6 +22,9 @@ const DEFAULT_SILENCE: Duration = Duration::from_secs(5);
 /// A receiver says why within this much of its answer, and the log gets this much of that.
 const READ_BYTES: usize = 16 << 10;
 const QUOTED_BYTES: usize = 300;
+/// These say that something is wrong with one message, and not with the sink.
+const OBJECTIONS: [StatusCode; 3] =
+    [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
 const MOST_REDIRECTS: usize = 5;
 /// A part of a URL that is this long may be a secret. Shorter ones are words.
 const SECRET_LENGTH: usize = 10;
@@ -147,6 +150,7 @@ impl Endpoint {
         let asked = asked.or_else(|| Duration::try_from_secs_f64(seconds?).ok());
         match asked.or((status == StatusCode::TOO_MANY_REQUESTS).then_some(DEFAULT_SILENCE)) {
             Some(silence) => Err(Undelivered::Busy(words, silence)),
+            None if OBJECTIONS.contains(&status) => Err(Undelivered::Refused(words)),
             None => Err(Undelivered::Failed(words)),
         }
     }

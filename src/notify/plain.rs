@@ -13,10 +13,12 @@ pub fn title(news: &News) -> String {
     let incident = &news.incident;
     let place = if incident.target.is_empty() { String::new() } else { format!(" on {}", incident.target) };
     let what = match news.is_recovery() {
-        true => format!("Recovered: {}", outage::recovery(incident)),
+        true => outage::farewell(incident).1,
         false => format!("{}: {}", Tone::of(incident).word(), brief::outcome(incident)),
     };
-    printable(&format!("{what} ({}{place})", incident.model)).into_owned()
+    let is_flapping = !news.is_recovery() && incident.outage.as_ref().is_some_and(|outage| outage.is_flapping);
+    let flapping = if is_flapping { ", flapping" } else { "" };
+    printable(&format!("{what}{flapping} ({}{place})", incident.model)).into_owned()
 }
 
 /// What follows the title, the most urgent first.

@@ -137,6 +137,7 @@ fn outage(record: &Record) -> protocol::Outage {
         next_id: next.map(|id| id.to_string()).unwrap_or_default(),
         is_flapping: record.follow_up.flapping.is_some(),
         is_announced: record.is_announced(),
+        mended: record.follow_up.mended.iter().map(|name| name.to_string()).collect(),
     }
 }
 

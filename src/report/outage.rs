@@ -1,5 +1,6 @@
 //! What has become of an outage, in words.
 
+use super::brief::Tone;
 use super::view;
 use crate::protocol::{Incident, Origin, OutageState};
 use crate::store::Timestamp;
@@ -8,15 +9,27 @@ use crate::text::{duration, some_of};
 /// The components that are named in one line.
 const NAMED: usize = 6;
 
+/// The last word on an outage, with the tone that goes with it.
+pub fn farewell(incident: &Incident) -> (Tone, String) {
+    match incident.recovered_at {
+        Some(_) => (Tone::AllClear, format!("Recovered: {}", recovery(incident))),
+        None => (Tone::Cancelled, "No longer followed: what failed has left the map".to_owned()),
+    }
+}
+
 /// Like `db works again, after 4 min 10 s`.
-pub fn recovery(incident: &Incident) -> String {
+fn recovery(incident: &Incident) -> String {
     let what = match &incident.causes[..] {
         _ if incident.origin() == Origin::UnreadableChecks => "its checks can be run again".to_owned(),
         [] => "the checks that failed pass again".to_owned(),
-        [cause] => format!("{cause} works again"),
-        causes => format!("{} work again", some_of(causes, NAMED)),
+        causes => work_again(causes),
     };
     length(incident).map_or(what.clone(), |length| format!("{what}, after {length}"))
+}
+
+fn work_again(components: &[String]) -> String {
+    let verb = if components.len() == 1 { "works" } else { "work" };
+    format!("{} {verb} again", some_of(components, NAMED))
 }
 
 /// From the opening of its first incident to its recovery.
@@ -29,10 +42,14 @@ pub fn length(incident: &Incident) -> Option<String> {
 pub fn context(incident: &Incident) -> Option<String> {
     let outage = incident.outage.as_ref()?;
     if outage.is_flapping {
-        return Some("It keeps coming back. Nothing more is sent until it has stayed away.".to_owned());
+        return Some("It is flapping: it fails, works, and fails again. The next message is its recovery.".to_owned());
     }
     let age = -view::age_at(incident, outage.started_at)?;
-    (outage.id != incident.id).then(|| format!("This is the same outage, {} on. Its cause has changed.", duration(age)))
+    let change = match &outage.mended[..] {
+        [] => "What the checks show has changed".to_owned(),
+        mended => format!("But {}", work_again(mended)),
+    };
+    (outage.id != incident.id).then(|| format!("This is the outage that began {} ago. {change}.", duration(age)))
 }
 
 /// How it stands, for someone who looks at the incident later.

@@ -246,6 +246,7 @@ fn outage_json(outage: &protocol::Outage) -> Json {
         "next_id": (!outage.next_id.is_empty()).then_some(&outage.next_id),
         "is_flapping": outage.is_flapping,
         "is_announced": outage.is_announced,
+        "mended": outage.mended,
     })
 }
 

@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::chance::{self, Chance};
 use super::site::Fault::{self, *};
-use super::site::{Site, Watchman};
-use crate::engine::OpenRequest;
+use super::site::{self, Site, Watchman};
+use crate::engine::{Loaded, OpenRequest};
 use crate::monitor::State;
 use crate::store::{Closure, Summary};
 
@@ -79,7 +79,59 @@ async fn a_blip_is_not_told_and_flapping_is_told_once() {
 async fn a_fault_in_some_requests_has_not_recovered_when_a_few_pass() {
     let mut quiet = Quiet::start(EACH_SECOND).await;
     assert_eq!(quiet.after("mail", Flaky(3), 1_800).await, "mail");
+    for _ in 0..10 {
+        quiet.wait(1).await;
+        assert_eq!(quiet.states().await[2], State::Cause);
+    }
     assert_eq!(quiet.after("mail", None, 100).await, "mail, recovered");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fault_in_some_requests_is_not_forgotten_when_another_comes_and_goes() {
+    let mut quiet = Quiet::start(EACH_SECOND).await;
+    quiet.after("mail", Flaky(4), 100).await;
+    for _ in 0..5 {
+        quiet.after("db", Dead, 60).await;
+        assert!(!quiet.after("db", None, 200).await.contains("recovered"), "{}", quiet.site.heard());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fault_of_what_is_only_used_hides_no_other_even_while_it_is_muted() {
+    let mut quiet = Quiet::start(EACH_SECOND).await;
+    quiet.daemon.engine.mute("m", "mail", Duration::from_secs(9_000)).await.unwrap();
+    quiet.after("mail", Dead, 100).await;
+    quiet.after("db", Dead, 5).await;
+    assert_eq!(quiet.after("db", None, 100).await, "");
+    assert_eq!(quiet.after("web", Erring, 30).await, "mail+web");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cause_that_comes_back_slow_is_told_anew() {
+    let mut quiet = Quiet::start(EACH_SECOND).await;
+    quiet.after("mail", Dead, 30).await;
+    assert_eq!(quiet.after("mail", Takes(1_500), 60).await, "mail, mail");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_outlasts_the_renaming_of_its_check() {
+    let mut quiet = Quiet::start(EACH_SECOND).await;
+    quiet.after("db", Dead, 30).await;
+    let renamed = site::source(EACH_SECOND).replace("kind", "name = 'new', kind");
+    quiet.daemon.engine.set_models([("m".into(), Loaded::parse("", &renamed).unwrap().0)].into()).await.unwrap();
+    quiet.daemon.tasks.spawn(quiet.site.clone().serve(quiet.daemon.engine.clone(), CancellationToken::new()));
+    assert_eq!(quiet.after("db", Dead, 60).await, "db");
+    assert_eq!(quiet.after("db", None, 60).await, "db, recovered");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_page_shows_a_fault_while_the_store_is_away() {
+    let mut quiet = Quiet::start(EACH_SECOND).await;
+    quiet.wait(10).await;
+    quiet.site.database.down_until.store(60_000, Relaxed);
+    quiet.after("mail", Dead, 5).await;
+    assert_eq!(quiet.states().await[2], State::Failing);
+    assert_eq!(quiet.after("mail", Dead, 90).await, "mail");
 }
 
 #[tokio::test(start_paused = true)]
@@ -103,13 +155,22 @@ async fn a_caller_gets_time_to_come_back_and_is_then_diagnosed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_caller_with_a_fault_of_its_own_gets_no_grace() {
+    let mut quiet = Quiet::start(EACH_SECOND).await;
+    quiet.after("db", Dead, 30).await;
+    quiet.site.set("web", Some(Dead));
+    assert_eq!(quiet.after("db", None, 25).await, "db, web");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_second_fault_is_told_and_so_is_its_end_but_not_a_blip_beside_an_outage() {
     let mut quiet = Quiet::start(EACH_SECOND).await;
     quiet.after("db", Frozen, 40).await;
     quiet.after("mail", Dead, 8).await;
     assert_eq!(quiet.after("mail", None, 100).await, "db");
     assert_eq!(quiet.after("mail", Dead, 40).await, "db, db+mail");
-    assert_eq!(quiet.after("db", None, 100).await, "db, db+mail, mail");
+    assert_eq!(quiet.after("db", None, 30).await, "db, db+mail, mail");
+    assert_eq!(quiet.site.incidents().await.last().unwrap().follow_up.mended, ["db".into()]);
     assert_eq!(quiet.after("mail", None, 30).await, "db, db+mail, mail, recovered");
 }
 

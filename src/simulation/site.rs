@@ -24,7 +24,7 @@ use crate::store::{Filter, Record, State, Store, Summary, Thread, Topic};
 use crate::value::Baseline;
 
 const COMPONENTS: &str = "components = [
-  { name = 'web', needs = ['db'], checks = [{ kind = 'http', deep = true }] },
+  { name = 'web', needs = ['db'], uses = ['mail'], checks = [{ kind = 'http', deep = true }] },
   { name = 'db', checks = [{ kind = 'http' }] },
   { name = 'mail', checks = [{ kind = 'http' }] },
 ]";
@@ -64,13 +64,17 @@ pub struct Watchman {
     pub dismissal: CancellationToken,
 }
 
+pub fn source(keys: &str) -> String {
+    format!("name = 'm'\n{keys}\n{COMPONENTS}")
+}
+
 impl Site {
     /// `keys` are the map's own.
     pub fn new(chance: Arc<Chance>, keys: &str) -> Arc<Self> {
         Arc::new(Self {
             database: Database::new(chance.clone()),
             chance,
-            loaded: Loaded::parse("", &format!("name = 'm'\n{keys}\n{COMPONENTS}")).unwrap().0,
+            loaded: Loaded::parse("", &source(keys)).unwrap().0,
             faults: Mutex::default(),
             heard: Mutex::default(),
             probes: AtomicU64::default(),
@@ -138,7 +142,7 @@ impl Site {
 
     /// An agent for every check.
     pub async fn serve(self: Arc<Self>, engine: Arc<Engine>, dismissal: CancellationToken) {
-        let probes = self.loaded.model().probes.iter().map(|probe| probe.name.to_string()).collect();
+        let probes = engine.loaded("m").unwrap().model().probes.iter().map(|probe| probe.name.to_string()).collect();
         let info = AgentInfo { probes, max_in_flight: 16, follows_map: true, ..AgentInfo::default() };
         let (session, mut orders) = engine.connect(info).await.unwrap();
         let mut running = FuturesUnordered::new();
@@ -148,7 +152,7 @@ impl Site {
                 () = dismissal.cancelled() => return session.close().await,
                 Some(order) = orders.recv() => if let Order::Probe(order) = order {
                     self.probes.fetch_add(1, Relaxed);
-                    let (took, result, qualifier) = self.check(&order.probe[2..], order.timeout, order.baseline);
+                    let (took, result, qualifier) = self.check(order.probe.split(['/', '.']).nth(1).unwrap(), order.timeout, order.baseline);
                     let remarks = Remarks { qualifier, took: Some(took), ..Remarks::default() };
                     running.push(sleep(took).map(move |()| (order.request, result, remarks)));
                 },

@@ -24,12 +24,13 @@ pub enum Thread {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct FailingCheck {
     pub check: Arc<str>,
+    pub component: Arc<str>,
     /// It passed, but too slowly.
     pub is_slow: bool,
     /// It passed between two of its failures, so a few passes prove little.
     pub is_intermittent: bool,
-    /// A cause of the verdict accounts for it.
-    pub is_explained: bool,
+    /// It is a cause's check, or else nothing that fails beneath it accounts for its failure.
+    pub is_root: bool,
     /// When it last failed, from the opening.
     pub last_failure: Seconds,
 }
@@ -44,6 +45,10 @@ pub struct FollowUp {
     pub outage: Option<OutageStart>,
     /// Set if it keeps coming back: for how long it must be well before it has recovered.
     pub flapping: Option<Seconds>,
+    /// What that earlier incident had found, and has not been seen to work again.
+    pub inherited: Vec<FailingCheck>,
+    /// The components that it had found, and that work again.
+    pub mended: Vec<Arc<str>>,
     /// Since when its causes have passed.
     pub recovered_at: Option<Timestamp>,
     pub closure: Option<Closure>,
@@ -62,7 +67,7 @@ pub enum Closure {
     Recovered,
     /// The outage goes on, as this incident tells it.
     GoesOnAs(Uuid),
-    /// It was followed for too long, there were too many, or the map has lost its checks.
+    /// It was followed for too long, there were too many, or the map has lost its components.
     GivenUp,
 }
 

@@ -62,6 +62,9 @@ pub struct Record {
     /// In a map: the checks that had shown a fault by the end.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub failing: Vec<FailingCheck>,
+    /// Whether the components in `muted` account for those.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_muted: bool,
     pub reason: Option<Reason>,
     pub detail: String,
     pub confirmed: Option<Arc<str>>,
@@ -222,15 +225,25 @@ impl Record {
 
     /// Whether sinks are not told when it ends. Whoever follows it tells them later, if at all.
     pub fn is_held_back(&self) -> bool {
-        self.thread.is_some() || self.is_due_to(|component| self.muted.iter().any(|muted| **muted == *component))
+        self.thread.is_some() || self.is_muted
     }
 
-    /// Whether the components for which `is_meant` holds could account for all that it found.
-    pub fn is_due_to(&self, is_meant: impl Fn(&str) -> bool) -> bool {
-        let has_such_suspect = self.suspects.iter().any(|suspect| is_meant(&suspect.component));
-        !self.failing.is_empty()
-            && self.causes().all(&is_meant)
-            && (has_such_suspect || self.suspects.is_empty() && self.verdict.is_some())
+    /// Whether each fault that it found is in a component for which `is_meant` holds, or may be in such a suspect.
+    pub fn is_due_to(&self, model: &Model, is_meant: impl Fn(&str) -> bool) -> bool {
+        let is_beneath = |upper: &str, lower: &str| {
+            let [upper, lower] = [upper, lower].map(|name| model.component(name).ok());
+            model
+                .as_map()
+                .zip(upper.zip(lower))
+                .is_some_and(|(map, (upper, lower))| map.beneath_or_used(upper).contains(lower))
+        };
+        let is_accounted_for = |root: &FailingCheck| {
+            let is_cause = self.causes().any(|cause| *cause == *root.component);
+            let mut meant = self.suspects.iter().filter(|suspect| is_meant(&suspect.component));
+            is_meant(&root.component)
+                || !is_cause && meant.any(|suspect| is_beneath(&root.component, &suspect.component))
+        };
+        !self.failing.is_empty() && self.failing.iter().filter(|failing| failing.is_root).all(is_accounted_for)
     }
 
     /// An incident that someone else has opened starts a thread of its own.

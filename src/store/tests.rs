@@ -37,6 +37,7 @@ fn record(key: Option<&str>) -> Record {
         thread: None,
         previous: None,
         muted: Vec::new(),
+        is_muted: false,
         failing: Vec::new(),
         follow_up: FollowUp::default(),
         suspects: Vec::new(),
@@ -169,9 +170,10 @@ async fn follows_an_incident_and_keeps_its_notices_in_order(store: &dyn Store) {
     let running = record(None);
     let check = FailingCheck {
         check: "p".into(),
+        component: "x".into(),
         is_slow: false,
         is_intermittent: false,
-        is_explained: true,
+        is_root: true,
         last_failure: 1.0,
     };
     let ended = Record { failing: vec![check], ..decided(&running, "x") };

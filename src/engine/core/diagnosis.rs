@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::reasons::LISTED;
 use crate::belief::{Finding, Named, Status};
 use crate::incident::{Ending, Incident, Reason, Seconds, Step, Ticket};
-use crate::model::map::Outcome;
+use crate::model::map::{Map, Outcome};
 use crate::model::{Model, Promise, Reading, Value};
 use crate::policy::Planner;
 use crate::store::{FailingCheck, Failure, Record, State, StoredReading, Suspect, Verdict};
@@ -112,9 +112,10 @@ impl Diagnosis {
         };
         let steps = self.incident.steps();
         record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
-        if model.as_map().is_some() && state != State::Cancelled {
+        if let Some(map) = model.as_map().filter(|_| state != State::Cancelled) {
             let named = Vec::from_iter(record.causes().filter_map(|name| model.hypothesis(name)));
-            record.failing = failing_checks(model, &belief.findings(model, steps, &named, false), steps);
+            record.failing = failing_checks(model, map, &belief.findings(model, steps, &named, false), steps);
+            record.is_muted = record.is_due_to(model, |component| record.muted.iter().any(|it| **it == *component));
         }
         if reason == Some(Reason::NoFit) {
             let findings = belief.findings(model, steps, &[], true);
@@ -130,22 +131,33 @@ impl Diagnosis {
 }
 
 /// The checks of a map that have shown a fault, and in what way.
-fn failing_checks(model: &Model, findings: &[Finding], steps: &[Step]) -> Vec<FailingCheck> {
+fn failing_checks(model: &Model, map: &Map, findings: &[Finding], steps: &[Step]) -> Vec<FailingCheck> {
     let mut readings = vec![Vec::new(); model.probes.len()];
     steps.iter().for_each(|step| readings[step.probe].push((Outcome::of(step.reading), step.at)));
+    let abnormal = || findings.iter().filter(|finding| finding.status <= Status::Explained);
+    let mut unwell = map.no_components();
+    abnormal().for_each(|finding| unwell.insert(map.checks[finding.probe].component));
+    // In a cycle, each is beneath the other.
+    let is_lowest = |component: usize| {
+        let mut beneath = map.beneath_or_used(component).iter().filter(|&other| unwell.contains(other));
+        beneath.all(|other| map.beneath_or_used(other).contains(component))
+    };
     let failing = |finding: &Finding| {
+        let component = map.checks[finding.probe].component;
         let own = &readings[finding.probe];
         let is_bad = |&(outcome, _): &(Outcome, Seconds)| outcome >= Outcome::RateLimited;
         let (first, last) = (own.iter().position(is_bad)?, own.iter().rposition(is_bad)?);
         Some(FailingCheck {
             check: model.probes[finding.probe].name.clone(),
+            component: model.hypotheses[component].name.clone(),
             is_slow: own.iter().all(|(outcome, _)| outcome.is_pass()),
             is_intermittent: !own[first..=last].iter().all(is_bad),
-            is_explained: finding.status == Status::Explained,
+            is_root: finding.causes.contains(&component)
+                || finding.status == Status::Unexplained && is_lowest(component),
             last_failure: own[last].1,
         })
     };
-    findings.iter().filter(|finding| finding.status <= Status::Explained).filter_map(failing).collect()
+    abnormal().filter_map(failing).collect()
 }
 
 fn verdict(model: &Model, Named { cause, how, remarks, group, way_to }: Named) -> Verdict {

@@ -83,8 +83,8 @@ fn message(news: &News, max_length: usize) -> String {
     let incident = &news.incident;
     let link = format!("<{}|Details>", news.link);
     if news.is_recovery() {
-        let what = escape(&outage::recovery(incident));
-        let headline = format!("{} *Recovered: {what}* · {}", emoji(Tone::AllClear), place(incident));
+        let (tone, words) = outage::farewell(incident);
+        let headline = format!("{} *{}* · {}", emoji(tone), escape(&words), place(incident));
         return plain::fitted(&[headline], &[link], max_length);
     }
     let (took, paid) = (brief::took(incident).unwrap_or_default(), escape(&brief::paid(incident)));
@@ -103,7 +103,7 @@ fn story(news: &News) -> Vec<String> {
     // The reason for the lack of a verdict may quote the target, or an agent's error.
     let outcome = if outcome.contains('`') { code(&outcome) } else { escape(&outcome) };
     let mut lines = vec![format!("{} *{}: {outcome}* · {}", emoji(tone), tone.word(), place(incident))];
-    lines.extend(outage::context(incident));
+    lines.extend(outage::context(incident).map(|context| escape(&context)));
     lines.extend(count_line(news));
     lines.extend(incident.alert.as_ref().map(alert_line));
     lines.extend(brief::caution(incident, &report.findings).map(|caution| format!(":warning: {caution}")));

@@ -9,6 +9,7 @@ use crate::notify::courier::Undelivered;
 use crate::notify::news::News;
 use crate::notify::plain;
 use crate::report::brief::Tone;
+use crate::report::outage;
 use crate::store::Timestamp;
 
 pub(super) const DEFINITION: Definition = Definition {
@@ -27,7 +28,8 @@ struct Stdout;
 #[async_trait]
 impl Channel for Stdout {
     async fn send(&self, news: &News) -> Result<(), Undelivered> {
-        let sign = if news.is_recovery() { Tone::AllClear } else { Tone::of(&news.incident) }.sign();
+        let sign =
+            if news.is_recovery() { outage::farewell(&news.incident).0 } else { Tone::of(&news.incident) }.sign();
         let mut lines = vec![format!("{:#} {sign} {}", Timestamp::now(), plain::title(news))];
         lines.extend(plain::details(news));
         let link = Vec::from_iter((!news.is_recovery()).then(|| news.link.clone()));

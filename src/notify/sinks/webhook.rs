@@ -92,7 +92,7 @@ impl Webhook {
             }
             "link" => news.link.clone(),
             "event" => event(news).to_owned(),
-            "action" => if news.is_recovery() { "resolve" } else { "trigger" }.to_owned(),
+            "action" => if news.is_recovery() || incident.all_clear { "resolve" } else { "trigger" }.to_owned(),
             "outage" => news.outage_id().to_owned(),
             "incident" => incident.id.clone(),
             "model" => incident.model.clone(),
@@ -106,7 +106,11 @@ impl Webhook {
 }
 
 fn event(news: &News) -> &'static str {
-    if news.is_recovery() { "recovered" } else { "ended" }
+    match news.incident.recovered_at {
+        _ if !news.is_recovery() => "ended",
+        Some(_) => "recovered",
+        None => "given_up",
+    }
 }
 
 fn whole(news: &News) -> Json {

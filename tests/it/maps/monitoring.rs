@@ -188,3 +188,26 @@ async fn a_dead_database_reaches_people_as_one_alert_which_its_recovery_resolves
         database.set(0);
     }
 }
+
+#[tokio::test]
+async fn a_sink_that_fails_holds_up_no_other_at_the_same_url() {
+    let (sender, mut posts) = tokio::sync::mpsc::unbounded_channel();
+    let receive = async move |body: String| {
+        if body.starts_with("good") && sender.send(body).is_ok() { StatusCode::OK } else { StatusCode::FORBIDDEN }
+    };
+    let url = serve(axum::Router::new().fallback(receive)).await;
+    let sink = |name: &str| {
+        format!(
+            "[[notify]]\nname = '{name}'\nkind = 'webhook'\nurl = '{url}'\nstates = ['decided', 'recovered']\nbody = '{name} {{{{action}}}}'\n"
+        )
+    };
+    let (database, map) = patient_blog(&format!("interval = '300ms'\n{AT_ONCE}")).await;
+    let daemon = Daemon::start(&map, &(sink("bad") + &sink("good"))).await;
+    let _agent = agent_for(&[&daemon]);
+    for (state, expected) in [(DOWN, "good trigger"), (0, "good resolve")] {
+        database.set(state);
+        assert_eq!(soon(posts.recv()).await.unwrap(), expected);
+    }
+    daemon.open(daemon::request("")).await;
+    assert_eq!(soon(posts.recv()).await.unwrap(), "good resolve", "an all-clear pages nobody");
+}
