@@ -7,17 +7,9 @@
 #![forbid(unsafe_code)]
 
 // Each module uses only those above it.
-mod text;
+mod common;
 
-mod paths;
-mod retry_after;
-mod secret;
-mod subject;
-mod systemd;
-mod template;
-mod throttle;
 mod tls;
-mod value;
 
 mod probes;
 
@@ -49,7 +41,6 @@ mod protocol;
 mod report;
 
 mod api;
-mod client;
 
 mod agent;
 mod discover;

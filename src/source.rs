@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 
+use crate::common::text;
 use crate::model::MAX_FILE_BYTES;
 use crate::model::map::is_map;
-use crate::text;
 
 /// It does not end in `.toml`, so that it is never taken for a model.
 pub fn baseline_path(map: &Path) -> PathBuf {

@@ -7,12 +7,12 @@ use async_trait::async_trait;
 use serde::Deserialize;
 
 use super::load;
+use crate::common::text::number;
 use crate::model::map::{self, FAILED, LEARNED_LIMIT, PASSED, Site, slow_category};
 use crate::model::{Qualifier, Value};
 use crate::probes::job::Job;
 use crate::probes::kinds::{self, Kind};
 use crate::probes::outcome::{Outcome, Yield};
-use crate::text::number;
 
 pub struct Check {
     probe: Arc<dyn Kind>,

@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use toml::Table;
 
+use crate::common::{paths, text};
 use crate::probes::allow::Allowed;
 use crate::probes::kinds::Kind;
-use crate::{paths, text};
 
 /// A mistake in the table that begins at the byte `start`.
 pub fn problem_at(path: &Path, source: &str, start: usize, problem: &anyhow::Error) -> String {

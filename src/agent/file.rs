@@ -14,15 +14,16 @@ use toml::{Spanned, Table};
 use super::entry::{prepare_keys, problem_at, require_targets};
 use super::map;
 use super::simulated::Simulated;
-use crate::client::{Credentials, DEFAULT_SERVER};
+use crate::common::subject::Subject;
+use crate::common::text;
+use crate::common::value::Baseline;
 use crate::model::map::{AGENT_KEYS, SIDE_BY_SIDE, is_map};
 use crate::model::{Remarks, Value, check_name};
 use crate::probes::allow::Allowed;
 use crate::probes::job::Job;
 use crate::probes::kinds::{self, Kind};
-use crate::subject::Subject;
-use crate::value::Baseline;
-use crate::{source, text, tls};
+use crate::protocol::client::{Credentials, DEFAULT_SERVER};
+use crate::{source, tls};
 
 /// For a probe that is run by hand, where no daemon gives a timeout.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -74,8 +74,8 @@ mod tests {
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
     use super::*;
+    use crate::common::subject::Subject;
     use crate::probes::allow::Allowed;
-    use crate::subject::Subject;
 
     #[tokio::test]
     async fn a_stall_of_our_own_is_not_the_targets_time() {

@@ -12,13 +12,13 @@ use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::AgentFile;
+use crate::common::subject::Subject;
+use crate::common::throttle::Throttle;
+use crate::common::value::Baseline;
 use crate::model::{Remarks, Value};
 use crate::protocol::agent_service_client::AgentServiceClient;
 use crate::protocol::probe_result::Outcome;
 use crate::protocol::{self, Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
-use crate::subject::Subject;
-use crate::throttle::Throttle;
-use crate::value::Baseline;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Well below the daemon's `agent_wait`, so that incidents outlast a reconnection.

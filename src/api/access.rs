@@ -10,7 +10,7 @@ use rustls::server::danger::ClientCertVerifier;
 use serde::Deserialize;
 use wildmatch::WildMatch;
 
-use crate::secret::{self, SecretError};
+use crate::common::secret::{self, SecretError};
 
 /// Short enough to type, too long to guess.
 const MIN_TOKEN: usize = 16;

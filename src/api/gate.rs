@@ -13,8 +13,9 @@ use tonic::Status;
 use super::Api;
 use super::access::{Access, Credential, Presented, Role, TokenHash, hash_token};
 use super::listen::{Peer, Protocol};
-use crate::throttle::Throttle;
-use crate::{text, tls};
+use crate::common::text;
+use crate::common::throttle::Throttle;
+use crate::tls;
 
 /// Attached to every request that has passed.
 #[derive(Clone)]

@@ -21,8 +21,8 @@ use tower::ServiceExt;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use super::Api;
+use crate::common::throttle::Throttle;
 use crate::engine::Limit;
-use crate::throttle::Throttle;
 
 /// For the TLS handshake, and again for the first request.
 const GREETING: Duration = Duration::from_secs(30);

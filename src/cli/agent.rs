@@ -10,11 +10,11 @@ use serde_json::json;
 use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use crate::agent::{self, AgentFile};
+use crate::common::systemd::{self, Signals, Wish};
+use crate::common::text::number;
 use crate::daemon::logging::{self, LogFormat};
 use crate::model::Remarks;
 use crate::report::view;
-use crate::systemd::{self, Signals, Wish};
-use crate::text::number;
 
 #[derive(clap::Args)]
 pub struct Args {

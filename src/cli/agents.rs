@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 
 use super::output::{self, Format};
 use super::remote::{Remote, reply};
+use crate::common::text::some_of;
 use crate::protocol::inventory_service_client::InventoryServiceClient;
 use crate::protocol::{Agent, ListAgentsRequest};
 use crate::report::view;
-use crate::text::some_of;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 use super::files;
 use super::history::Reading;
 use super::output::{self, Format, line};
+use crate::common::text::{number, percent, share, some_of};
 use crate::incident::Terms;
 use crate::model::{Causes, Family, Model, Policy, Promise};
 use crate::study::backtest::{Backtest, Earnings, Outcomes, Replayer, SHORTLIST};
@@ -16,7 +17,6 @@ use crate::study::fit::Errors;
 use crate::study::history::{History, Options};
 use crate::study::plot;
 use crate::study::stats::share_interval;
-use crate::text::{number, percent, share, some_of};
 
 #[derive(clap::Args)]
 pub struct Args {

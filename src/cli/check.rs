@@ -9,10 +9,11 @@ use toml::de::DeTable;
 use super::output::{self, Format};
 use crate::agent::{AgentFile, disagreements};
 use crate::belief::blind_spots;
+use crate::common::text;
 use crate::daemon::{Setup, Sources, toml_files};
 use crate::model::map::is_map;
 use crate::model::{Diagnostic, Model, Rejected, Severity};
-use crate::{source, text};
+use crate::source;
 
 #[derive(clap::Args)]
 pub struct Args {

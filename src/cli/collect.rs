@@ -13,10 +13,10 @@ use uuid::Uuid;
 use super::remote::SubjectArgs;
 use super::{files, output};
 use crate::agent::{self, AgentFile};
+use crate::common::systemd::Signals;
+use crate::common::text;
 use crate::model::check_name;
 use crate::study::history::{Costs, Readings, Writer};
-use crate::systemd::Signals;
-use crate::text;
 
 #[derive(clap::Args)]
 pub struct Args {

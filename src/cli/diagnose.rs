@@ -11,12 +11,13 @@ use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use super::{NoVerdict, files, local_agent, show};
 use crate::agent::{self, AgentFile};
+use crate::common::systemd::Signals;
+use crate::common::text;
 use crate::engine::settings::Settings;
 use crate::engine::{Engine, Loaded, Machine, OpenRequest, Parts};
 use crate::report::{self, view};
+use crate::source;
 use crate::store::{Memory, State};
-use crate::systemd::Signals;
-use crate::{source, text};
 
 /// No other agent will come, so only a probe's own second attempt is waited for.
 const PATIENCE: Duration = Duration::from_secs(1);

@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{files, output};
+use crate::common::text;
 use crate::discover::{self, Inventory};
 use crate::model::map::{ALL_CLEAR, is_map};
 use crate::model::{MAX_FILE_BYTES, Model, check_name};
-use crate::text;
 
 /// The additions that are named.
 const NAMED: usize = 20;

@@ -9,10 +9,10 @@ use serde_json::{Value as Json, json};
 use super::files;
 use super::history::Reading;
 use super::output::{self, Format, line};
+use crate::common::text::{self, number, share};
 use crate::model::{MAX_FILE_BYTES, Model, Policy, check_name};
 use crate::study::fit::{CONFIDENCE, Calibrated, Check, Errors, Fitted, LeftOut, Progress, Request, Standing, fit};
 use crate::study::history::{History, Options, find};
-use crate::text::{self, number, share};
 
 #[derive(clap::Args)]
 pub struct Args {

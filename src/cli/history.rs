@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
 use unicode_normalization::UnicodeNormalization;
 
+use crate::common::text::{self, ReadError};
 use crate::study::history::{Costs, Decimal, History, Options};
-use crate::text::{self, ReadError};
 
 const MAX_BYTES: u64 = 2 << 30;
 

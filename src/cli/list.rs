@@ -5,11 +5,11 @@ use serde_json::{Value, json};
 
 use super::output::{self, Format};
 use super::remote::{Incidents, Remote, Selection, reply};
+use crate::common::text::{number, some_of};
 use crate::model::AND;
 use crate::protocol::{Incident, IncidentFilter, ListIncidentsRequest};
 use crate::report::view;
 use crate::store::Timestamp;
-use crate::text::{number, some_of};
 
 /// The causes that a row names.
 const CAUSES: usize = 4;

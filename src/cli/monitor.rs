@@ -9,12 +9,12 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::serve::{self, DaemonArgs};
 use super::{local_agent, output};
 use crate::agent::{self, AgentFile};
+use crate::common::systemd::Signals;
 use crate::daemon::{Daemon, Sources, logging};
 use crate::model::Model;
 use crate::model::map::is_map;
 use crate::monitor::Intervals;
 use crate::source;
-use crate::systemd::Signals;
 
 /// As often as most monitoring systems check.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(30);

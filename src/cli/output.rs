@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use unicode_width::UnicodeWidthStr;
 
-use crate::text::{printable, printable_json};
+use crate::common::text::{printable, printable_json};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Format {

@@ -7,10 +7,10 @@ use serde_json::{Map, Value, json};
 
 use super::files;
 use super::output::{self, Format, line};
+use crate::common::text::{number, some_of};
 use crate::model::map::{Check, Map as ComponentMap};
 use crate::model::{Model, Policy, Probe};
 use crate::policy::{Bounds, Guide};
-use crate::text::{number, some_of};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -6,12 +6,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use tonic::{Code, Response, Status};
 
-use crate::client::{Connection, Credentials, DEFAULT_SERVER};
+use crate::common::subject::Subject;
+use crate::protocol::client::{Connection, Credentials, DEFAULT_SERVER};
 use crate::protocol::incident_service_client::IncidentServiceClient;
 use crate::protocol::{GetIncidentRequest, GetIncidentResponse};
 use crate::protocol::{IncidentFilter, IncidentState};
 use crate::store::{State, Timestamp};
-use crate::subject::Subject;
 use crate::tls;
 
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use crate::common::systemd::{self, Signals, Wish};
 use crate::daemon::{Daemon, Sources, logging};
-use crate::systemd::{self, Signals, Wish};
 
 #[derive(clap::Args)]
 pub struct Args {

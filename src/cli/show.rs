@@ -8,12 +8,12 @@ use unicode_width::UnicodeWidthStr;
 
 use super::output::{self, Format, line};
 use super::remote::{Incidents, Remote};
+use crate::common::text::{number, some_of};
 use crate::protocol::{Calibration, Component, Finding, GetIncidentResponse, Incident, Reading};
 use crate::report::brief::{self, Section, Tone};
 use crate::report::outline::Outline;
 use crate::report::{outage, verdict, view};
 use crate::store::Timestamp;
-use crate::text::{number, some_of};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 
 use super::files;
 use super::output::{self, Format};
+use crate::common::text::number;
 use crate::incident::Terms;
 use crate::model::{Kind, MAX_PARALLEL, Model, Policy};
 use crate::policy::Bounds;
 use crate::study::plot::{self, Curve, Point, Stroke};
 use crate::study::simulate::{Simulation, Tally, simulate};
 use crate::study::stats::share_interval;
-use crate::text::number;
 
 #[derive(clap::Args)]
 pub struct Args {

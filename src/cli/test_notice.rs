@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use super::output;
+use crate::common::text;
 use crate::daemon::Sources;
 use crate::notify::Sink;
-use crate::text;
 
 #[derive(clap::Args)]
 pub struct Args {

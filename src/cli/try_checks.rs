@@ -11,11 +11,11 @@ use serde_json::json;
 use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use crate::agent::{self, AgentFile};
+use crate::common::subject::Subject;
+use crate::common::systemd::Signals;
 use crate::model::map::{FAILED, PASSED, is_map};
 use crate::model::{Model, Probe, Qualifier, Value};
 use crate::source;
-use crate::subject::Subject;
-use crate::systemd::Signals;
 
 /// Checks that run together. More would slow one another, and fewer would wait long on those that hang.
 const TOGETHER: usize = 4;
@@ -90,7 +90,7 @@ fn print(all: &[Tried], format: Format) -> std::io::Result<()> {
     }
     let row = |Tried { check, result, seconds, note }: &Tried| {
         let seconds = seconds.map(|seconds| format!("{seconds:.3}")).unwrap_or_default();
-        [check.to_string(), result.replace('_', " "), seconds, crate::text::note(note)]
+        [check.to_string(), result.replace('_', " "), seconds, crate::common::text::note(note)]
     };
     output::table(["CHECK", "RESULT", ">SECONDS", "NOTE"], all.iter().map(row))
 }

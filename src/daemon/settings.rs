@@ -11,11 +11,12 @@ use url::Url;
 
 use super::logging::LogFormat;
 use crate::api::{Credential, Route};
+use crate::common::{paths, text};
 use crate::engine::settings::{Dispatch, Limits, Retention};
 use crate::monitor::Intervals;
 use crate::notify::SinkSettings;
 use crate::store::{Location, PostgresSettings};
-use crate::{engine, paths, text, tls};
+use crate::{engine, tls};
 
 /// `PROBEWISE_*` variables that belong to the other commands and may be set alongside ours.
 const NOT_OURS: [&str; 6] = ["CONFIG", "SERVER", "TOKEN_FILE", "CA_FILE", "CERT_FILE", "KEY_FILE"];

@@ -8,10 +8,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::settings::Settings;
 use crate::api::Access;
+use crate::common::text;
 use crate::engine::{Loaded, Models};
 use crate::model::Diagnostic;
 use crate::notify::Sink;
-use crate::{source, text};
+use crate::source;
 
 /// Each model adds its own metric series.
 const MAX_MODELS: usize = 1_000;

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::inventory::{Component, Inventory};
-use crate::text;
+use crate::common::text;
 
 const MEMORY_HEADING: &str =
     "# What discover has offered before. With these lines, it does not bring back what you remove.";

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use indexmap::IndexMap;
 
 use super::inventory::{Component, Inventory};
+use crate::common::text::{count, some_of};
 use crate::model::map::MAX_COMPONENTS;
-use crate::text::{count, some_of};
 
 const NAMED: usize = 6;
 

@@ -7,7 +7,7 @@ use toml_edit::Value;
 
 use super::inventory::{Component, Inventory};
 use super::memory;
-use crate::text::printable;
+use crate::common::text::printable;
 
 const LINE_WIDTH: usize = 120;
 

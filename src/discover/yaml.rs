@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use indexmap::IndexMap;
 use saphyr_parser::{Event, Parser, ScalarStyle, Tag};
 
-use crate::text;
+use crate::common::text;
 
 /// A whole large cluster, as `kubectl get` prints it, fits.
 pub const MAX_BYTES: u64 = 32 << 20;

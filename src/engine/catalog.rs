@@ -40,7 +40,7 @@ impl Loaded {
         let (model, hash) = (planner.model(), digest(&SHA256, source.as_bytes()));
         let prior = belief::prior(model);
         Arc::new(Self {
-            fingerprint: crate::text::hex(&hash.as_ref()[..12]).into(),
+            fingerprint: crate::common::text::hex(&hash.as_ref()[..12]).into(),
             id: ModelId(u64::from_le_bytes(std::array::from_fn(|place| hash.as_ref()[place]))),
             source: source.into(),
             prior: (prior.doubt(), explain::ranking(model, &*prior, explain::RANKED)),

@@ -10,10 +10,10 @@ use super::catalog::Loaded;
 use super::core::Input;
 use super::journal::Change;
 use super::{Engine, EngineError};
+use crate::common::text;
 use crate::explain::Explained;
 use crate::model::{Model, check_name, map};
 use crate::store::{Filter, Outcome, Record, State, StoreError, Summary};
-use crate::text;
 
 /// How long a read waits for an ending to be stored before it makes do with the version before.
 const SETTLE: Duration = Duration::from_secs(1);

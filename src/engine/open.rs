@@ -7,9 +7,9 @@ use super::catalog::Loaded;
 use super::core::Diagnosis;
 use super::journal::{Change, Start};
 use super::{Engine, EngineError, Limit, OpenRequest};
+use crate::common::text;
 use crate::model::Promise;
 use crate::store::{Filter, Outcome, Record, StoreError, Summary};
-use crate::text;
 
 impl Engine {
     /// Returns the incident, and whether this call created it.

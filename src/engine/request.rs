@@ -7,10 +7,10 @@ use uuid::Uuid;
 
 use super::catalog::Loaded;
 use super::settings::Settings;
+use crate::common::subject::Subject;
 use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
 use crate::store::{Alert, FollowUp, Record, State, Thread, Timestamp};
-use crate::subject::Subject;
 
 const MAX_TEXT: usize = 1_024;
 const MAX_LABELS: usize = 64;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use super::catalog::Loaded;
 use super::core::{Input, Sample, SampleRequest};
 use super::{Engine, EngineError, OpenRequest};
+use crate::common::subject::Subject;
+use crate::common::text;
+use crate::common::value::Baseline;
 use crate::incident::Reason;
 use crate::store::{Failure, Mute, Outcome, Record, State, StoreError, Thread, Timestamp, Topic, Write};
-use crate::subject::Subject;
-use crate::text;
-use crate::value::Baseline;
 
 /// Maintenance that takes longer is better written into the map.
 const LONGEST_MUTE: Duration = Duration::from_secs(30 * 86_400);

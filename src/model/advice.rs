@@ -3,7 +3,7 @@
 use super::diagnostic::Findings;
 use super::fields::{Fields, Places};
 use super::{Model, OpenWorld, Turn, plain_threshold};
-use crate::text::number;
+use crate::common::text::number;
 
 /// Hypotheses² × probes up to which pairs are examined. Beyond it, loading would be slowed.
 const EXAMINED: usize = 100_000;

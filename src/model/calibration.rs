@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::Policy;
 use super::diagnostic::Findings;
 use super::fields::{self, Bounds, Field, Fields, POSITIVE, Places};
-use crate::text::{clip, hex, suggest};
+use crate::common::text::{clip, hex, suggest};
 
 /// Keys that can be edited without changing which verdicts are reached.
 const HARMLESS: [&str; 6] = ["description", "runbook", "timeout", "min_interval", "cost_unit", "checksum"];

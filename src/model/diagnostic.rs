@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use crate::text::{line_at, printable};
+use crate::common::text::{line_at, printable};
 
 /// More findings than this help nobody, and a generated file could hold millions.
 const MOST: usize = 200;

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::diagnostic::Findings;
 use super::{Policy, check_delta, check_name};
-use crate::text::{clip, suggest};
+use crate::common::text::{clip, suggest};
 
 pub(super) type Node<'a> = Spanned<DeValue<'a>>;
 

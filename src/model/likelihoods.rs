@@ -14,7 +14,7 @@ use super::background::Background;
 use super::reading::{Family, Reading, Unusable};
 use super::shape::{FLOOR, Shape, excess, ln_sum, root_gap};
 use super::trail::Trail;
-use crate::value::Value;
+use crate::common::value::Value;
 
 /// Points beyond this count as this, so that densities stay finite. Parameters end at 1e30.
 const FARTHEST: f64 = 1e100;

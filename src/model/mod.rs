@@ -33,7 +33,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::value::{Qualifier, Remarks, Value, check_name};
+pub use crate::common::value::{Qualifier, Remarks, Value, check_name};
 pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
 pub use diagnostic::{Diagnostic, Rejected, Severity};
@@ -120,8 +120,8 @@ impl Model {
     pub fn component(&self, name: &str) -> Result<usize, String> {
         let map = self.as_map().ok_or_else(|| format!("`{}` is not a map, so it has no components", self.name))?;
         self.hypothesis(name).filter(|&index| index < map.components.len()).ok_or_else(|| {
-            let hint = crate::text::suggest(name, self.hypothesis_names().take(map.components.len()));
-            format!("map `{}` has no component `{}`; {hint}", self.name, crate::text::clip(name, 200))
+            let hint = crate::common::text::suggest(name, self.hypothesis_names().take(map.components.len()));
+            format!("map `{}` has no component `{}`; {hint}", self.name, crate::common::text::clip(name, 200))
         })
     }
 
@@ -232,8 +232,8 @@ impl FromStr for Policy {
 
     fn from_str(name: &str) -> Result<Self, String> {
         Self::ALL.into_iter().find(|policy| policy.name() == name).ok_or_else(|| {
-            let hint = crate::text::suggest(name, Self::ALL.map(Self::name));
-            format!("unknown policy `{}`; {hint}", crate::text::clip(name, 64))
+            let hint = crate::common::text::suggest(name, Self::ALL.map(Self::name));
+            format!("unknown policy `{}`; {hint}", crate::common::text::clip(name, 64))
         })
     }
 }

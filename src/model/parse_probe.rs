@@ -12,7 +12,7 @@ use super::related::Link;
 use super::shape::Shape;
 use super::states::Fallback;
 use super::{Family, Probe};
-use crate::text::{clip, suggest};
+use crate::common::text::{clip, suggest};
 
 const KEYS: &[&str] = &[
     "name",

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::text;
-use crate::value::{Qualifier, Value};
+use crate::common::text;
+use crate::common::value::{Qualifier, Value};
 
 /// A value that is possible for its probe, and so may touch a posterior.
 #[derive(Debug, Clone, Copy, PartialEq)]

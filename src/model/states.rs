@@ -10,7 +10,7 @@ use super::background::Background;
 use super::likelihoods::{Entry, Likelihoods, Turn};
 use super::shape::ln_sum;
 use super::{Family, Hypothesis, Probe, Reading, Shape, Trail};
-use crate::text::number;
+use crate::common::text::number;
 
 /// States with less contrast than this count as one in a verdict's claim. It is what a shift of 0.64
 /// deviations has, or a failure in one reading of seven. Finer differences take scores of readings.

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::common::value::Baseline;
 use crate::model::Model;
 use crate::model::map::{Check, Map, Timing};
-use crate::value::Baseline;
 
 /// The runs from which a check's time is worked out, as `probewise baseline` does by default.
 const RUNS: usize = 20;

@@ -8,10 +8,10 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use indexmap::IndexSet;
 
+use crate::common::subject::Subject;
 use crate::engine::{Engine, Loaded, Sample};
 use crate::incident::Seconds;
 use crate::store::Timestamp;
-use crate::subject::Subject;
 
 /// Checks that run together slow one another, so only this many are at work.
 const AT_WORK: usize = 4;

@@ -18,13 +18,13 @@ use super::rota::{Rota, SMALL};
 use super::sampler::{Errand, Sampler};
 use super::status::{Live, Shared};
 use super::triggers::{Symptom, Triggers};
+use crate::common::subject::Subject;
+use crate::common::throttle::Throttle;
 use crate::engine::{Engine, EngineError, Loaded, OpenRequest, Sample};
 use crate::incident::Seconds;
 use crate::model::Model;
 use crate::model::map::{Map, Monitoring, Outcome};
 use crate::store::{self, Closure, Filter, Record, Summary, Thread, Timestamp, Topic, WatchUpdate};
-use crate::subject::Subject;
-use crate::throttle::Throttle;
 
 /// How soon it tries again after the store has failed, another replica had the map, or a check had no agent.
 const RETRY: Seconds = 1.0;

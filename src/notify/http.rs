@@ -12,8 +12,9 @@ use serde_json::Value as Json;
 use url::Url;
 
 use super::courier::{TIMEOUT, Undelivered};
-use crate::secret::{self, Secret};
-use crate::{retry_after, text, tls};
+use crate::common::secret::{self, Secret};
+use crate::common::{retry_after, text};
+use crate::tls;
 
 /// The keys that every sink which posts has.
 pub const KEYS: [&str; 4] = ["url", "url_file", "token_file", "ca_file"];

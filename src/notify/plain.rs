@@ -1,9 +1,9 @@
 //! News as text without any markup, and how a message is made to fit its receiver.
 
 use super::news::News;
+use crate::common::text::printable;
 use crate::report::brief::{self, Tone};
 use crate::report::{outage, verdict};
-use crate::text::printable;
 
 /// Stands for the lines that were left out.
 const MORE: &str = "…";
@@ -70,7 +70,7 @@ pub fn shortened(line: &str, limit: usize) -> String {
     if line.len() <= limit {
         return line.to_owned();
     }
-    let start = crate::text::clip(line, limit.saturating_sub(MORE.len() + 1));
+    let start = crate::common::text::clip(line, limit.saturating_sub(MORE.len() + 1));
     let closing = if start.matches('`').count() % 2 == 1 { "`" } else { "" };
     format!("{start}{MORE}{closing}")
 }

@@ -6,7 +6,7 @@ use regex::{Captures, Regex};
 use serde_json::Value as Json;
 
 use super::http::Body;
-use crate::text;
+use crate::common::text;
 
 static PLACEHOLDER: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{\{\s*([^{}]*?)\s*\}\}").expect("it is valid"));
 

@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
 use super::job::Job;
-use crate::template::Template;
+use crate::common::template::Template;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -36,7 +36,7 @@ pub fn name(template: &Template, job: &Job) -> Result<String, String> {
     let text = template.render(job.values, |_, value| Ok(value.to_owned()))?;
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.@:\\".contains(c);
     if !text.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_') || !text.chars().all(is_plain) {
-        return Err(format!("`{}` is not a name", crate::text::note(&text)));
+        return Err(format!("`{}` is not a name", crate::common::text::note(&text)));
     }
     if template.has_placeholder() && !job.allowed.admits(&text) {
         return Err(format!("{text} is not among this agent's `targets`"));
@@ -152,8 +152,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::common::subject::Subject;
     use crate::probes::allow::Allowed;
-    use crate::subject::Subject;
 
     fn render<T>(escape: fn(&Template, &Job) -> Result<T, String>, template: &str, label: &str) -> Result<T, String> {
         let subject = Subject { target: "web-1".into(), labels: [("x".into(), label.into())].into() };

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::common::secret::Secret;
+use crate::common::subject::Subject;
+use crate::common::template::Values;
+use crate::common::text;
+use crate::common::value::{Baseline, Qualifier, Remarks};
 use crate::probes::allow::Allowed;
-use crate::secret::Secret;
-use crate::subject::Subject;
-use crate::template::Values;
-use crate::text;
-use crate::value::{Baseline, Qualifier, Remarks};
 
 /// How far into an answer a quotation looks. Any token that starts in the part shown ends before this.
 const QUOTED: usize = 16 << 10;

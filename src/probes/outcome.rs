@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::job::Job;
-use crate::value::Value;
+use crate::common::value::Value;
 
 #[async_trait]
 pub trait Kind: Send + Sync {

@@ -1,6 +1,6 @@
 //! The performance data of Monitoring Plugins: `'label'=value[unit];warn;crit;min;max`.
 
-use crate::text::suggest;
+use crate::common::text::suggest;
 
 /// The value under `label`, with times in seconds and sizes in bytes.
 pub fn value(output: &str, label: &str) -> Result<f64, String> {

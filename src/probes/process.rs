@@ -10,8 +10,8 @@ use tokio::process::Command;
 
 use super::job::Job;
 use super::{escape, reaper};
-use crate::template::Template;
-use crate::text;
+use crate::common::template::Template;
+use crate::common::text;
 
 /// Output kept from each stream. The rest is read and thrown away.
 const MAX_OUTPUT: u64 = 64 << 10;

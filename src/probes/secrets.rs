@@ -11,8 +11,8 @@ use toml::{Table, Value as Toml};
 
 use super::job::Job;
 use super::outcome::{Kind, Outcome, Yield};
-use crate::secret::Secret;
-use crate::value::Value;
+use crate::common::secret::Secret;
+use crate::common::value::Value;
 
 /// Hiding anything shorter would garble every note, and keep nothing secret.
 const SHORTEST: usize = 4;
@@ -131,8 +131,8 @@ impl Kind for Discreet {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::common::subject::Subject;
     use crate::probes::allow::Allowed;
-    use crate::subject::Subject;
 
     #[test]
     fn a_secret_is_hidden_wherever_it_is_written_and_however_it_is_echoed() {

@@ -1,5 +1,6 @@
 //! The messages, clients and servers generated from `proto/probewise/v1`.
 
+pub mod client;
 mod codec;
 
 pub use generated::*;

@@ -4,9 +4,9 @@
 use indexmap::IndexMap;
 
 use super::view;
+use crate::common::text::{count, number, some_of};
 use crate::model::AND;
 use crate::protocol::{Calibration, Finding, FindingStatus, Incident, IncidentState, InconclusiveReason};
-use crate::text::{count, number, some_of};
 
 /// What an incident comes to. Each has its own sign and word, so that colour is never the only cue.
 #[derive(Debug, Clone, Copy, PartialEq)]

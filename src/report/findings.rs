@@ -3,12 +3,12 @@
 use indexmap::IndexMap;
 
 use crate::belief::{self, Status};
+use crate::common::text::{count, number, some_of};
 use crate::explain::Explained;
 use crate::model::Value;
 use crate::model::map::{LEARNED_LIMIT, is_slow_category};
 use crate::protocol::{Finding, FindingStatus};
 use crate::store::StoredReading;
-use crate::text::{count, number, some_of};
 
 /// Different readings that one line spells out. More numbers than this become a range.
 const SPELT_OUT: usize = 3;

@@ -2,9 +2,9 @@
 
 use super::brief::Tone;
 use super::view;
+use crate::common::text::{duration, some_of};
 use crate::protocol::{Incident, Origin, OutageState};
 use crate::store::Timestamp;
-use crate::text::{duration, some_of};
 
 /// The components that are named in one line.
 const NAMED: usize = 6;

@@ -2,10 +2,10 @@
 
 use indexmap::IndexMap;
 
+use crate::common::text::some_of;
 use crate::model::AND;
 use crate::model::map::ALL_CLEAR;
 use crate::protocol::{Advice, Incident};
-use crate::text::some_of;
 
 /// A verdict of more clauses than this has one for each way of failing.
 const CLAUSES: usize = 3;

@@ -4,11 +4,11 @@ use indexmap::IndexSet;
 use serde_json::{Value as Json, json};
 
 use super::verdict;
+use crate::common::text;
 use crate::model::map::is_slow_category;
 use crate::model::{AND, Value};
 use crate::protocol::{self, Calibration, FindingStatus, IncidentState, InconclusiveReason, Origin, reading};
 use crate::store::Timestamp;
-use crate::text;
 
 /// Marks the alerts that we post, so that they never open an incident.
 pub const OWN_ALERT_LABEL: &str = "probewise_incident";

@@ -10,9 +10,9 @@ use tokio::time::sleep_until;
 
 use super::chance::{CALM, Chance};
 use super::database::POISON;
+use crate::common::subject::Subject;
 use crate::engine::{AgentId, AgentInfo, Engine, Order, RequestId};
 use crate::model::{Model, Value};
-use crate::subject::Subject;
 
 pub const MODEL: &str = "
 name = 'm'

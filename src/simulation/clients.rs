@@ -9,12 +9,12 @@ use uuid::Uuid;
 
 use super::chance::Chance;
 use super::database::{Database, POISON};
+use crate::common::subject::Subject;
 use crate::engine::{Engine, OpenRequest};
 use crate::model::Policy;
 use crate::notify::courier::{Receiver, Undelivered};
 use crate::notify::gather::Waiting;
 use crate::store::{Alert, Filter, Record};
-use crate::subject::Subject;
 
 /// The endings that someone has been told of.
 pub type Told = Arc<Mutex<BTreeSet<Uuid>>>;

@@ -15,13 +15,13 @@ use uuid::Uuid;
 
 use super::chance::Chance;
 use super::database::{Connection, Database, LEASE};
+use crate::common::value::Baseline;
 use crate::engine::{AgentInfo, Engine, Loaded, Order, Parts, Subscription};
 use crate::model::{Qualifier, Remarks, Value};
 use crate::monitor::{Intervals, Monitor};
 use crate::notify::courier::{Courier, Pace, Receiver, Undelivered};
 use crate::notify::gather::Waiting;
 use crate::store::{Filter, Record, State, Store, Summary, Thread, Topic};
-use crate::value::Baseline;
 
 const COMPONENTS: &str = "components = [
   { name = 'web', needs = ['db'], uses = ['mail'], checks = [{ kind = 'http', deep = true }] },

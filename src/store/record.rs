@@ -9,10 +9,10 @@ use uuid::Uuid;
 
 use super::follow_up::{FailingCheck, FollowUp, OutageStart, Thread};
 use super::timestamp::Timestamp;
+use crate::common::subject::Subject;
 use crate::incident::{Reason, Seconds, Terms};
 use crate::model::map::{self, How};
 use crate::model::{Causes, Model, Promise, Qualifier, Value};
-use crate::subject::Subject;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 
 use super::Outcome::{Applied, Refused};
 use super::*;
+use crate::common::subject::Subject;
 use crate::incident::Terms;
 use crate::model::{Promise, Value, testing};
-use crate::subject::Subject;
 
 fn record(key: Option<&str>) -> Record {
     Record {

@@ -5,7 +5,7 @@ use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::text::number;
+use crate::common::text::number;
 
 /// Okabe and Ito's palette, which readers with colour blindness can tell apart.
 const COLOURS: [RGBColor; 4] =

@@ -17,10 +17,10 @@ use metrics::counter;
 pub use route::Route;
 
 use super::Api;
+use crate::common::throttle::Throttle;
 use crate::engine::{EngineError, OpenRequest};
 use crate::report::view::OWN_ALERT_LABEL;
 use crate::store::{Filter, StoreError};
-use crate::throttle::Throttle;
 use payload::{Alert, Group};
 
 /// Alerts handled at once, so that a group shares its commits.
@@ -103,7 +103,7 @@ fn lose(rejection: &JsonRejection) -> Response {
     count_loss(reason, 1);
     static LOST: Throttle = Throttle::new();
     if LOST.allows() {
-        tracing::warn!(why = ?crate::text::clip(&why, 300), "a group of alerts was lost");
+        tracing::warn!(why = ?crate::common::text::clip(&why, 300), "a group of alerts was lost");
     }
     (status, why).into_response()
 }

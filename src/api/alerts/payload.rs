@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use crate::common::text::clip;
 use crate::store;
-use crate::text::clip;
 
 /// In bytes. A longer summary is cut, and a longer link left out.
 const MAX_SUMMARY: usize = 500;

@@ -7,10 +7,10 @@ use serde::Deserialize;
 use wildmatch::WildMatch;
 
 use super::payload::Alert;
+use crate::common::subject::Subject;
+use crate::common::template::{NO_LABEL, Template, Values};
 use crate::engine::{Loaded, OpenRequest};
 use crate::report::view::OWN_ALERT_LABEL;
-use crate::subject::Subject;
-use crate::template::{NO_LABEL, Template, Values};
 
 const INSTANCE: &str = "instance";
 

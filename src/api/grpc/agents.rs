@@ -12,6 +12,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::gate::Caller;
+use crate::common::throttle::Throttle;
 use crate::engine::{AgentInfo, EngineError, Order, Report, RequestId, Session};
 use crate::model::Remarks;
 use crate::model::{Value, check_name};
@@ -22,7 +23,6 @@ use crate::protocol::{
     Cancel, Hello, ProbeRequest, ProbeResult, Welcome, WorkRequest, WorkResponse, work_request, work_response,
 };
 use crate::store::Timestamp;
-use crate::throttle::Throttle;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_IN_FLIGHT: usize = 16;

@@ -12,14 +12,14 @@ use super::{Replies, Service};
 use crate::api::Api;
 use crate::api::convert::{self, filled};
 use crate::api::gate::Caller;
+use crate::common::subject::Subject;
+use crate::common::text::clip;
 use crate::engine::{EngineError, OpenRequest};
 use crate::protocol::incident_service_server::IncidentService;
 use crate::protocol::watch_incidents_request::Selector;
 use crate::protocol::*;
 use crate::report;
 use crate::store::Summary;
-use crate::subject::Subject;
-use crate::text::clip;
 
 type Reply<T> = Result<Response<T>, Status>;
 

@@ -5,13 +5,13 @@ use askama::Template;
 use super::diagram::Diagram;
 use super::words::{class, moment};
 use crate::api::Api;
+use crate::common::text::{count, duration, some_of};
 use crate::engine::EngineError;
 use crate::model::map::{Link, Map};
 use crate::monitor::{Overview, State, Status};
 use crate::protocol::{Component, ComponentStatus, Incident, OutageState};
 use crate::report::{self, brief, outage};
 use crate::store::{Filter, Timestamp};
-use crate::text::{count, duration, some_of};
 
 /// Of this many of the latest incidents, up to this many outages are listed.
 const SEARCHED: usize = 200;

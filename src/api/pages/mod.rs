@@ -17,12 +17,12 @@ use serde::Deserialize;
 
 use super::Api;
 use super::convert::filled;
+use crate::common::text::{chance, number};
 use crate::engine::EngineError;
 use crate::protocol::{Calibration, Incident, Reading};
 use crate::report::brief::{self, Section, Tone};
 use crate::report::{self, outage, verdict, view};
 use crate::store::{self, Filter};
-use crate::text::{chance, number};
 use diagram::Diagram;
 use map::{MapPage, Summary};
 use plot::Plot;

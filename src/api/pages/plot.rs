@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
+use crate::common::text::number;
 use crate::explain::Explained;
-use crate::text::number;
 
 /// The plotting area within the SVG's view box of 760 × 330.
 const LEFT: f64 = 84.0;

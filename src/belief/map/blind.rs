@@ -4,9 +4,9 @@ use indexmap::IndexMap;
 
 use super::clearing::has_clearing_check;
 use super::words::what_it_does;
+use crate::common::text::some_of;
 use crate::model::Model;
 use crate::model::map::{Check, ComponentSet, Contact, Link, Map};
-use crate::text::some_of;
 
 /// The names in one message.
 const NAMED: usize = 8;

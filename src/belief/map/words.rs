@@ -6,8 +6,8 @@ use super::facts::Facts;
 use super::history::{State, Symptom};
 use super::wants::PASSES_TO_CONTRADICT;
 use crate::belief::interface::Named;
+use crate::common::text::{count, number, some_of};
 use crate::model::map::{Contact, DEFAULT_SLOW, How, Outcome};
-use crate::text::{count, number, some_of};
 
 /// The names in one sentence.
 const NAMED: usize = 6;

@@ -8,9 +8,9 @@ use tokio::time::Instant;
 use super::Args;
 use crate::agent::AgentFile;
 use crate::cli::output;
+use crate::common::subject::Subject;
 use crate::model::map::{Check, FAILED, Timing};
 use crate::model::{Model, Probe, Qualifier, Remarks, Value};
-use crate::subject::Subject;
 
 /// A check may fail this share of its runs, and no more, in a system that is well.
 const FLUKES: f64 = 0.1;

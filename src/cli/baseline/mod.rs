@@ -14,12 +14,12 @@ use super::files;
 use super::output::{self, Format};
 use super::remote::SubjectArgs;
 use crate::agent::{self, AgentFile};
+use crate::common::subject::Subject;
+use crate::common::systemd::Signals;
+use crate::common::text::{self, number};
 use crate::model::map::is_map;
 use crate::model::{MAX_FILE_BYTES, Model};
 use crate::source;
-use crate::subject::Subject;
-use crate::systemd::Signals;
-use crate::text::{self, number};
 use measure::Runs;
 
 const HEADING: &str = "# Written by `probewise baseline`, in seconds. A `slow` in the map overrides this.\n\n";

@@ -14,12 +14,12 @@ use super::output::line;
 use super::remote::{Incidents, reply};
 use super::{files, show, watch};
 use crate::agent::{self, AgentFile};
-use crate::client::Credentials;
+use crate::common::systemd::Signals;
 use crate::daemon::{Daemon, Settings};
+use crate::protocol::client::Credentials;
 use crate::protocol::{FindingStatus, GetIncidentResponse, OpenIncidentRequest};
 use crate::report::{brief, view};
 use crate::store::Location;
-use crate::systemd::Signals;
 use services::Services;
 
 const MODEL: &str = include_str!("../../../config/models/checkout.toml");
@@ -160,7 +160,7 @@ async fn show_metrics(url: &str) -> Result<()> {
             .collect();
         samples.sort_unstable();
         for (series, value) in samples {
-            line(&format!("  {series} {}", crate::text::number(value.parse()?)))?;
+            line(&format!("  {series} {}", crate::common::text::number(value.parse()?)))?;
         }
     }
     Ok(line("")?)

@@ -14,8 +14,8 @@ use super::inventory::{Check, Component, Inventory};
 use super::known::{self, has_word, image_name};
 use super::mentions;
 use super::yaml::{File, Node};
+use crate::common::text::some_of;
 use crate::probes::docker::project_name;
-use crate::text::some_of;
 use project::Project;
 
 /// In its name, these mark a service that does its work and ends, unless it is restarted.

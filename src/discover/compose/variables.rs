@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use anyhow::{Result, anyhow, bail, ensure};
 use regex::Regex;
 
-use crate::text;
+use crate::common::text;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 /// Each line of a file could double the one before. No real value is this long.

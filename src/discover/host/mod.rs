@@ -14,11 +14,11 @@ use futures_util::{StreamExt, stream};
 
 use super::inventory::{Check, Component, Inventory};
 use super::known::{Protocol, is_telemetry};
+use crate::common::subject::Subject;
+use crate::common::text::{count, some_of};
 use crate::probes::allow::Allowed;
 use crate::probes::docker::Engine;
 use crate::probes::job::Job;
-use crate::subject::Subject;
-use crate::text::{count, some_of};
 use servers::{Caller, Container, Server, Servers};
 use sockets::Sockets;
 use speech::Speech;

@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::common::subject::Subject;
+use crate::common::value::Value;
 use crate::discover::inventory::Check;
 use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server};
 use crate::probes::allow::Allowed;
 use crate::probes::job::Job;
 use crate::probes::kinds;
-use crate::subject::Subject;
-use crate::value::Value;
 
 /// A server on this host that speaks first has done so by then.
 const GREETING_TIME: Duration = Duration::from_millis(400);

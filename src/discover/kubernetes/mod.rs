@@ -11,7 +11,7 @@ use super::inventory::{Component, Inventory};
 use super::known::{self, image_name};
 use super::mentions;
 use super::yaml::{File, Node};
-use crate::text::some_of;
+use crate::common::text::some_of;
 use objects::{Id, Objects, Workload};
 
 struct Application<'a> {

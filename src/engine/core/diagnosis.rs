@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use super::reasons::LISTED;
 use crate::belief::{Finding, Named, Status};
+use crate::common::text;
+use crate::explain;
 use crate::incident::{Ending, Incident, Reason, Seconds, Step, Ticket};
 use crate::model::map::{Map, Outcome};
 use crate::model::{Model, Promise, Reading, Value};
 use crate::policy::Planner;
 use crate::store::{FailingCheck, Failure, Record, State, StoredReading, Suspect, Verdict};
-use crate::{explain, text};
 
 /// Unread probes that a stored incident names. The rest can be worked out from its model.
 const NOT_READ: usize = 100;

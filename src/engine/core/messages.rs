@@ -13,10 +13,10 @@ use super::dispatch::{Answer, FailureKind, Hello};
 use super::job::{Done, Job};
 use super::keys::{AgentId, ModelId, RequestId};
 use super::samples::{Sample, SampleRequest};
+use crate::common::subject::Subject;
+use crate::common::value::Baseline;
 use crate::incident::Seconds;
 use crate::store::Record;
-use crate::subject::Subject;
-use crate::value::Baseline;
 
 pub enum Input<T> {
     /// Runs an incident that is in the store, new or adopted.

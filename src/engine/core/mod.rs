@@ -35,10 +35,10 @@ pub use messages::{Input, Load, Measure, Order, Output};
 pub use samples::{Sample, SampleRequest};
 pub use time::Micros;
 
+use crate::common::value::Baseline;
 use crate::incident::{Command, Ending, Event, Offer, Seconds};
 use crate::model::Reading;
 use crate::store::Record;
-use crate::value::Baseline;
 use agenda::Agenda;
 use dispatch::{Dispatcher, Fate, News, Sharers};
 use job::{Decision, Job};

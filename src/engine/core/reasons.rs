@@ -1,7 +1,7 @@
 //! Says why an incident has no verdict.
 
+use crate::common::text;
 use crate::incident::{Incident, Offer, Reason};
-use crate::text;
 
 /// Names listed in one message, and probes whose failures an incident keeps.
 pub const LISTED: usize = 16;

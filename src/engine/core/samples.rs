@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::dispatch::Fate;
 use super::keys::ModelId;
+use crate::common::subject::Subject;
 use crate::model::Model;
 use crate::model::map::Outcome;
-use crate::subject::Subject;
 
 pub struct SampleRequest {
     /// The caller's number for it.

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use toml::de::{DeTable, DeValue};
 
+use crate::common::subject::Subject;
+use crate::common::template::Template;
 use crate::probes::proof::Contact;
-use crate::subject::Subject;
-use crate::template::Template;
 
 #[derive(Debug, Clone)]
 pub struct Check {

@@ -10,12 +10,12 @@ use toml::de::DeTable;
 use super::check::{Check, Inputs, Site, server};
 use super::graph::{Component, Link, Map};
 use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, monitoring, readings};
+use crate::common::text::{clip, suggest};
 use crate::model::calibration::digest;
 use crate::model::diagnostic::Findings;
 use crate::model::fields::{self, Bounds, Field, Fields, Places};
 use crate::model::{Entry, Family, Hypothesis, Likelihoods, Model, ModelKind, Policy, Probe, Shape, check_name};
 use crate::probes::{kinds, proof};
-use crate::text::{clip, suggest};
 
 /// The keys of a map that say how its agents connect.
 pub const AGENT_KEYS: [&str; 7] =

@@ -7,10 +7,10 @@
 
 use std::ops::Range;
 
+use crate::common::text::{clip, suggest};
 use crate::model::diagnostic::Findings;
 use crate::model::likelihoods::{Entry, Likelihoods};
 use crate::model::{Probe, Shape};
-use crate::text::{clip, suggest};
 
 /// Hypotheses × members². An incident keeps up to about twice as many numbers.
 pub const MAX_RELATED: usize = 1 << 20;

@@ -12,7 +12,7 @@ use serde_json::{Map, Value as Json};
 use super::courier::{Pace, Undelivered};
 use super::http;
 use super::news::News;
-use crate::text;
+use crate::common::text;
 
 /// Every kind. A new one is a file with a `DEFINITION`, which is named here.
 const KINDS: &[Definition] = &[alertmanager::DEFINITION, slack::DEFINITION, stdout::DEFINITION, webhook::DEFINITION];

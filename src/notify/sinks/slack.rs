@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Channel, Definition, OwnKeys, checked_length, split_keys};
+use crate::common::text::{clip, printable, some_of};
 use crate::notify::courier::{Pace, Undelivered};
 use crate::notify::http::{Body, Endpoint};
 use crate::notify::news::News;
@@ -16,7 +17,6 @@ use crate::protocol::{Alert, FindingStatus, Incident};
 use crate::report::brief::{self, Section, Tone};
 use crate::report::verdict::{self, Paragraph};
 use crate::report::{outage, view};
-use crate::text::{clip, printable, some_of};
 
 pub(super) const DEFINITION: Definition = Definition { name: "slack", build };
 

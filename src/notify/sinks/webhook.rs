@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 
 use super::{Channel, Definition, OwnKeys, checked_length, split_keys};
+use crate::common::secret::{self, Secret};
 use crate::model::AND;
 use crate::notify::courier::Undelivered;
 use crate::notify::http::{Body, Endpoint};
@@ -16,7 +17,6 @@ use crate::notify::news::News;
 use crate::notify::plain;
 use crate::notify::template::Template;
 use crate::report::{brief, view};
-use crate::secret::{self, Secret};
 
 pub(super) const DEFINITION: Definition = Definition { name: "webhook", build };
 

@@ -14,11 +14,11 @@ use serde_json::{Value as Json, json};
 
 use super::login::fixed_text;
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use crate::common::template::Template;
+use crate::common::value::{Qualifier, Value};
 use crate::probes::docker::{Engine, Refusal, project_name};
 use crate::probes::escape;
 use crate::probes::net::Read;
-use crate::template::Template;
-use crate::value::{Qualifier, Value};
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "container",

@@ -16,9 +16,9 @@ use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
 use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Yield};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::{self, Failure, REFUSED, Read};
-use crate::template::Template;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "dns",

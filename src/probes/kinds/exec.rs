@@ -8,9 +8,9 @@ use async_trait::async_trait;
 use serde::Deserialize;
 
 use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Yield, category, number};
+use crate::common::template::Template;
+use crate::common::value::Value;
 use crate::probes::process::Program;
-use crate::template::Template;
-use crate::value::Value;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "exec",

@@ -16,13 +16,13 @@ use url::{Position, Url};
 use super::login::fixed_text;
 use super::page::{Read, Reader};
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use crate::common::secret;
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::body::Body;
 use crate::probes::net::web::Answer;
 use crate::probes::net::wire::Wire;
 use crate::probes::net::{self, Failure, Route, Via, headers, http1, redirect, tls};
-use crate::secret;
-use crate::template::Template;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "fastcgi",

@@ -16,10 +16,10 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use crate::common::template::Template;
+use crate::common::text;
 use crate::probes::escape;
 use crate::probes::net::{BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, headers, http1, tls};
-use crate::template::Template;
-use crate::text;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "grpc",

@@ -10,10 +10,10 @@ use serde::Deserialize;
 
 use super::page::{Read, Reader};
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::web::{Answer, Request};
 use crate::probes::net::{Failure, Proxy, headers, redirect, tls};
-use crate::template::Template;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "http",

@@ -13,9 +13,9 @@ use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::{self, Failure, REFUSED, Read};
-use crate::template::Template;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "icmp",

@@ -9,11 +9,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{Contact, Job, Kind, Outcome, Proof, Shared, Written, Yield, number};
+use crate::common::secret::{self, Secret};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::wire::Wire;
 use crate::probes::net::{BAD_CERTIFICATE, Failure, REFUSED, Read, Route, Via, tls};
-use crate::secret::{self, Secret};
-use crate::template::Template;
 
 /// Who a probe without credentials says that it is. No real account should have this name, lest it be locked.
 pub const STRANGER: &str = "probewise_stranger";

@@ -36,9 +36,9 @@ pub use super::outcome::Kind;
 use super::outcome::{Outcome, Yield};
 use super::proof::{Contact, Proof, Written};
 use super::secrets;
-use crate::subject::Subject;
-use crate::value::Value;
-use crate::{template, text};
+use crate::common::subject::Subject;
+use crate::common::value::Value;
+use crate::common::{template, text};
 
 /// Every kind. A new one is a file with a `DEFINITION`, which is named here.
 const KINDS: &[Definition] = &[
@@ -117,7 +117,7 @@ pub fn number(text: &str) -> Outcome {
 }
 
 pub fn category(text: &str) -> Outcome {
-    crate::value::check_name(text.trim())
+    crate::common::value::check_name(text.trim())
         .map(|()| Value::Category(text.trim().into()))
         .map_err(|why| format!("the category {why}"))
 }

@@ -8,10 +8,10 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 
 use super::{Job, Outcome, Pattern, Yield, category, number};
+use crate::common::value::{Qualifier, Value};
 use crate::probes::net::body::{Body, MAX_BODY};
 use crate::probes::net::web::Answer;
 use crate::probes::net::{BAD_CERTIFICATE, Failure, REFUSED, hints, http1};
-use crate::value::{Qualifier, Value};
 
 pub const KEYS: &[&str] = &["read", "pattern", "pointer", "statuses"];
 

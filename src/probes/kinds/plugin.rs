@@ -8,11 +8,11 @@ use async_trait::async_trait;
 use serde::Deserialize;
 
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use crate::common::template::Template;
+use crate::common::text;
+use crate::common::value::Value;
 use crate::probes::perfdata;
 use crate::probes::process::Program;
-use crate::template::Template;
-use crate::text;
-use crate::value::Value;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "plugin",

@@ -10,10 +10,10 @@ use serde::Deserialize;
 
 use super::Definition;
 use super::login::{self, Protocol, Reply, STRANGER, Visit, fixed_text};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
-use crate::template::Template;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "postgres",

@@ -14,13 +14,13 @@ use serde_json::Value as Json;
 use url::Url;
 
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield, number};
+use crate::common::template::Template;
+use crate::common::text;
+use crate::common::value::Value;
 use crate::probes::escape;
 use crate::probes::net::body::MAX_BODY;
 use crate::probes::net::web::Request;
 use crate::probes::net::{Failure, Proxy, headers, http1, tls};
-use crate::template::Template;
-use crate::text;
-use crate::value::Value;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "promql",

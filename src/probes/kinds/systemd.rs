@@ -8,11 +8,11 @@ use async_trait::async_trait;
 use serde::Deserialize;
 
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use crate::common::template::Template;
+use crate::common::value::Qualifier;
 use crate::probes::escape;
 use crate::probes::net::Read;
 use crate::probes::process::Program;
-use crate::template::Template;
-use crate::value::Qualifier;
 
 pub(super) const DEFINITION: Definition = Definition {
     name: "systemd",

@@ -11,10 +11,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::expect::{Expect, Progress};
 use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Written, Yield, mysql, number};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::wire::Wire;
 use crate::probes::net::{self, Account, BAD_CERTIFICATE, Failure, Link, REFUSED, Read, Route, Via, tls};
-use crate::template::Template;
 
 pub(super) const DEFINITION: Definition =
     Definition { name: "tcp", build: |keys| Ok(Arc::new(Tcp::new(keys)?)), proof };

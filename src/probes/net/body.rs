@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Failure;
-use crate::text;
+use crate::common::text;
 
 /// The most that is kept, before and after unpacking. A large page of metrics fits.
 pub const MAX_BODY: usize = 8 << 20;

@@ -8,10 +8,10 @@ use http::header::{AUTHORIZATION, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 
+use crate::common::secret;
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::job::Job;
-use crate::secret;
-use crate::template::Template;
 
 pub const KEYS: &[&str] = &["headers", "header_files", "token_file"];
 

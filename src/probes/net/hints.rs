@@ -5,9 +5,9 @@ use std::time::SystemTime;
 use http::header::{AGE, CACHE_CONTROL, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
 
+use crate::common::retry_after;
+use crate::common::value::Qualifier;
 use crate::probes::job::Job;
-use crate::retry_after;
-use crate::value::Qualifier;
 
 /// The words by which caches say that they did not ask the server behind them.
 const HITS: [&str; 3] = ["hit", "stale", "updating"];

@@ -32,7 +32,7 @@ pub use route::{Route, Via};
 
 use super::job::Job;
 use super::outcome::{Outcome, Yield};
-use crate::value::{Qualifier, Value};
+use crate::common::value::{Qualifier, Value};
 
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);

@@ -11,8 +11,8 @@ use url::Url;
 
 use super::link::{Link, Stream};
 use super::{Failure, http1, tls};
+use crate::common::text;
 use crate::probes::job::Job;
-use crate::text;
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]

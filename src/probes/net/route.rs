@@ -11,9 +11,9 @@ use tokio::net::UnixStream;
 use super::link::{Account, Link, Stream};
 use super::tls::{Handshake, WANTS_CERTIFICATE};
 use super::{CLOSED, Failure, Proxy, TLS_ALERT, connect, resolve};
+use crate::common::value::Value;
 use crate::probes::job::Job;
 use crate::probes::outcome::Outcome;
-use crate::value::Value;
 
 /// How long a failure may wait for the answer to "does this port speak TLS?".
 pub(super) const SECOND_LOOK: Duration = Duration::from_secs(1);

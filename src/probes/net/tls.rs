@@ -12,9 +12,9 @@ use tokio_rustls::TlsConnector;
 use super::link::{Link, Stream};
 use super::verify::{Examiner, Trust};
 use super::{Failure, Read};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::job::Job;
-use crate::template::Template;
 use crate::tls::{ClientFiles, explain, provider};
 
 pub const KEYS: &[&str] = &["ca_file", "cert_file", "key_file", "server_name", "insecure"];

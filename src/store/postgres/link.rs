@@ -12,8 +12,9 @@ use tokio_postgres::{AsyncMessage, Client, Config, Row};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::target::{PATIENCE, Target};
+use crate::common::text;
 use crate::store::StoreError;
-use crate::{text, tls};
+use crate::tls;
 
 type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 

@@ -9,7 +9,8 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::{secret, text, tls};
+use crate::common::{secret, text};
+use crate::tls;
 
 /// A database that is silent for this long counts as gone.
 pub const PATIENCE: Duration = Duration::from_secs(10);

@@ -7,9 +7,9 @@ use regex::Regex;
 
 use super::estimate::{Form, Recipe, cell};
 use super::series::{FOLDS, Series};
+use crate::common::text::clip;
 use crate::model::{Family, Reading, Value, check_name};
 use crate::study::stats::Mean;
-use crate::text::clip;
 
 const OUTLIER_RATES: [f64; 3] = [0.0, 0.002, 0.02];
 const BINS: [usize; 6] = [2, 3, 4, 6, 10, 16];

@@ -23,8 +23,8 @@ pub use check::{CONFIDENCE, Check, Errors};
 pub use trial::LeftOut;
 
 use super::history::{Costs, History};
+use crate::common::text::some_of;
 use crate::model::{MAX_HYPOTHESES, MAX_PROBES, Model, Policy};
-use crate::text::some_of;
 use calibrate::Calibrator;
 use columns::Layout;
 use draft::{Drafter, Without};

@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use super::numbers::Decimal;
 use super::sheet::{Row, unmarked};
 use super::units::{self, Unit};
+use crate::common::text::clip;
 use crate::model::Value;
-use crate::text::clip;
 
 const MISSING: [&str; 11] = ["", "na", "n/a", "n.a.", "nan", "null", "#n/a", "\\n", "-", "–", "?"];
 /// These could be categories, so they are gaps only among numbers.

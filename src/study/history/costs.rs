@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::Decimal;
 use super::sheet::{Sheet, find, loosely, unmarked};
 use super::write::inert;
-use crate::text::clip;
+use crate::common::text::clip;
 
 #[derive(Default)]
 pub struct Costs {

@@ -23,8 +23,8 @@ pub use readings::Readings;
 pub use sheet::find;
 pub use write::Writer;
 
+use crate::common::text::clip;
 use crate::model::check_name;
-use crate::text::clip;
 use cells::{Content, is_missing};
 use sheet::{Sheet, loosely, unmarked};
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use csv::{ReaderBuilder, StringRecord, Trim};
 
-use crate::text::clip;
+use crate::common::text::clip;
 
 /// The header is looked for among this many rows.
 const PREAMBLE: usize = 50;

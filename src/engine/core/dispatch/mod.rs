@@ -27,11 +27,11 @@ pub use requests::Sharers;
 
 use super::keys::{AgentId, IncidentKey, ModelId, RequestId};
 use super::time::{Micros, Timers, seconds};
+use crate::common::subject::Subject;
+use crate::common::text;
 use crate::incident::{Offer, Seconds, Ticket};
 use crate::model::Model;
 use crate::model::map::Outcome;
-use crate::subject::Subject;
-use crate::text;
 use fleet::Fleet;
 use paces::{Errand, Paces, Turn};
 use queues::{Queues, Want};

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fleet::PoolKeys;
+use crate::common::subject::Subject;
 use crate::engine::core::time::Micros;
 use crate::model::map::Outcome;
-use crate::subject::Subject;
 
 /// A server that asks for a longer rest is tried again after this, so that one odd header cannot blind a map for good.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3_600);

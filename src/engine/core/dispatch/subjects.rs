@@ -6,7 +6,7 @@ use std::sync::Arc;
 use slotmap::SlotMap;
 
 use super::backoff::Backoffs;
-use crate::subject::Subject;
+use crate::common::subject::Subject;
 
 slotmap::new_key_type! {
     pub struct SubjectKey;

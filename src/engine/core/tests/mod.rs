@@ -7,13 +7,13 @@ use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
+use crate::common::subject::Subject;
 use crate::engine::settings::Settings;
 use crate::engine::{Loaded, OpenRequest};
 use crate::incident::Reason;
 use crate::model::{Remarks, Value, testing};
 use crate::policy::Planner;
 use crate::store::{State, Timestamp};
-use crate::subject::Subject;
 
 /// One reading of `fast`, or of the dearer `slow`, decides.
 const MODEL: &str = "

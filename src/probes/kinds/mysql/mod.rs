@@ -15,10 +15,10 @@ pub use handshake::{finish_as_stranger, is_greeting};
 
 use super::login::{self, Protocol, Reply, Visit, fixed_text};
 use super::{Definition, Written};
+use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::Failure;
 use crate::probes::net::wire::Wire;
-use crate::template::Template;
 use caution::Caution;
 use handshake::Entry;
 use packets::Packets;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::text;
+use crate::common::text;
 
 /// Far more than any token has.
 const MAX_BYTES: u64 = 1 << 20;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::text;
+use crate::common::text;
 
 /// A probe's report as agents, stores and histories spell it. It means nothing to a model until
 /// `Model::accept` has turned it into a `Reading`.

@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use crate::text::clip;
+use crate::common::text::clip;
 
 /// How the complaint about a missing label begins.
 pub const NO_LABEL: &str = "there is no label";

@@ -10,7 +10,8 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
 
-use crate::{secret, tls};
+use crate::common::secret;
+use crate::tls;
 
 pub const DEFAULT_SERVER: &str = "http://127.0.0.1:7451";
 
