@@ -15,8 +15,6 @@ mod probes;
 
 mod model;
 
-mod source;
-
 mod policy;
 
 mod probing;

@@ -18,12 +18,13 @@ use crate::common::subject::Subject;
 use crate::common::text;
 use crate::common::value::Baseline;
 use crate::model::map::{AGENT_KEYS, SIDE_BY_SIDE, is_map};
+use crate::model::source;
 use crate::model::{Remarks, Value, check_name};
 use crate::probes::allow::Allowed;
 use crate::probes::job::Job;
 use crate::probes::kinds::{self, Kind};
 use crate::protocol::client::{Credentials, DEFAULT_SERVER};
-use crate::{source, tls};
+use crate::tls;
 
 /// For a probe that is run by hand, where no daemon gives a timeout.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);

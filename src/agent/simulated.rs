@@ -13,11 +13,11 @@ use serde::Deserialize;
 
 use crate::common::template::Template;
 use crate::common::text;
+use crate::model::source;
 use crate::model::{Causes, Model, Truth, Value};
 use crate::probes::job::Job;
 use crate::probes::kinds::{Kind, category, number};
 use crate::probes::outcome::{Outcome, Yield};
-use crate::source;
 
 /// Incidents whose truth is kept, so that each one's readings agree with each other.
 const REMEMBERED: usize = 16_384;

@@ -12,8 +12,8 @@ use crate::belief::blind_spots;
 use crate::common::text;
 use crate::daemon::{Setup, Sources, toml_files};
 use crate::model::map::is_map;
+use crate::model::source;
 use crate::model::{Diagnostic, Model, Rejected, Severity};
-use crate::source;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -15,8 +15,8 @@ use crate::common::systemd::Signals;
 use crate::common::text;
 use crate::engine::settings::Settings;
 use crate::engine::{Engine, Loaded, Machine, OpenRequest, Parts};
+use crate::model::source;
 use crate::report::{self, view};
-use crate::source;
 use crate::store::{Memory, State};
 
 /// No other agent will come, so only a probe's own second attempt is waited for.

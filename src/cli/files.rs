@@ -8,9 +8,9 @@ use anyhow::{Context, Result, anyhow};
 use rayon::prelude::*;
 
 use super::output;
+use crate::model::source;
 use crate::model::{Model, Policy, check_delta};
 use crate::policy::Planner;
-use crate::source;
 
 /// Loads a model, and prints its warnings.
 pub fn planner(path: &Path) -> Result<Arc<Planner>> {

@@ -13,8 +13,8 @@ use crate::common::systemd::Signals;
 use crate::daemon::{Daemon, Sources, logging};
 use crate::model::Model;
 use crate::model::map::is_map;
+use crate::model::source;
 use crate::monitor::Intervals;
-use crate::source;
 
 /// As often as most monitoring systems check.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(30);

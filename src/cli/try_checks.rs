@@ -14,8 +14,8 @@ use crate::agent::{self, AgentFile};
 use crate::common::subject::Subject;
 use crate::common::systemd::Signals;
 use crate::model::map::{FAILED, PASSED, is_map};
+use crate::model::source;
 use crate::model::{Model, Probe, Qualifier, Value};
-use crate::source;
 
 /// Checks that run together. More would slow one another, and fewer would wait long on those that hang.
 const TOGETHER: usize = 4;

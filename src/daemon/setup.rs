@@ -11,8 +11,8 @@ use crate::api::Access;
 use crate::common::text;
 use crate::engine::{Loaded, Models};
 use crate::model::Diagnostic;
+use crate::model::source;
 use crate::notify::Sink;
-use crate::source;
 
 /// Each model adds its own metric series.
 const MAX_MODELS: usize = 1_000;

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use toml::de::{DeTable, DeValue};
 
 use super::Policy;
-use super::diagnostic::Findings;
-use super::fields::{self, Bounds, Field, Fields, POSITIVE, Places};
+use super::syntax::diagnostic::Findings;
+use super::syntax::fields::{self, Bounds, Field, Fields, POSITIVE, Places};
 use crate::common::text::{clip, hex, suggest};
 
 /// Keys that can be edited without changing which verdicts are reached.

@@ -1,29 +1,19 @@
-//! What could be wrong, and what each probe would read if it were. Pure.
+//! What could be wrong, and what each probe would read if it were.
+//!
+//! It is pure, except that [`source`] reads a file.
 
-mod advice;
-mod background;
 mod calibration;
 mod causes;
-mod diagnostic;
-mod fields;
+mod file;
 mod kind;
-mod likelihoods;
+mod likelihood;
 pub mod map;
-pub mod normal;
 mod open;
-mod parse;
-mod parse_probe;
-mod pieces;
 mod probe_set;
-mod reading;
 mod related;
-mod shape;
-mod states;
-#[cfg(test)]
-pub mod testing;
+mod syntax;
 #[cfg(test)]
 mod tests;
-mod trail;
 mod truth;
 
 use std::fmt;
@@ -36,15 +26,19 @@ use serde::{Deserialize, Serialize};
 pub use crate::common::value::{Qualifier, Remarks, Value, check_name};
 pub use calibration::{Calibration, Promise};
 pub use causes::{AND, Causes};
-pub use diagnostic::{Diagnostic, Rejected, Severity};
-pub use likelihoods::{Entry, Likelihoods, Turn};
+pub use file::source;
+pub use likelihood::likelihoods::{Entry, Likelihoods, Turn};
+pub use likelihood::normal;
+pub use likelihood::reading::{Family, Reading, Unusable};
+pub use likelihood::shape::Shape;
+pub use likelihood::states::States;
+pub use likelihood::trail::{Trail, Trails};
 pub use open::{OpenWorld, Weights};
 pub use probe_set::ProbeSet;
-pub use reading::{Family, Reading, Unusable};
 pub use related::{Joint, MAX_RELATED, Moments, Outlook, Relations};
-pub use shape::Shape;
-pub use states::States;
-pub use trail::{Trail, Trails};
+pub use syntax::diagnostic::{Diagnostic, Rejected, Severity};
+#[cfg(test)]
+pub use tests::testing;
 pub use truth::{Kind, Score, Truth};
 
 /// With [`MAX_PROBES`], this keeps the largest model's likelihoods near 100 MiB.
@@ -101,7 +95,7 @@ pub struct Probe {
     /// Numbers beyond these are not allowed for.
     pub range: Option<[f64; 2]>,
     pub likelihoods: Likelihoods,
-    default: Option<states::Fallback>,
+    default: Option<likelihood::states::Fallback>,
     /// A closed model needs these only to explain an incident.
     states: OnceLock<States>,
 }
@@ -109,7 +103,7 @@ pub struct Probe {
 impl Model {
     /// Parses a model file or a map. Warnings come with the model; errors come all at once.
     pub fn parse(file: &str, text: &str) -> Result<(Self, Vec<Diagnostic>), Rejected> {
-        parse::model(file, text)
+        file::model(file, text)
     }
 
     pub fn hypothesis(&self, name: &str) -> Option<usize> {

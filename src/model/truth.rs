@@ -2,8 +2,8 @@
 
 use rand::{Rng, RngExt};
 
+use super::likelihood::shape::pick;
 use super::map::{Drill, Map};
-use super::shape::pick;
 use super::{Causes, Joint, Model, OpenWorld, Reading, Trails};
 
 /// The causes of one simulated incident, and the readings that follow from them.

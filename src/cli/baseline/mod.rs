@@ -18,8 +18,8 @@ use crate::common::subject::Subject;
 use crate::common::systemd::Signals;
 use crate::common::text::{self, number};
 use crate::model::map::is_map;
+use crate::model::source;
 use crate::model::{MAX_FILE_BYTES, Model};
-use crate::source;
 use measure::Runs;
 
 const HEADING: &str = "# Written by `probewise baseline`, in seconds. A `slow` in the map overrides this.\n\n";

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::model::diagnostic::Findings;
-use crate::model::fields::Fields;
+use crate::model::syntax::diagnostic::Findings;
+use crate::model::syntax::fields::Fields;
 
 pub(super) const KEYS: [&str; 5] = ["interval", "notify_after", "recover_after", "grace", "flap_window"];
 

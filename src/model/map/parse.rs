@@ -12,8 +12,8 @@ use super::graph::{Component, Link, Map};
 use super::{ALL_CLEAR, MAX_CHECKS, MAX_COMPONENTS, monitoring, readings};
 use crate::common::text::{clip, suggest};
 use crate::model::calibration::digest;
-use crate::model::diagnostic::Findings;
-use crate::model::fields::{self, Bounds, Field, Fields, Places};
+use crate::model::syntax::diagnostic::Findings;
+use crate::model::syntax::fields::{self, Bounds, Field, Fields, Places};
 use crate::model::{Entry, Family, Hypothesis, Likelihoods, Model, ModelKind, Policy, Probe, Shape, check_name};
 use crate::probes::{kinds, proof};
 

@@ -9,7 +9,7 @@ use std::ops::{Add, Sub};
 use rand::{Rng, RngExt};
 use smallvec::SmallVec;
 
-use super::shape::ln_sum;
+use super::likelihood::shape::ln_sum;
 use super::{Causes, Model};
 
 /// The most causes in one verdict. An incident with more ends as one that fits nothing.

@@ -8,9 +8,9 @@ use rand_distr::{StandardNormal, StudentT};
 use smallvec::SmallVec;
 
 use super::relations::{LEAST_VARIANCE, Relations};
-use crate::model::likelihoods::Likelihoods;
-use crate::model::normal::{self, Between, Student};
-use crate::model::shape::root_gap;
+use crate::model::likelihood::likelihoods::Likelihoods;
+use crate::model::likelihood::normal::{self, Between, Student};
+use crate::model::likelihood::shape::root_gap;
 use crate::model::{Reading, Shape};
 
 /// Lessons kept, at the least. Forgetting the oldest only leaves the forecast a little wider.

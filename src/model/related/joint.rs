@@ -4,7 +4,7 @@ use rand::Rng;
 
 use super::forecast::{Forecast, Outlook, Place};
 use super::{Moments, Relations};
-use crate::model::normal::Student;
+use crate::model::likelihood::normal::Student;
 use crate::model::{Model, Reading, Shape, Trails};
 
 #[derive(Debug, Clone)]

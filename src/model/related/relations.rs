@@ -8,8 +8,8 @@
 use std::ops::Range;
 
 use crate::common::text::{clip, suggest};
-use crate::model::diagnostic::Findings;
-use crate::model::likelihoods::{Entry, Likelihoods};
+use crate::model::likelihood::likelihoods::{Entry, Likelihoods};
+use crate::model::syntax::diagnostic::Findings;
 use crate::model::{Probe, Shape};
 
 /// Hypotheses × members². An incident keeps up to about twice as many numbers.

@@ -8,33 +8,33 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::diagnostic::Findings;
-use super::{Policy, check_delta, check_name};
 use crate::common::text::{clip, suggest};
+use crate::model::{Policy, check_delta, check_name};
 
-pub(super) type Node<'a> = Spanned<DeValue<'a>>;
+pub(in crate::model) type Node<'a> = Spanned<DeValue<'a>>;
 
 /// Where each hypothesis is declared, in the model's order.
-pub(super) type Places<'a> = IndexMap<&'a str, Range<usize>>;
+pub(in crate::model) type Places<'a> = IndexMap<&'a str, Range<usize>>;
 
 /// The numbers that a key takes, and how to say so.
 #[derive(Clone, Copy)]
-pub(super) struct Bounds(pub f64, pub f64, pub &'static str);
+pub(in crate::model) struct Bounds(pub f64, pub f64, pub &'static str);
 
 /// Parameters stay within 1e±30 so that squares of their ratios stay finite.
-pub(super) const ANY: Bounds = Bounds(-1e30, 1e30, "a number between -1e30 and 1e30");
-pub(super) const POSITIVE: Bounds = Bounds(1e-30, 1e30, "a number above 0 (1e-30 to 1e30)");
-pub(super) const WEIGHT: Bounds = Bounds(0.0, 1e30, "a number of at least 0");
-pub(super) const PROBABILITY: Bounds = Bounds(0.0, 1.0, "a probability from 0 to 1");
+pub(in crate::model) const ANY: Bounds = Bounds(-1e30, 1e30, "a number between -1e30 and 1e30");
+pub(in crate::model) const POSITIVE: Bounds = Bounds(1e-30, 1e30, "a number above 0 (1e-30 to 1e30)");
+pub(in crate::model) const WEIGHT: Bounds = Bounds(0.0, 1e30, "a number of at least 0");
+pub(in crate::model) const PROBABILITY: Bounds = Bounds(0.0, 1.0, "a probability from 0 to 1");
 
 /// One key's value. Each conversion reports a value of the wrong kind and returns `None`.
 #[derive(Clone, Copy)]
-pub(super) struct Field<'a> {
+pub(in crate::model) struct Field<'a> {
     pub key: &'a str,
     pub node: &'a Node<'a>,
 }
 
 /// A table whose keys have been checked.
-pub(super) struct Fields<'a> {
+pub(in crate::model) struct Fields<'a> {
     pub table: &'a DeTable<'a>,
     pub span: Range<usize>,
 }
@@ -150,14 +150,14 @@ impl<'a> Field<'a> {
     }
 }
 
-pub(super) fn delta(table: &Fields, out: &mut Findings) -> Option<f64> {
+pub(in crate::model) fn delta(table: &Fields, out: &mut Findings) -> Option<f64> {
     let field = table.need("delta", "0.001", out)?;
     let checked =
         check_delta(field.number(Bounds(f64::MIN, f64::MAX, "a number above 0 and below 1, like 0.001"), out)?);
     checked.map_err(|why| out.error(&field.span(), why, "0.001 allows one wrong verdict in 1,000")).ok()
 }
 
-pub(super) fn policy(table: &Fields, out: &mut Findings) -> Policy {
+pub(in crate::model) fn policy(table: &Fields, out: &mut Findings) -> Policy {
     let written = table.get("policy").and_then(|field| {
         let parsed = field.text(out)?.parse();
         parsed.map_err(|why: String| out.error(&field.span(), why, "leave it out for `adaptive`")).ok()

@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use super::background::Background;
 use super::likelihoods::{Entry, Likelihoods, Turn};
 use super::shape::ln_sum;
-use super::{Family, Hypothesis, Probe, Reading, Shape, Trail};
 use crate::common::text::number;
+use crate::model::{Family, Hypothesis, Probe, Reading, Shape, Trail};
 
 /// States with less contrast than this count as one in a verdict's claim. It is what a shift of 0.64
 /// deviations has, or a failure in one reading of seven. Finer differences take scores of readings.
@@ -81,7 +81,7 @@ pub enum Fallback {
 
 impl States {
     /// `is_sparse` says that a fault is expected to leave most probes in their usual state.
-    pub(super) fn new(probe: &Probe, hypotheses: &[Hypothesis], is_sparse: bool) -> Self {
+    pub(in crate::model) fn new(probe: &Probe, hypotheses: &[Hypothesis], is_sparse: bool) -> Self {
         let mut rows = probe.likelihoods.by_class();
         let mut priors = vec![0.0; rows.classes()];
         for (index, hypothesis) in hypotheses.iter().enumerate() {

@@ -233,7 +233,7 @@ pub fn root_gap(a: f64, b: f64) -> f64 {
 }
 
 /// The index at `quantile` of `chances`, which sum to 1.
-pub(super) fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
+pub(in crate::model) fn pick(mut chances: impl ExactSizeIterator<Item = f64>, mut quantile: f64) -> usize {
     let last = chances.len() - 1;
     let hit = chances.position(|chance| {
         quantile -= chance;

@@ -1,16 +1,21 @@
 //! Reads a model file: its settings, its hypotheses, and the checks that span the whole.
 
+mod advice;
+mod pieces;
+mod probe;
+pub mod source;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 use toml::de::DeTable;
 
-use super::diagnostic::{Diagnostic, Findings, Rejected};
-use super::fields::{Bounds, Field, Fields, POSITIVE, Places, delta, policy};
-use super::parse_probe::Written;
-use super::pieces::Pieces;
-use super::{
-    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, ModelKind, OpenWorld, Probe, Relations, advice,
-    calibration, map, parse_probe, pieces,
+use crate::model::syntax::diagnostic::{Diagnostic, Findings, Rejected};
+use crate::model::syntax::fields::{Bounds, Field, Fields, POSITIVE, Places, delta, policy};
+use crate::model::{
+    Hypothesis, MAX_HYPOTHESES, MAX_PARALLEL, MAX_PROBES, Model, ModelKind, OpenWorld, Probe, Relations, calibration,
+    map,
 };
+use pieces::Pieces;
+use probe::Written;
 
 const KEYS: &[&str] = &[
     "name",
@@ -29,11 +34,15 @@ const KEYS: &[&str] = &[
     "calibration",
 ];
 
-pub(super) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
+pub(in crate::model) fn model(file: &str, text: &str) -> Result<(Model, Vec<Diagnostic>), Rejected> {
     in_pieces(file, text, pieces::cut(text).filter(|pieces| !pieces.probes.is_empty()))
 }
 
-pub(super) fn in_pieces(file: &str, text: &str, pieces: Option<Pieces>) -> Result<(Model, Vec<Diagnostic>), Rejected> {
+pub(in crate::model) fn in_pieces(
+    file: &str,
+    text: &str,
+    pieces: Option<Pieces>,
+) -> Result<(Model, Vec<Diagnostic>), Rejected> {
     let mut out = Findings::new(file, text);
     if map::is_map(text) {
         let model = toml(text, &mut out).and_then(|root| map::read(&root, &mut out));
@@ -224,7 +233,7 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
 /// Reads every probe, so that all errors are found, and returns them only if all are whole.
 fn probes(root: &Fields, listing: Listing, places: &Places, out: &mut Findings) -> Option<Vec<Written>> {
     let (mut names, mut probes) = (FxHashSet::default(), Vec::new());
-    let is_whole = listing.each(root, out, |item, out| probes.push(parse_probe::probe(item, places, &mut names, out)));
+    let is_whole = listing.each(root, out, |item, out| probes.push(probe::probe(item, places, &mut names, out)));
     probes.into_iter().collect::<Option<_>>().filter(|_| is_whole)
 }
 

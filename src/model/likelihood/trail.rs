@@ -20,7 +20,7 @@ impl Trail {
     }
 
     /// Remembers `number` alone, with no thought that it may be wild, and returns the one before.
-    pub(super) fn follow(&mut self, number: f64) -> Option<f64> {
+    pub(in crate::model) fn follow(&mut self, number: f64) -> Option<f64> {
         let before = self.last();
         self.points.clear();
         self.points.push(number);
@@ -31,7 +31,7 @@ impl Trail {
     ///
     /// `wild` is the point's weight as a wild reading. `tame` gives its weight as a true one, from a
     /// class and the last true point with its age in readings, if there is one.
-    pub(super) fn filter(
+    pub(in crate::model) fn filter(
         &mut self,
         point: f64,
         classes: usize,

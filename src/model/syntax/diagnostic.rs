@@ -43,7 +43,7 @@ impl fmt::Display for Diagnostic {
 pub struct Rejected(pub Vec<Diagnostic>);
 
 /// Collects findings while a file is read.
-pub(super) struct Findings<'a> {
+pub(in crate::model) struct Findings<'a> {
     file: &'a str,
     text: &'a str,
     found: Vec<Diagnostic>,

@@ -5,14 +5,14 @@ use std::sync::{Arc, OnceLock};
 
 use rustc_hash::FxHashSet;
 
-use super::diagnostic::Findings;
-use super::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, Places, WEIGHT};
-use super::likelihoods::{Entry, Likelihoods};
-use super::related::Link;
-use super::shape::Shape;
-use super::states::Fallback;
-use super::{Family, Probe};
 use crate::common::text::{clip, suggest};
+use crate::model::likelihood::likelihoods::{Entry, Likelihoods};
+use crate::model::likelihood::shape::Shape;
+use crate::model::likelihood::states::Fallback;
+use crate::model::related::Link;
+use crate::model::syntax::diagnostic::Findings;
+use crate::model::syntax::fields::{ANY, Bounds, Field, Fields, POSITIVE, PROBABILITY, Places, WEIGHT};
+use crate::model::{Family, Probe};
 
 const KEYS: &[&str] = &[
     "name",
@@ -35,14 +35,14 @@ const KEYS: &[&str] = &[
 const MAX_CELLS: usize = 1_024;
 
 /// A probe, and what can be settled only once the others are known.
-pub(super) struct Written {
+pub(in crate::model) struct Written {
     pub probe: Probe,
     pub links: Vec<Link>,
     /// In the whole file.
     pub place: Range<usize>,
 }
 
-pub(super) fn probe(
+pub(in crate::model) fn probe(
     item: Field,
     places: &Places,
     names: &mut FxHashSet<String>,

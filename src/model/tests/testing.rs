@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::{Family, Model, Turn};
+use crate::model::{Family, Model, Turn};
 
 /// Parses a model that must be valid.
 pub fn parse(text: &str) -> Arc<Model> {

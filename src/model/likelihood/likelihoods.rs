@@ -104,25 +104,25 @@ impl Likelihoods {
 
     /// Has each correlated reading follow the one before, even if that was wild. Calibrations of the first
     /// format were measured under this rule.
-    pub(super) fn follow_outliers(&mut self) {
+    pub(in crate::model) fn follow_outliers(&mut self) {
         self.sees_past_outliers = false;
     }
 
     /// The same likelihoods with one row for each class, in place of one for each hypothesis.
-    pub(super) fn by_class(&self) -> Self {
+    pub(in crate::model) fn by_class(&self) -> Self {
         let class_of = (0..self.classes.len() as u16).collect();
         Self { family: self.family.clone(), classes: self.classes.clone(), class_of, ..*self }
     }
 
     /// Adds a row with a class of its own, and returns its index.
-    pub(super) fn push(&mut self, entry: &Entry) -> usize {
+    pub(in crate::model) fn push(&mut self, entry: &Entry) -> usize {
         self.class_of.push(self.classes.len() as u16);
         self.classes.push(Class::new(entry.clone(), self.times_out));
         self.class_of.len() - 1
     }
 
     /// Undoes [`push`](Self::push).
-    pub(super) fn pop(&mut self) {
+    pub(in crate::model) fn pop(&mut self) {
         self.class_of.pop();
         self.classes.pop();
     }
@@ -131,17 +131,17 @@ impl Likelihoods {
         self.classes.len()
     }
 
-    pub(super) fn entry(&self, row: usize) -> Entry {
+    pub(in crate::model) fn entry(&self, row: usize) -> Entry {
         let Class { shape, correlation, timeout_rate, .. } = self.of(row).clone();
         Entry { shape, correlation, timeout_rate: self.times_out.then_some(timeout_rate) }
     }
 
-    pub(super) fn background(&self) -> Background {
+    pub(in crate::model) fn background(&self) -> Background {
         self.background
     }
 
     /// The log density of `reading` if it times out as `row` does, and otherwise comes from `wild`.
-    pub(super) fn ln_density_if_wild(&self, row: usize, reading: Reading, wild: Background) -> f64 {
+    pub(in crate::model) fn ln_density_if_wild(&self, row: usize, reading: Reading, wild: Background) -> f64 {
         match reading {
             Reading::Number(x) => self.of(row).ln_answer + wild.ln_density(self.point(x)),
             Reading::Category(index) => self.of(row).ln_answer + wild.ln_density(index.into()),
@@ -186,7 +186,7 @@ impl Likelihoods {
     }
 
     /// The log density of an answer at `x` that has `ln_tame` unless it is wild, and the chance that it is not.
-    pub(super) fn with_outliers(&self, hypothesis: usize, x: f64, ln_tame: f64) -> (f64, f64) {
+    pub(in crate::model) fn with_outliers(&self, hypothesis: usize, x: f64, ln_tame: f64) -> (f64, f64) {
         if self.outlier_rate == 0.0 {
             return (self.of(hypothesis).ln_answer + ln_tame, 1.0);
         }
@@ -195,12 +195,12 @@ impl Likelihoods {
         (self.of(hypothesis).ln_answer + both, (tame - both).exp())
     }
 
-    pub(super) fn ln_background(&self, x: f64) -> f64 {
+    pub(in crate::model) fn ln_background(&self, x: f64) -> f64 {
         self.ln_half() + self.background.ln_density(x)
     }
 
     /// The reading at `point`, unless it times out or is wild.
-    pub(super) fn sample_around(&self, hypothesis: usize, point: f64, rng: &mut impl Rng) -> Reading {
+    pub(in crate::model) fn sample_around(&self, hypothesis: usize, point: f64, rng: &mut impl Rng) -> Reading {
         if rng.random_bool(self.of(hypothesis).timeout_rate) {
             return Reading::TimedOut;
         }

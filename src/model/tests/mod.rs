@@ -1,9 +1,11 @@
+pub mod testing;
+
 use proptest::prelude::*;
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::testing::{self, PROBES, pair};
 use super::*;
+use testing::{PROBES, pair};
 
 /// Readings that cover a probe's range, each with the width of its slice of the family's axis.
 fn grid(likelihoods: &Likelihoods) -> Vec<(Reading, f64)> {
@@ -190,10 +192,10 @@ fn a_file_means_the_same_whether_or_not_it_is_parsed_in_pieces() {
     let inline = "name = 'm'\ndelta = 0.1\nhypotheses = [{ name = 'a' }, { name = 'b' }]\nprobes = [\n\
         { name = 'p', cost = 1, family = 'bernoulli', when = { a = { p = 0.1 }, b = { p = 0.9 } } },\n]";
     let (faulty, calibrated) =
-        (inline.replace("cost = 1", "cost = 0"), include_str!("../../tests/data/released/models/calibrated.toml"));
+        (inline.replace("cost = 1", "cost = 0"), include_str!("../../../tests/data/released/models/calibrated.toml"));
     let plain = [GOOD, inline, &faulty, &inline.replace(",\n]", ",\n7]"), calibrated].map(str::to_owned);
     for text in plain.into_iter().chain([moved, testing::random(3), GOOD.replace("cost = 1", "cost = 0")]) {
-        assert_eq!(format!("{:?}", Model::parse("", &text)), format!("{:?}", parse::in_pieces("", &text, None)));
+        assert_eq!(format!("{:?}", Model::parse("", &text)), format!("{:?}", file::in_pieces("", &text, None)));
     }
 }
 

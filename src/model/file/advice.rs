@@ -1,16 +1,16 @@
 //! Warnings about a valid model that is unlikely to do what its author wants.
 
-use super::diagnostic::Findings;
-use super::fields::{Fields, Places};
-use super::{Model, OpenWorld, Turn, plain_threshold};
 use crate::common::text::number;
+use crate::model::syntax::diagnostic::Findings;
+use crate::model::syntax::fields::{Fields, Places};
+use crate::model::{Model, OpenWorld, Turn, plain_threshold};
 
 /// Hypotheses² × probes up to which pairs are examined. Beyond it, loading would be slowed.
 const EXAMINED: usize = 100_000;
 /// The daemon's default limit on the probes of one incident.
 const MANY_READINGS: f64 = 10_000.0;
 
-pub(super) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Findings) {
+pub(in crate::model) fn warn(model: &Model, root: &Fields, places: &Places, out: &mut Findings) {
     if let Some(field) = root.get("cross_checks").filter(|_| model.cross_checks > model.probes.len()) {
         out.warn(&field.span(), "`cross_checks` is more than there are probes", "all of them will be read");
     }

@@ -74,7 +74,7 @@ impl Family {
         }
     }
 
-    pub(super) fn accept(&self, value: &Value) -> Result<Reading, Unusable> {
+    pub(in crate::model) fn accept(&self, value: &Value) -> Result<Reading, Unusable> {
         let got = match value {
             Value::TimedOut => return Ok(Reading::TimedOut),
             Value::Number(x) if self.supports(*x) => return Ok(Reading::Number(*x)),
@@ -97,11 +97,11 @@ impl Family {
 
     /// Whether the target could have given `value`. Otherwise the agent and the model disagree on what
     /// the probe is.
-    pub(super) fn is_of_kind(&self, value: &Value) -> bool {
+    pub(in crate::model) fn is_of_kind(&self, value: &Value) -> bool {
         match value {
             Value::TimedOut => true,
             Value::Number(x) => x.is_finite() && self.categories().is_empty(),
-            Value::Category(name) => super::check_name(name).is_ok() && !self.categories().is_empty(),
+            Value::Category(name) => crate::model::check_name(name).is_ok() && !self.categories().is_empty(),
         }
     }
 
@@ -128,7 +128,7 @@ impl Family {
     }
 
     /// A reading that [`to_axis`](Self::to_axis) maps to `point`.
-    pub(super) fn reading_at(&self, point: f64) -> Reading {
+    pub(in crate::model) fn reading_at(&self, point: f64) -> Reading {
         match self {
             Self::LogNormal => Reading::Number(point.clamp(-700.0, 700.0).exp()),
             Self::Categorical(_) => Reading::Category(point as u16),
