@@ -12,9 +12,9 @@ use crate::model::map::{self, FAILED, LEARNED_LIMIT, PASSED, Site, slow_category
 use crate::model::{Qualifier, Value};
 use crate::probes::job::Job;
 use crate::probes::kinds::{self, Kind};
-use crate::probes::outcome::{Outcome, Yield};
+use crate::probes::outcome::{RunResult, Yield};
 
-pub struct Check {
+pub struct CheckRunner {
     probe: Arc<dyn Kind>,
     test: Test,
     /// In seconds.
@@ -30,7 +30,7 @@ enum Test {
     Within { above: f64, below: f64 },
 }
 
-impl Check {
+impl CheckRunner {
     /// Takes the keys of a check other than `kind` and those that the map itself reads.
     pub fn new(kind: &str, mut keys: toml::Table) -> Result<Self> {
         ensure!(kind != "simulated", "a check cannot be simulated; give a simulated probe the map as its `model`");
@@ -123,8 +123,8 @@ fn build(kind: &str, mut keys: toml::Table, is_bounded: bool) -> Result<Arc<dyn 
 }
 
 #[async_trait]
-impl Kind for Check {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+impl Kind for CheckRunner {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let value = load::discounting_stalls(self.probe.run(job), job).await?;
         let took = job.time_at_target();
         job.report_time(took);

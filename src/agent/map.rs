@@ -9,7 +9,7 @@ use serde::Deserialize;
 use toml::{Spanned, Table};
 use wildmatch::WildMatch;
 
-use super::check::Check;
+use super::check::CheckRunner;
 use super::entry::{prepare_keys, problem_at, require_targets};
 use crate::model::Model;
 use crate::model::map::CHECK_KEYS;
@@ -63,10 +63,10 @@ pub fn probes(
 }
 
 /// `None` for a check without a kind, which the model's parser has reported.
-fn build(mut keys: Table, path: &Path, allowed: &Allowed) -> Result<Option<Check>> {
+fn build(mut keys: Table, path: &Path, allowed: &Allowed) -> Result<Option<CheckRunner>> {
     let Some(toml::Value::String(kind)) = keys.remove("kind") else { return Ok(None) };
     prepare_keys(&mut keys, path)?;
-    let check = Check::new(&kind, keys).with_context(|| format!("{kind} check"))?;
+    let check = CheckRunner::new(&kind, keys).with_context(|| format!("{kind} check"))?;
     require_targets("the check", &check, allowed)?;
     if let Some(why) = certain_failure(&check) {
         bail!("{kind} check: {why}");

@@ -17,7 +17,7 @@ use crate::model::source;
 use crate::model::{Causes, Model, Truth, Value};
 use crate::probes::job::Job;
 use crate::probes::kinds::{Kind, category, number};
-use crate::probes::outcome::{Outcome, Yield};
+use crate::probes::outcome::{RunResult, Yield};
 
 /// Incidents whose truth is kept, so that each one's readings agree with each other.
 const REMEMBERED: usize = 16_384;
@@ -71,7 +71,7 @@ impl Simulated {
         }
         let truth = incidents.entry((job.incident.to_owned(), scene.causes));
         let truth = truth.or_insert_with_key(|(_, causes)| Truth::several(&self.model, causes, rng));
-        let (value, qualifier) = self.model.spell(probe, truth.read(&self.model, probe, rng));
+        let (value, qualifier) = self.model.to_value(probe, truth.read(&self.model, probe, rng));
         qualifier.into_iter().for_each(|qualifier| job.qualify(qualifier));
         value
     }
@@ -102,7 +102,7 @@ impl Simulated {
 
 #[async_trait]
 impl Kind for Simulated {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let scene = self.scene(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
         let index = self.model.probe(job.probe).ok_or("the simulated model has no such probe")?;
         let (probe, value) = (&self.model.probes[index], self.draw(job, index, scene));

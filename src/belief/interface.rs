@@ -33,6 +33,8 @@ pub trait Belief: Debug + Send + Sync {
     fn claim(&self) -> &[usize];
 
     /// The chance that the claim is false.
+    ///
+    /// This error probability is called the *doubt* here, as it is in the protocol.
     fn doubt(&self) -> f64;
 
     /// The `count` likeliest hypotheses with their probabilities, likeliest first.
@@ -47,8 +49,8 @@ pub trait Belief: Debug + Send + Sync {
     }
 
     /// One finding for each probe in `steps`, the most alarming first. `named` are the causes of the stored verdict.
-    /// If the incident `is_misfit`, at least one finding is unexplained.
-    fn findings(&self, model: &Model, steps: &[Step], named: &[usize], is_misfit: bool) -> Vec<Finding>;
+    /// If the incident `fits_nothing`, at least one finding is unexplained.
+    fn findings(&self, model: &Model, steps: &[Step], named: &[usize], fits_nothing: bool) -> Vec<Finding>;
 
     /// The probabilities, if this kind of model has any.
     fn odds(&self) -> Option<&dyn Odds>;

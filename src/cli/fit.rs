@@ -11,7 +11,9 @@ use super::history::Reading;
 use super::output::{self, Format, line};
 use crate::common::text::{self, number, share};
 use crate::model::{MAX_FILE_BYTES, Model, Policy, check_name};
-use crate::study::fit::{CONFIDENCE, Calibrated, Check, Errors, Fitted, LeftOut, Progress, Request, Standing, fit};
+use crate::study::fit::{
+    CONFIDENCE, Calibrated, CalibrationStatus, Errors, Fitted, LeftOut, Progress, Request, Validation, fit,
+};
 use crate::study::history::{History, Options, find};
 
 #[derive(clap::Args)]
@@ -154,8 +156,8 @@ fn report(fitted: &Fitted, request: &Request, history: &History) -> Json {
         "model": request.name,
         "incidents": history.incidents.len(),
         "delta": request.delta,
-        "calibrated": calibration.is_some_and(|it| it.standing == Standing::Calibrated),
-        "abstains": calibration.is_some_and(|it| it.standing == Standing::Abstains),
+        "calibrated": calibration.is_some_and(|it| it.status == CalibrationStatus::Calibrated),
+        "abstains": calibration.is_some_and(|it| it.status == CalibrationStatus::Abstains),
         "supported_delta": calibration.and_then(|it| it.supported),
         "more_incidents_needed": calibration.and_then(|it| it.lacking),
         "related_probes": fitted.related,
@@ -167,12 +169,12 @@ fn report(fitted: &Fitted, request: &Request, history: &History) -> Json {
 
 /// What the held-out incidents showed. A bound is given only where it is the promise.
 fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
-    let Some(Calibrated { check, standing, .. }) =
-        fitted.calibration.as_ref().filter(|it| it.standing != Standing::Abstains)
+    let Some(Calibrated { check, status, .. }) =
+        fitted.calibration.as_ref().filter(|it| it.status != CalibrationStatus::Abstains)
     else {
         return Vec::new();
     };
-    let Check { incidents, wrong, wrong_faults, missed, .. } = check;
+    let Validation { incidents, wrong, wrong_faults, missed, .. } = check;
     let (decided, cost) = (share(wrong.of, *incidents), number(check.mean_cost()));
     let mut sentences =
         vec![format!("Held out: {decided} decided, {} of those wrongly, at a mean cost of {cost}.", wrong.count)];
@@ -182,7 +184,7 @@ fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
             wrong_faults.of, wrong_faults.count, missed.of, missed.count
         ));
     }
-    if *standing == Standing::Calibrated {
+    if *status == CalibrationStatus::Calibrated {
         let (bound, confidence) = (text::percent(check.bound()), share((100.0 * CONFIDENCE) as u64, 100));
         sentences.push(format!(
             "The history supports δ = {}: with {confidence} confidence, the error is at most {bound}.",
@@ -211,15 +213,15 @@ fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
 
 /// Why the model does not carry a calibrated promise, if it does not.
 fn warning(calibration: Option<&Calibrated>, delta: f64) -> Option<String> {
-    let Some(Calibrated { standing, supported, lacking, .. }) = calibration else {
+    let Some(Calibrated { status, supported, lacking, .. }) = calibration else {
         return Some("the model is not calibrated, so its verdicts may be wrong far more often than δ".to_owned());
     };
-    let meanwhile = match standing {
-        Standing::Calibrated => return None,
-        Standing::Unproven => {
+    let meanwhile = match status {
+        CalibrationStatus::Calibrated => return None,
+        CalibrationStatus::Unproven => {
             "Until then, verdicts need more evidence than any held-out mistake had, and are marked as not calibrated"
         }
-        Standing::Abstains => "Until then, the model gives shortlists and no verdicts",
+        CalibrationStatus::Abstains => "Until then, the model gives shortlists and no verdicts",
     };
     let supports =
         supported.map_or("no δ of 0.2 or less".to_owned(), |supported| format!("δ = {}", number(supported)));

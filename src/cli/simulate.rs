@@ -9,7 +9,7 @@ use super::files;
 use super::output::{self, Format};
 use crate::common::text::number;
 use crate::incident::Terms;
-use crate::model::{Kind, MAX_PARALLEL, Model, Policy};
+use crate::model::{MAX_PARALLEL, Model, Policy, TruthKind};
 use crate::policy::Bounds;
 use crate::study::plot::{self, Curve, Point, Stroke};
 use crate::study::simulate::{Simulation, Tally, simulate};
@@ -115,7 +115,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn print_kinds(runs: &[Run]) -> std::io::Result<()> {
-    let row = |Run { terms, simulation }: &Run, kind: Kind| {
+    let row = |Run { terms, simulation }: &Run, kind: TruthKind| {
         let tally = simulation.of(kind);
         (tally.incidents() > 0).then(|| {
             [
@@ -134,7 +134,7 @@ fn print_kinds(runs: &[Run]) -> std::io::Result<()> {
     let headers =
         ["POLICY", ">DELTA", "CAUSES", ">INCIDENTS", ">RIGHT", ">ALIKE", ">WRONG", ">MEAN COST", "NO VERDICT"];
     output::line("")?;
-    output::table(headers, runs.iter().flat_map(|run| Kind::ALL.map(|kind| row(run, kind))).flatten())?;
+    output::table(headers, runs.iter().flat_map(|run| TruthKind::ALL.map(|kind| row(run, kind))).flatten())?;
     output::line("")?;
     output::line("Alike: every probe was as the verdict says. The rest was hidden, or reads just the same.")
 }
@@ -167,7 +167,7 @@ fn row(Run { terms, simulation: Simulation { all: tally, .. } }: &Run, bounds: O
 
 fn to_json(Run { terms, simulation }: &Run, args: &Args, bounds: Option<Bounds>) -> Value {
     let tally = &simulation.all;
-    let by_kind = Kind::ALL.map(|kind| (kind.name().to_owned(), kind_json(simulation.of(kind))));
+    let by_kind = TruthKind::ALL.map(|kind| (kind.name().to_owned(), kind_json(simulation.of(kind))));
     json!({
         "policy": terms.policy,
         "delta": terms.delta,

@@ -22,7 +22,7 @@ pub struct Component {
     /// Each with where it came from.
     pub needs: IndexMap<String, String>,
     pub replicas: Vec<String>,
-    pub checks: Vec<Check>,
+    pub checks: Vec<CheckKeys>,
     /// Whether some check asks its server something.
     pub is_asked: bool,
     pub comments: Vec<String>,
@@ -30,7 +30,7 @@ pub struct Component {
 
 /// A check's keys, in their order.
 #[derive(Clone)]
-pub struct Check(pub InlineTable);
+pub struct CheckKeys(pub InlineTable);
 
 impl Component {
     pub fn new(name: &str) -> Self {
@@ -45,7 +45,7 @@ impl Component {
     }
 }
 
-impl Check {
+impl CheckKeys {
     pub fn new(kind: &str) -> Self {
         Self(InlineTable::new()).with("kind", kind)
     }

@@ -1,6 +1,6 @@
 //! What can be told from the name of an image or a program, or from the number of a port.
 
-use super::inventory::Check;
+use super::inventory::CheckKeys;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Protocol {
@@ -173,9 +173,9 @@ impl Protocol {
     }
 
     /// A check that passes if the server answers at all. Nobody has said which page is good, or who may log in.
-    pub fn check(self, address: &str) -> Check {
-        let at_address = |kind: &str| Check::new(kind).with("address", address);
-        let any_answer = |check: Check| check.with_list("statuses", &["2xx", "3xx", "4xx"]);
+    pub fn check(self, address: &str) -> CheckKeys {
+        let at_address = |kind: &str| CheckKeys::new(kind).with("address", address);
+        let any_answer = |check: CheckKeys| check.with_list("statuses", &["2xx", "3xx", "4xx"]);
         match self {
             Self::Http | Self::Https => any_answer(self.page(address, "/")),
             Self::Postgres => at_address("postgres"),
@@ -185,16 +185,16 @@ impl Protocol {
             Self::Amqp => at_address("amqp"),
             Self::FastCgi => any_answer(at_address("fastcgi").with("script", "/ping")),
             Self::Grpc => at_address("grpc"),
-            Self::Dns => Check::new("dns").with("server", address).with("query", "localhost"),
+            Self::Dns => CheckKeys::new("dns").with("server", address).with("query", "localhost"),
             Self::Other => at_address("tcp"),
         }
     }
 
     /// A certificate is seldom for the address that is used here, so it is not judged.
-    pub fn page(self, address: &str, path: &str) -> Check {
+    pub fn page(self, address: &str, path: &str) -> CheckKeys {
         let is_secure = self == Self::Https;
         let check =
-            Check::new("http").with("url", format!("http{}://{address}{path}", if is_secure { "s" } else { "" }));
+            CheckKeys::new("http").with("url", format!("http{}://{address}{path}", if is_secure { "s" } else { "" }));
         if is_secure { check.with("insecure", true) } else { check }
     }
 }

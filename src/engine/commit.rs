@@ -13,7 +13,7 @@ use super::core::Input;
 use super::hub::Publisher;
 use super::journal::{Change, Entry};
 use crate::model::AND;
-use crate::store::{Outcome, Record, StoreError, Topic, Write};
+use crate::store::{Record, StoreError, Topic, Write, WriteOutcome};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often an ending that the store rejects is offered again, in case someone has mended the store.
@@ -126,35 +126,37 @@ impl Committer {
         None
     }
 
-    async fn settle(&mut self, mut entry: Entry, mut outcome: Outcome, publisher: &Publisher<'_>) {
+    async fn settle(&mut self, mut entry: Entry, mut outcome: WriteOutcome, publisher: &Publisher<'_>) {
         let (engine, record) = (self.engine.clone(), entry.record());
-        if matches!(entry.change, Change::Open(_)) && entry.is_unsure && outcome == Outcome::Refused {
+        if matches!(entry.change, Change::Open(_)) && entry.is_unsure && outcome == WriteOutcome::Refused {
             // It may be in its own way. If it has changed since, whoever changed it has taken care of it.
             match engine.store.get(record.id).await {
-                Ok(Some(stored)) if stored.is_running() && stored.epoch == record.epoch => outcome = Outcome::Applied,
+                Ok(Some(stored)) if stored.is_running() && stored.epoch == record.epoch => {
+                    outcome = WriteOutcome::Applied
+                }
                 Err(error) if error.is_passing() => return self.fail(entry, &error),
                 _ => {}
             }
         }
         let (reply, abandon) = (entry.reply.take(), |up_to_epoch| Input::Abandon { id: record.id, up_to_epoch });
         match (entry.change, outcome) {
-            (Change::Open(start), Outcome::Applied) => engine.actor.start(start).await,
-            (Change::Save(_, slot), Outcome::Applied) => {
+            (Change::Open(start), WriteOutcome::Applied) => engine.actor.start(start).await,
+            (Change::Save(_, slot), WriteOutcome::Applied) => {
                 // The slot is free by the time that anyone hears of the ending.
                 let loaded = slot.loaded.clone();
                 drop(slot);
                 announce(&engine, Some(&loaded), &record);
             }
             // Another daemon has ended or adopted it.
-            (Change::Save(..), Outcome::Refused) => engine.actor.send(abandon(record.epoch)).await,
-            (Change::Cancel(_, loaded), Outcome::Applied) => {
+            (Change::Save(..), WriteOutcome::Refused) => engine.actor.send(abandon(record.epoch)).await,
+            (Change::Cancel(_, loaded), WriteOutcome::Applied) => {
                 engine.actor.send(abandon(i64::MAX)).await;
                 announce(&engine, loaded.as_deref(), &record);
             }
-            (Change::Confirm(_), Outcome::Applied) => engine.actor.send(abandon(i64::MAX)).await,
-            (_, Outcome::Refused) => {}
+            (Change::Confirm(_), WriteOutcome::Applied) => engine.actor.send(abandon(i64::MAX)).await,
+            (_, WriteOutcome::Refused) => {}
         }
-        if outcome == Outcome::Applied {
+        if outcome == WriteOutcome::Applied {
             publisher.publish(record.into());
         }
         reply.map(|reply| reply.send(Ok(outcome)));

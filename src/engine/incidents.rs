@@ -13,7 +13,7 @@ use super::{Engine, EngineError};
 use crate::common::text;
 use crate::explain::Explained;
 use crate::model::{Model, check_name, map};
-use crate::store::{Filter, Outcome, Record, State, StoreError, Summary};
+use crate::store::{Filter, Record, State, StoreError, Summary, WriteOutcome};
 
 /// How long a read waits for an ending to be stored before it makes do with the version before.
 const SETTLE: Duration = Duration::from_secs(1);
@@ -82,7 +82,7 @@ impl Engine {
         let ended_at = Some(self.host.now().max(record.opened_at));
         let cancelled = Arc::new(Record { state: State::Cancelled, detail: detail.into(), ended_at, ..record.clone() });
         let outcome = self.journal.write(Change::Cancel(cancelled.clone(), self.model_of(record).await.ok())).await?;
-        Ok((outcome == Outcome::Applied).then_some(cancelled))
+        Ok((outcome == WriteOutcome::Applied).then_some(cancelled))
     }
 
     /// Records the true causes. They may be corrected later; the metrics count the first.
@@ -95,7 +95,7 @@ impl Engine {
         }
         let confirmed =
             Arc::new(Record { confirmed: causes.next(), also_confirmed: causes.collect(), ..Record::clone(&record) });
-        if self.journal.write(Change::Confirm(confirmed.clone())).await? == Outcome::Refused {
+        if self.journal.write(Change::Confirm(confirmed.clone())).await? == WriteOutcome::Refused {
             return Err(EngineError::UnknownIncident(id));
         }
         if record.confirmed.is_none() {

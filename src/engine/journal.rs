@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::admission::Slot;
 use super::catalog::Loaded;
 use super::core::Diagnosis;
-use crate::store::{Outcome, Record, StoreError};
+use crate::store::{Record, StoreError, WriteOutcome};
 
 /// Calls, and saves, in one transaction. More would only make every one of them wait longer.
 const BATCH: usize = 2_048;
@@ -40,7 +40,7 @@ pub enum Change {
 pub struct Entry {
     pub change: Change,
     /// A caller who waits is told of the first attempt, whatever comes of it.
-    pub reply: Option<oneshot::Sender<Result<Outcome, StoreError>>>,
+    pub reply: Option<oneshot::Sender<Result<WriteOutcome, StoreError>>>,
     /// Whether an earlier attempt may have been stored.
     pub is_unsure: bool,
     /// Whether the store has rejected it as it is, so that what agents wrote is left out.
@@ -102,7 +102,7 @@ impl Journal {
         self.wake.notify_one();
     }
 
-    pub async fn write(&self, change: Change) -> Result<Outcome, StoreError> {
+    pub async fn write(&self, change: Change) -> Result<WriteOutcome, StoreError> {
         let (reply, outcome) = oneshot::channel();
         {
             let mut backlog = self.backlog.lock();

@@ -9,7 +9,7 @@ use super::journal::{Change, Start};
 use super::{Engine, EngineError, Limit, OpenRequest};
 use crate::common::text;
 use crate::model::Promise;
-use crate::store::{Filter, Outcome, Record, StoreError, Summary};
+use crate::store::{Filter, Record, StoreError, Summary, WriteOutcome};
 
 impl Engine {
     /// Returns the incident, and whether this call created it.
@@ -31,7 +31,7 @@ impl Engine {
         };
         // The journal starts it once it is stored, even if the caller has gone by then.
         let start = self.prepare(record.clone(), slot).await?;
-        if self.journal.write(Change::Open(start)).await? == Outcome::Applied {
+        if self.journal.write(Change::Open(start)).await? == WriteOutcome::Applied {
             return Ok((record.into(), true));
         }
         let vanished = || StoreError::Unavailable("the key's incident was just removed; try again".into());

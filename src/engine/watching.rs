@@ -11,7 +11,7 @@ use crate::common::subject::Subject;
 use crate::common::text;
 use crate::common::value::Baseline;
 use crate::incident::Reason;
-use crate::store::{Failure, Mute, Outcome, Record, State, StoreError, Thread, Timestamp, Topic, Write};
+use crate::store::{Failure, Mute, Record, State, StoreError, Thread, Timestamp, Topic, Write, WriteOutcome};
 
 /// Maintenance that takes longer is better written into the map.
 const LONGEST_MUTE: Duration = Duration::from_secs(30 * 86_400);
@@ -76,7 +76,7 @@ impl Engine {
             ..request.into_record(loaded, &self.settings, self.host.new_id(), since)
         });
         let publisher = self.hub.begin();
-        if self.store.commit([Write::Open(record.clone(), Vec::new())].into()).await? == [Outcome::Applied] {
+        if self.store.commit([Write::Open(record.clone(), Vec::new())].into()).await? == [WriteOutcome::Applied] {
             loaded.metrics.ended(loaded.model(), &record);
             publisher.publish(record.into());
         }

@@ -51,7 +51,7 @@ impl Explained {
         self.replay.tracks(&self.model, &mut *belief, &steps(&self.model, &self.record))
     }
 
-    /// The probes that made it a misfit, if it is one.
+    /// The probes that made it end as `no_fit`, if it did.
     pub fn unexplained(&self) -> Vec<Arc<str>> {
         if self.record.reason == Some(Reason::NoFit) { unexplained(&self.model, &self.findings) } else { Vec::new() }
     }

@@ -127,8 +127,8 @@ fn a_resumed_incident_has_the_same_posterior_and_uses() {
 }
 
 #[test]
-fn an_outlier_allowance_keeps_one_wild_reading_from_deciding() {
-    let doubt_after_wild_reading = |allowance: &str| {
+fn an_outlier_allowance_keeps_one_outlier_from_deciding() {
+    let doubt_after_outlier = |allowance: &str| {
         let model = testing::pair(&format!(
             "family = 'normal'\n{allowance}\nwhen = {{ a = {{ mean = 0, sd = 1 }}, b = {{ mean = 3, sd = 1 }} }}"
         ));
@@ -136,8 +136,8 @@ fn an_outlier_allowance_keeps_one_wild_reading_from_deciding() {
         posterior.count(&model, &Step::all(&[(0, Reading::Number(50.0))]));
         (posterior.doubt(), posterior.odds().unwrap().fits_nothing())
     };
-    assert!(matches!(doubt_after_wild_reading(""), (..1e-50, true)));
-    assert!(matches!(doubt_after_wild_reading("outlier_rate = 0.01"), (0.49.., false)));
+    assert!(matches!(doubt_after_outlier(""), (..1e-50, true)));
+    assert!(matches!(doubt_after_outlier("outlier_rate = 0.01"), (0.49.., false)));
 }
 
 #[test]

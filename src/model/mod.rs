@@ -39,7 +39,7 @@ pub use related::{Joint, MAX_RELATED, Moments, Outlook, Relations};
 pub use syntax::diagnostic::{Diagnostic, Rejected, Severity};
 #[cfg(test)]
 pub use tests::testing;
-pub use truth::{Kind, Score, Truth};
+pub use truth::{Score, Truth, TruthKind};
 
 /// With [`MAX_PROBES`], this keeps the largest model's likelihoods near 100 MiB.
 pub const MAX_HYPOTHESES: usize = 2_000;
@@ -152,7 +152,7 @@ impl Model {
     }
 
     /// The inverse of [`accept`](Self::accept) and [`qualify`](Self::qualify). What a foreign reading was is lost.
-    pub fn spell(&self, probe: usize, reading: Reading) -> (Value, Option<Qualifier>) {
+    pub fn to_value(&self, probe: usize, reading: Reading) -> (Value, Option<Qualifier>) {
         let likelihoods = &self.probes[probe].likelihoods;
         match reading {
             Reading::Qualified(qualifier) => (likelihoods.value(map::unqualified(qualifier)), Some(qualifier)),

@@ -22,7 +22,7 @@ pub struct Truth {
 
 /// The three kinds of incident.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
+pub enum TruthKind {
     /// Exactly one listed cause.
     Listed,
     /// Several listed causes, and nothing else.
@@ -99,11 +99,11 @@ impl Truth {
         &self.causes
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> TruthKind {
         match self.causes.len() {
-            _ if self.has_unlisted => Kind::Unlisted,
-            1 => Kind::Listed,
-            _ => Kind::Several,
+            _ if self.has_unlisted => TruthKind::Unlisted,
+            1 => TruthKind::Listed,
+            _ => TruthKind::Several,
         }
     }
 
@@ -146,7 +146,7 @@ impl Truth {
     }
 }
 
-impl Kind {
+impl TruthKind {
     pub const ALL: [Self; 3] = [Self::Listed, Self::Several, Self::Unlisted];
 
     pub fn name(self) -> &'static str {

@@ -54,7 +54,7 @@ pub enum Account {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Standing {
+pub enum OutageStatus {
     Failing,
     /// Since this time.
     Recovered(Timestamp),
@@ -184,10 +184,10 @@ impl Followed {
     }
 
     /// All must pass for `calm` seconds. Callers get `grace` seconds more than a root took.
-    pub fn standing(&self, calm: Seconds, grace: Seconds, map: &Map, now: Timestamp) -> Standing {
+    pub fn status(&self, calm: Seconds, grace: Seconds, map: &Map, now: Timestamp) -> OutageStatus {
         let is_settled = |it: &&Watched| it.is_well() && it.passed_at.since(it.passing_since) >= calm;
         let Some(mended_at) = self.roots().filter(is_settled).map(|root| root.passing_since).min() else {
-            return Standing::Failing;
+            return OutageStatus::Failing;
         };
         let is_grace_over = now.since(mended_at) >= grace;
         let still_fails = |it: &Watched| it.passes == 0 && it.failed_at > mended_at;
@@ -195,13 +195,13 @@ impl Followed {
             let calls_a_mended_root =
                 |it: &Watched| self.roots().filter(is_settled).any(|root| root.is_beneath(it.component, map));
             let may_yet_come_back = self.watched.values().any(|it| still_fails(it) && calls_a_mended_root(it));
-            return if may_yet_come_back && !is_grace_over { Standing::Failing } else { Standing::Changed };
+            return if may_yet_come_back && !is_grace_over { OutageStatus::Failing } else { OutageStatus::Changed };
         }
         // A caller whose check cannot be run must not hold up the recovery for good.
         let is_back = |it: &Watched| is_settled(&it) || !it.is_root && it.passes == 0 && is_grace_over;
         match self.roots_well_since() {
-            Some(since) if self.watched.values().all(is_back) => Standing::Recovered(since),
-            _ => Standing::Failing,
+            Some(since) if self.watched.values().all(is_back) => OutageStatus::Recovered(since),
+            _ => OutageStatus::Failing,
         }
     }
 

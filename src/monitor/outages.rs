@@ -7,7 +7,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::flapping::History;
-use super::followed::{Followed, Standing};
+use super::followed::{Followed, OutageStatus};
 use crate::incident::Seconds;
 use crate::model::Model;
 use crate::model::map::{Map, Monitoring};
@@ -114,13 +114,13 @@ impl Judge<'_> {
 
         // While a root still fails, there is an outage that nobody has heard of, and no time for grace.
         let grace = if candidate.has_failing_root() && !is_muted { 0.0 } else { self.settings.grace.as_secs_f64() };
-        match candidate.standing(0.0, grace, self.map, self.now) {
-            Standing::Recovered(at) => self.close(candidate, Closure::Recovered, Some(at)),
-            Standing::Changed => self.diagnose_again(candidate),
-            Standing::Failing if follow_up != candidate.record.follow_up => {
+        match candidate.status(0.0, grace, self.map, self.now) {
+            OutageStatus::Recovered(at) => self.close(candidate, Closure::Recovered, Some(at)),
+            OutageStatus::Changed => self.diagnose_again(candidate),
+            OutageStatus::Failing if follow_up != candidate.record.follow_up => {
                 self.change(candidate, follow_up, Vec::new())
             }
-            Standing::Failing => {}
+            OutageStatus::Failing => {}
         }
         match told.map(|told| (told, told.roots_well_since())) {
             // All that still fails is muted.
@@ -133,10 +133,10 @@ impl Judge<'_> {
     fn judge_told(&mut self, told: &Followed, may_diagnose: bool) {
         let follow_up = &told.record.follow_up;
         let calm = self.settings.recover_after.as_secs_f64().max(follow_up.flapping.unwrap_or(0.0));
-        match told.standing(calm, self.settings.grace.as_secs_f64(), self.map, self.now) {
-            Standing::Recovered(at) => return self.close(told, Closure::Recovered, Some(at)),
-            Standing::Changed if may_diagnose => self.diagnose_again(told),
-            Standing::Changed | Standing::Failing => {}
+        match told.status(calm, self.settings.grace.as_secs_f64(), self.map, self.now) {
+            OutageStatus::Recovered(at) => return self.close(told, Closure::Recovered, Some(at)),
+            OutageStatus::Changed if may_diagnose => self.diagnose_again(told),
+            OutageStatus::Changed | OutageStatus::Failing => {}
         }
         let last_told = follow_up.reminded_at.or(follow_up.announced_at).or(told.record.ended_at);
         if last_told.is_some_and(|then| self.now.since(then) >= REMINDER) {

@@ -158,7 +158,7 @@ impl Watcher {
             decisions: Decisions::default(),
         };
         let Decisions { changes, to_diagnose } = judge.judge(&self.followed);
-        if self.store(version, &changes).await? == store::Outcome::Refused {
+        if self.store(version, &changes).await? == store::WriteOutcome::Refused {
             self.next_review = self.engine.now().plus(GATHERING);
             return Ok(());
         }
@@ -235,11 +235,11 @@ impl Watcher {
         self.read_followed().await
     }
 
-    async fn store(&mut self, version: i64, changes: &[Change]) -> Result<store::Outcome, EngineError> {
+    async fn store(&mut self, version: i64, changes: &[Change]) -> Result<store::WriteOutcome, EngineError> {
         let now = self.engine.now();
         let is_board_old = self.settings.interval.is_some() && now.since(self.board_moved_at).abs() >= BOARD_AGE;
         if changes.is_empty() && !self.has_board_changed && !is_board_old {
-            return Ok(store::Outcome::Applied);
+            return Ok(store::WriteOutcome::Applied);
         }
         let model = self.loaded.model().name.clone();
         let mut update = WatchUpdate { model, version, board: Some(self.board.to_stored()), ..WatchUpdate::default() };
@@ -257,7 +257,7 @@ impl Watcher {
             }
         }
         let outcome = self.engine.store().update_watch(Arc::new(update)).await?;
-        if outcome == store::Outcome::Applied {
+        if outcome == store::WriteOutcome::Applied {
             self.version = Some(version + 1);
             self.board_moved_at = now;
             self.has_board_changed = false;

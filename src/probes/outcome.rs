@@ -11,7 +11,7 @@ use crate::common::value::Value;
 #[async_trait]
 pub trait Kind: Send + Sync {
     /// Takes one reading. The caller enforces the timeout by dropping the future.
-    async fn run(&self, job: &Job<'_>) -> Outcome;
+    async fn run(&self, job: &Job<'_>) -> RunResult;
 
     /// Does what `run` does before it contacts anything.
     fn rehearse(&self, _job: &Job) -> Result<(), String> {
@@ -36,7 +36,7 @@ pub trait Kind: Send + Sync {
 
 /// A value says something about the target, even a refusal or a timeout. An error says only that
 /// this agent could not find out, and is never evidence.
-pub type Outcome = Result<Value, String>;
+pub type RunResult = Result<Value, String>;
 
 /// The values that a probe can give, apart from a timeout.
 #[derive(Debug, PartialEq)]

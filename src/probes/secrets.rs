@@ -10,7 +10,7 @@ use regex::Regex;
 use toml::{Table, Value as Toml};
 
 use super::job::Job;
-use super::outcome::{Kind, Outcome, Yield};
+use super::outcome::{Kind, RunResult, Yield};
 use crate::common::secret::Secret;
 use crate::common::value::Value;
 
@@ -101,7 +101,7 @@ fn pattern(text: &str) -> Regex {
 
 #[async_trait]
 impl Kind for Discreet {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         self.secrets.iter().for_each(|secret| job.conceal(secret));
         Ok(match self.probe.run(job).await? {
             Value::Category(name) if self.probe.yields(job.probe) == Yield::AnyCategory => {

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Model, Policy, Promise, plain_threshold};
 
-/// In nats. See [`Terms::despair`].
-const DESPAIR: f64 = 8.0;
+/// In nats. See [`Terms::give_up_threshold`].
+const GIVE_UP_MARGIN: f64 = 8.0;
 
 /// Seconds since the incident opened.
 pub type Seconds = f64;
@@ -56,8 +56,8 @@ impl Terms {
 
     /// The log odds against every possible verdict at which a calibrated incident gives up. Real
     /// readings make posteriors too sure, hence the margin.
-    pub fn despair(&self) -> f64 {
-        DESPAIR - self.delta.ln()
+    pub fn give_up_threshold(&self) -> f64 {
+        GIVE_UP_MARGIN - self.delta.ln()
     }
 
     /// The doubt below which `hypothesis` is the verdict.

@@ -74,7 +74,7 @@ impl Database {
         self.state.lock().owners.len()
     }
 
-    async fn commit(&self, replica: u64, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
+    async fn commit(&self, replica: u64, writes: Arc<[Write]>) -> Result<Vec<WriteOutcome>, StoreError> {
         let is_poisoned = |record: &Record| {
             record.subject.target == POISON || record.failures.iter().any(|failure| *failure.last_error == *POISON)
         };
@@ -83,7 +83,7 @@ impl Database {
         }
         let outcomes = self.tables.commit(writes.clone()).await?;
         let mut books = self.state.lock();
-        for (write, _) in writes.iter().zip(&outcomes).filter(|(_, outcome)| **outcome == Outcome::Applied) {
+        for (write, _) in writes.iter().zip(&outcomes).filter(|(_, outcome)| **outcome == WriteOutcome::Applied) {
             let record = write.record();
             books.log.push((replica, record.id));
             if let Write::Open(..) = write {
@@ -176,7 +176,7 @@ impl Watches for Connection {
         .await
     }
 
-    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<Outcome, StoreError> {
+    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<WriteOutcome, StoreError> {
         self.call(self.tables().update_watch(update)).await
     }
 
@@ -203,7 +203,7 @@ impl Watches for Connection {
 
 #[async_trait]
 impl Store for Connection {
-    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
+    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<WriteOutcome>, StoreError> {
         self.call(self.database.commit(self.replica, writes)).await
     }
 

@@ -38,7 +38,7 @@ pub use watch::{Mute, WatchUpdate, Watches};
 pub trait Store: Watches {
     /// Makes `writes` durable, and returns one outcome for each. A batch holds at most one write
     /// per incident. An empty batch tests whether writing works.
-    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError>;
+    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<WriteOutcome>, StoreError>;
 
     async fn get(&self, id: Uuid) -> Result<Option<Arc<Record>>, StoreError>;
 
@@ -139,13 +139,13 @@ impl Write {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
+pub enum WriteOutcome {
     Applied,
     /// The write's condition did not hold, and nothing changed.
     Refused,
 }
 
-/// An alert's latest spell of firing.
+/// The latest time that an alert has fired.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Episode {
     pub fingerprint: String,

@@ -5,7 +5,7 @@ mod server;
 
 use parking_lot::Mutex;
 
-use super::Outcome::{Applied, Refused};
+use super::WriteOutcome::{Applied, Refused};
 use super::*;
 use crate::common::subject::Subject;
 use crate::incident::Terms;
@@ -89,7 +89,7 @@ fn notice_of(record: &Record) -> Notice {
     Notice { incident: record.id, sink: "sink".into(), topic: Topic::Ending, lane, place: 0, attempts: 0 }
 }
 
-async fn commit<const N: usize>(store: &dyn Store, writes: [Write; N]) -> Vec<Outcome> {
+async fn commit<const N: usize>(store: &dyn Store, writes: [Write; N]) -> Vec<WriteOutcome> {
     store.commit(writes.into()).await.unwrap()
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Filter, Notice, Outcome, Store, StoreError, Timestamp, Write};
+use super::{Filter, Notice, Store, StoreError, Timestamp, Write, WriteOutcome};
 
 const PAGE: usize = 500;
 
@@ -44,7 +44,7 @@ pub async fn copy(from: &dyn Store, to: &dyn Store) -> Result<Copied, StoreError
             writes.extend(record.map(|record| Write::Open(record, notices_of(summary.id))));
         }
         for outcome in to.commit(writes.into()).await? {
-            *if outcome == Outcome::Applied { &mut tally.copied } else { &mut tally.skipped } += 1;
+            *if outcome == WriteOutcome::Applied { &mut tally.copied } else { &mut tally.skipped } += 1;
         }
     }
     let now = Timestamp::now();

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::follow_up::FollowUp;
 use super::notice::Notice;
 use super::timestamp::Timestamp;
-use super::{Outcome, StoreError};
+use super::{StoreError, WriteOutcome};
 
 #[async_trait]
 pub trait Watches: Send + Sync {
@@ -17,7 +17,7 @@ pub trait Watches: Send + Sync {
     async fn claim_watch(&self, model: &str, may_take_over: bool) -> Result<Option<i64>, StoreError>;
 
     /// Stores all of `update` and raises the version, or else nothing if the watch has another version.
-    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<Outcome, StoreError>;
+    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<WriteOutcome, StoreError>;
 
     /// The latest text that an update has left.
     async fn board(&self, model: &str) -> Result<Option<String>, StoreError>;

@@ -151,16 +151,16 @@ impl Replayer {
             }
         }
         // Floored, so that one incident that went far astray does not outweigh all the others.
-        let standing = |belief: &dyn Belief| {
+        let status = |belief: &dyn Belief| {
             let of = |&cause: &usize| belief.odds().map_or(0.0, |odds| odds.probability(cause).max(1e-3).ln());
             truth.iter().map(of).sum::<f64>()
         };
         let mut belief = belief::after(model, incident.terms(), &[]);
         for step in incident.steps() {
-            let before = standing(&*belief);
+            let before = status(&*belief);
             belief.count(model, &[*step]);
             result.probes[step.probe].readings += 1;
-            result.probes[step.probe].nats += standing(&*belief) - before;
+            result.probes[step.probe].nats += status(&*belief) - before;
         }
     }
 }

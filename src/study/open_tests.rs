@@ -8,7 +8,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use super::drive::drive;
 use super::simulate::{Simulation, Tally, simulate, simulate_timed};
 use crate::incident::{Ending, Incident, Terms};
-use crate::model::{Kind, Model, Policy, Reading, Score, Truth, testing};
+use crate::model::{Model, Policy, Reading, Score, Truth, TruthKind, testing};
 use crate::policy::Planner;
 
 fn planner(text: &str) -> Arc<Planner> {
@@ -21,7 +21,7 @@ fn run(planner: &Arc<Planner>, change: impl FnOnce(&mut Terms), trials: u64) -> 
     simulate(planner, terms, trials, |_| {})
 }
 
-fn sweep(model: &Model) -> f64 {
+fn cost_of_all_probes(model: &Model) -> f64 {
     model.probes.iter().map(|probe| probe.cost).sum()
 }
 
@@ -60,8 +60,8 @@ fn errors_occur_and_stay_within_delta_for_every_family() {
         for policy in [Policy::Adaptive, Policy::CostAware] {
             let result = run(&planner(&text), |terms| terms.policy = policy, 2_000);
             assert!((1..=result.all.decided / 10).contains(&result.all.wrong), "{keys} {policy}: {result:?}");
-            assert!(decided(result.of(Kind::Listed)) > 0.95, "{keys} {policy}: {result:?}");
-            let shares = Kind::ALL.map(|kind| result.of(kind).incidents());
+            assert!(decided(result.of(TruthKind::Listed)) > 0.95, "{keys} {policy}: {result:?}");
+            let shares = TruthKind::ALL.map(|kind| result.of(kind).incidents());
             assert!(shares[0] == 1_200 && (shares[1] > 200) == all_clear, "{shares:?}");
         }
     }
@@ -70,23 +70,23 @@ fn errors_occur_and_stay_within_delta_for_every_family() {
 #[test]
 fn on_generated_models_errors_stay_within_delta_and_causes_are_named() {
     for (delta, max_parallel) in [(0.1, 1), (0.01, 1), (0.01, 4)] {
-        let (mut sums, mut sweeps) = (Kind::ALL.map(|_| [0; 4]), 0.0);
+        let (mut sums, mut relative_cost) = (TruthKind::ALL.map(|_| [0; 4]), 0.0);
         for seed in 100..130 {
             let planner = planner(&testing::sparse(seed, 12, 10));
             let result =
                 run(&planner, |terms| (terms.delta, terms.max_parallel, terms.seed) = (delta, max_parallel, seed), 400);
-            sweeps += result.of(Kind::Listed).cost.value() / sweep(planner.model()) / 30.0;
-            for (sum, tally) in sums.iter_mut().zip(Kind::ALL.map(|kind| result.of(kind))) {
+            relative_cost += result.of(TruthKind::Listed).cost.value() / cost_of_all_probes(planner.model()) / 30.0;
+            for (sum, tally) in sums.iter_mut().zip(TruthKind::ALL.map(|kind| result.of(kind))) {
                 let counts = [tally.incidents(), tally.decided, tally.alike, tally.wrong];
                 sum.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
             }
         }
         println!(
-            "δ = {delta}, {max_parallel} in flight: {sweeps:.2} sweeps; incidents, decided, alike, wrong by kind: {sums:?}"
+            "δ = {delta}, {max_parallel} in flight: {relative_cost:.2} times the cost of all probes; incidents, decided, alike, wrong by kind: {sums:?}"
         );
         let [decided, wrong] = [1, 3].map(|column| sums.iter().map(|sum| sum[column]).sum::<u64>() as f64);
         assert!(wrong > 0.0 && wrong <= delta * decided, "{sums:?}");
-        assert!(sums[0][1] as f64 > 0.97 * sums[0][0] as f64 && sweeps < 3.0, "{sums:?}");
+        assert!(sums[0][1] as f64 > 0.97 * sums[0][0] as f64 && relative_cost < 3.0, "{sums:?}");
     }
 }
 
@@ -103,12 +103,13 @@ fn a_cause_that_was_removed_seldom_gets_a_verdict() {
         }
         let (share, result) =
             (verdicts as f64 / 50.0 / world.hypotheses.len() as f64, run(&planner(&source), |_| {}, 4_000));
-        let (known, sweeps) = (result.of(Kind::Listed), result.of(Kind::Listed).cost.value() / sweep(&world));
+        let (known, relative_cost) =
+            (result.of(TruthKind::Listed), result.of(TruthKind::Listed).cost.value() / cost_of_all_probes(&world));
         println!(
-            "{name}: {share:.3} of removed causes get a verdict; {:.4} of known ones, for {sweeps:.3} sweeps",
+            "{name}: {share:.3} of removed causes get a verdict; {:.4} of known ones, for {relative_cost:.3} times the cost of all probes",
             decided(known)
         );
-        assert!(share <= most && decided(known) >= 0.95 && sweeps <= 1.0);
+        assert!(share <= most && decided(known) >= 0.95 && relative_cost <= 1.0);
     }
 }
 
@@ -145,7 +146,7 @@ fn the_order_of_arrival_changes_no_verdict() {
 #[test]
 fn a_tiny_delta_is_reached() {
     let result = run(&planner(&testing::sparse(5, 5, 5)), |terms| terms.delta = 1e-40, 40);
-    assert!(decided(result.of(Kind::Listed)) == 1.0 && result.all.wrong == 0, "{result:?}");
+    assert!(decided(result.of(TruthKind::Listed)) == 1.0 && result.all.wrong == 0, "{result:?}");
 }
 
 #[test]

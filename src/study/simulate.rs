@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::drive::drive;
 use super::stats::Mean;
 use crate::incident::{Ending, Incident, Reason, Seconds, Terms};
-use crate::model::{Kind, Reading, Score, Truth};
+use crate::model::{Reading, Score, Truth, TruthKind};
 use crate::policy::Planner;
 
 /// Trials are split into at most this many parts, whatever the number of threads, so that sums are
@@ -71,21 +71,21 @@ impl Tally {
     }
 }
 
-/// A tally of all incidents, and one for each [`Kind`].
+/// A tally of all incidents, and one for each [`TruthKind`].
 #[derive(Debug, Clone, Default)]
 pub struct Simulation {
     pub all: Tally,
-    by_kind: [Tally; Kind::ALL.len()],
+    by_kind: [Tally; TruthKind::ALL.len()],
 }
 
 impl Simulation {
-    pub fn of(&self, kind: Kind) -> &Tally {
+    pub fn of(&self, kind: TruthKind) -> &Tally {
         &self.by_kind[kind as usize]
     }
 
     fn merge(self, mut other: Self) -> Self {
         let by_kind =
-            Kind::ALL.map(|kind| self.of(kind).clone().merge(std::mem::take(&mut other.by_kind[kind as usize])));
+            TruthKind::ALL.map(|kind| self.of(kind).clone().merge(std::mem::take(&mut other.by_kind[kind as usize])));
         Self { all: self.all.merge(other.all), by_kind }
     }
 }

@@ -1,4 +1,4 @@
-//! Which incident an alert is about. One spell of firing has one incident, however often it is
+//! Which incident an alert is about. Each time that it starts to fire, it has one incident, however often it is
 //! delivered, to whichever replica, and by however many Prometheus servers.
 
 use std::collections::{HashMap, HashSet};

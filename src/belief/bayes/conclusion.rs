@@ -9,14 +9,14 @@ use crate::probing::{ATTEMPTS, Ending, Offer, Probing, Reason, Seconds};
 struct Effort {
     /// The doubt that it aims at, as a share of δ × `unlisted`.
     aim: f64,
-    /// It repeats no probe once the bill would pass this many sweeps, a sweep being each probe once.
-    sweeps: f64,
+    /// It repeats no probe once it would have paid this many times the cost of running every probe once.
+    most_cost: f64,
 }
 
 /// Enough to read everything once and to repeat what looked odd.
-const FOR_A_FAULT: Effort = Effort { aim: 1.0, sweeps: 2.0 };
+const FOR_A_FAULT: Effort = Effort { aim: 1.0, most_cost: 2.0 };
 /// A fault that spoils only some requests looks like an all-clear at first, and that sends people back to bed.
-const FOR_AN_ALL_CLEAR: Effort = Effort { aim: 0.1, sweeps: 6.0 };
+const FOR_AN_ALL_CLEAR: Effort = Effort { aim: 0.1, most_cost: 6.0 };
 
 impl<P: Posterior> Bayes<P> {
     /// The ending that the evidence alone calls for, if any.
@@ -36,12 +36,12 @@ impl<P: Posterior> Bayes<P> {
 
     /// Why there is no verdict, given that the incident was stopped for `reason`.
     pub(super) fn truest_reason(&self, probing: &Probing, reason: Reason) -> Reason {
-        let is_misfit =
+        let fits_nothing =
             self.posterior.unlisted() > 0.5 || self.is_sure(probing) && !self.posterior.unexplained().is_empty();
         let is_hopeless =
             probing.model().calibration.as_ref().is_some_and(|it| it.gives_up_on(self.posterior.claim()[0]));
         match reason {
-            Reason::ProbesUsedUp | Reason::Ambiguous if is_misfit => Reason::NoFit,
+            Reason::ProbesUsedUp | Reason::Ambiguous if fits_nothing => Reason::NoFit,
             Reason::ProbesUsedUp if is_hopeless => Reason::OutOfReach,
             _ => reason,
         }
@@ -77,7 +77,7 @@ impl<P: Posterior> Bayes<P> {
         let hope: f64 = possible.map(|(hypothesis, _)| self.posterior.probability(hypothesis)).sum();
         // Even with no hope at all, the ranking is first made good enough to be a shortlist.
         let has_shortlist = self.posterior.doubt() < calibration.doubt_of_shortlist(probing.terms.delta) || hope > 0.0;
-        has_shortlist && hope < (-probing.terms.despair()).exp()
+        has_shortlist && hope < (-probing.terms.give_up_threshold()).exp()
             || calibration.max_cost.is_some_and(|most| probing.paid > most)
     }
 
@@ -85,7 +85,7 @@ impl<P: Posterior> Bayes<P> {
     ///
     /// δ is an average over all incidents, so the few that are not one listed cause could be wrong far
     /// more often. A verdict therefore aims at δ for those too, as long as that is a bargain: while a
-    /// probe removes a larger share of that aim than it adds to the bill. A misfit reads every probe
+    /// probe removes a larger share of that aim than it adds to the cost. Before `no_fit`, it reads every probe
     /// once, for whoever must now find the cause.
     pub(super) fn further_look(&self, probing: &Probing, ending: Ending, now: Seconds, offer: &Offer) -> Next {
         let Ok(usable) = self.usable(probing, &probing.left, |_| true) else { return Next::Hold };
@@ -94,11 +94,13 @@ impl<P: Posterior> Bayes<P> {
         let aim = effort.aim * model.unlisted() * self.allowed_doubt(probing);
         let costs = probing.planner.costs();
         // Not `paid`, which depends on how soon readings came.
-        let bill: f64 = probing.usage.iter().zip(costs).map(|(usage, cost)| f64::from(usage.taken) * cost).sum();
-        let room = effort.sweeps * costs.iter().sum::<f64>() - bill;
+        let cost_so_far: f64 = probing.usage.iter().zip(costs).map(|(usage, cost)| f64::from(usage.taken) * cost).sum();
+        let room = effort.most_cost * costs.iter().sum::<f64>() - cost_so_far;
         let worth = |probe: usize| match ending {
             _ if probing.read.contains(probe) && costs[probe] > room => None,
-            Ending::Decided => Some(self.posterior.relief(probe) / aim * bill / costs[probe]).filter(|&w| w > 1.0),
+            Ending::Decided => {
+                Some(self.posterior.relief(probe) / aim * cost_so_far / costs[probe]).filter(|&w| w > 1.0)
+            }
             Ending::Inconclusive(Reason::NoFit) => (!probing.read.contains(probe)).then(|| costs[probe].recip()),
             _ => None,
         };

@@ -87,8 +87,8 @@ impl<P: Posterior> Belief for Bayes<P> {
         Statement { causes: causes.collect(), ..Statement::default() }
     }
 
-    fn findings(&self, model: &Model, steps: &[Step], _named: &[usize], is_misfit: bool) -> Vec<Finding> {
-        self.posterior.findings(model, steps, is_misfit)
+    fn findings(&self, model: &Model, steps: &[Step], _named: &[usize], fits_nothing: bool) -> Vec<Finding> {
+        self.posterior.findings(model, steps, fits_nothing)
     }
 
     fn odds(&self) -> Option<&dyn Odds> {

@@ -96,7 +96,7 @@ impl<P: Posterior> Bayes<P> {
         let situation = Situation {
             delta: probing.terms.delta,
             threshold: &|hypothesis| match probing.terms.threshold(probing.model(), hypothesis) {
-                f64::INFINITY => probing.terms.despair(),
+                f64::INFINITY => probing.terms.give_up_threshold(),
                 threshold => threshold,
             },
             usable,

@@ -35,7 +35,7 @@ pub trait Posterior: Odds + Clone + Debug + Send + Sync + 'static {
     /// The doubt that readings of `probes` could remove, and the doubt that they could not.
     fn reach(&self, model: &Model, probes: &ProbeSet) -> (f64, f64);
 
-    fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding>;
+    fn findings(&self, model: &Model, steps: &[Step], fits_nothing: bool) -> Vec<Finding>;
 
     /// How many different probes must have answered before a verdict, out of `informative`.
     fn cross_checks(&self, model: &Model, _informative: usize, _delta: f64) -> usize {

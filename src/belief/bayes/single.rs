@@ -3,9 +3,9 @@
 use super::posterior::likeliest;
 use crate::model::{Model, Reading, Turn};
 
-/// The most that a correct model is called a misfit. Ville's inequality makes it a bound.
+/// The most that a correct model ends an incident as `no_fit`. Ville's inequality makes it a bound.
 const FALSE_ALARMS: f64 = 2e-4;
-/// The share of its wealth that the test for a misfit stakes on each reading.
+/// The share of its wealth that the test of fit stakes on each reading.
 const STAKE: f64 = 0.1;
 /// The gambler's wealth is topped up to this, or ordinary readings would drain it until no reading
 /// could raise the alarm. Each top-up is at most a thousandth, so every thousand readings add

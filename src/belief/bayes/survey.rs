@@ -11,7 +11,7 @@ use crate::probing::Step;
 
 /// A cause explains readings that it makes this much likelier than they usually are.
 const EXPLAINED: f64 = 3.0;
-/// One reading with this misfit is worth a mention, even if the others make up for it.
+/// One reading with this lack of fit is worth a mention, even if the others make up for it.
 const ODD: f64 = 10.0;
 /// A related probe is unexplained this many deviations from what the others led one to expect.
 const FAR: f64 = 6.0;
@@ -39,7 +39,7 @@ pub struct Bearing {
 struct Seen {
     evidence: Evidence,
     oddest: usize,
-    /// That reading's misfit, on its own, with the usual state.
+    /// That reading's lack of fit, on its own, with the usual state.
     oddness: f64,
 }
 
@@ -52,24 +52,25 @@ struct Survey<'a> {
 }
 
 /// One finding for each probe in `steps`, in the order of [`Status`] and then of first reading.
-/// If the incident `is_misfit`, at least one is unexplained.
+/// If the incident `fits_nothing`, at least one is unexplained.
 pub fn findings(
     model: &Model,
     belief: &impl Posterior,
     steps: &[Step],
     related: Bearings,
-    is_misfit: bool,
+    fits_nothing: bool,
 ) -> Vec<Finding> {
     let survey = Survey::new(model, steps, related);
-    let seems_misfit = is_misfit || belief.unlisted() > 0.5;
+    let seems_misfit = fits_nothing || belief.unlisted() > 0.5;
     let causes_combine = model.has_usual_states && model.relations().is_none();
     let charitable = (seems_misfit && causes_combine).then(|| survey.most_explained_by(belief)).flatten();
     let causes = charitable.as_deref().unwrap_or(belief.nearest());
     let mut findings: Vec<Finding> = survey.probes.keys().map(|&probe| survey.judge(causes, probe)).collect();
-    if is_misfit && findings.iter().all(|finding| finding.status != Status::Unexplained) {
+    if fits_nothing && findings.iter().all(|finding| finding.status != Status::Unexplained) {
         // No probe is damning on its own, so the blame goes to those that fit worst.
-        let worst = survey.probes.keys().map(|&probe| survey.misfit(causes, probe)).fold(0.0, f64::max);
-        for finding in findings.iter_mut().filter(|it| survey.misfit(causes, it.probe) >= worst.min(worst.sqrt())) {
+        let worst = survey.probes.keys().map(|&probe| survey.lack_of_fit(causes, probe)).fold(0.0, f64::max);
+        for finding in findings.iter_mut().filter(|it| survey.lack_of_fit(causes, it.probe) >= worst.min(worst.sqrt()))
+        {
             (finding.status, finding.causes) = (Status::Unexplained, Causes::new());
         }
     }
@@ -93,18 +94,18 @@ impl<'a> Survey<'a> {
         Self { model, probes, related }
     }
 
-    fn misfit(&self, causes: &[usize], probe: usize) -> f64 {
+    fn lack_of_fit(&self, causes: &[usize], probe: usize) -> f64 {
         if let Some(bearing) = self.related.get(&probe) {
             return UNEXPLAINED.powf((bearing.distance / FAR).min(10.0));
         }
-        self.probes[&probe].evidence.misfit(self.model.states(probe), &self.model.claimed_states(causes, probe))
+        self.probes[&probe].evidence.lack_of_fit(self.model.states(probe), &self.model.claimed_states(causes, probe))
     }
 
     /// Causes that explain as many abnormal probes as they can, and that no normal probe speaks against.
     /// The posterior would sooner blame one unlisted fault for everything, which tells a person less.
     /// `None` if that leaves nothing unexplained.
     fn most_explained_by(&self, belief: &impl Posterior) -> Option<Causes> {
-        let is_unexplained = |causes: &[usize], probe: usize| self.misfit(causes, probe) > UNEXPLAINED;
+        let is_unexplained = |causes: &[usize], probe: usize| self.lack_of_fit(causes, probe) > UNEXPLAINED;
         let mut left: Vec<usize> = self.probes.keys().copied().filter(|&probe| is_unexplained(&[], probe)).collect();
         let normal: Vec<usize> = self.probes.keys().copied().filter(|probe| !left.contains(probe)).collect();
         let departs = |cause: usize, probe: usize| self.state(cause, probe) != self.model.states(probe).usual();
@@ -139,7 +140,7 @@ impl<'a> Survey<'a> {
         let bar = if self.model.has_usual_states { EXPLAINED * usual } else { 0.0 };
         let explaining = causes.iter().copied().filter(|&cause| evidence.likelihood(self.state(cause, probe)) > bar);
         let (status, causes) = match explaining.collect::<Causes>() {
-            _ if self.misfit(causes, probe) > UNEXPLAINED => (Status::Unexplained, Causes::new()),
+            _ if self.lack_of_fit(causes, probe) > UNEXPLAINED => (Status::Unexplained, Causes::new()),
             none if none.is_empty() => (if *oddness > ODD { Status::Odd } else { Status::Usual }, none),
             some => (Status::Explained, some),
         };

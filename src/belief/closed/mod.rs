@@ -70,8 +70,8 @@ impl Posterior for Closed {
         self.weights.reach(|rival| probes.iter().any(|probe| model.probes[probe].likelihoods.separates(leader, rival)))
     }
 
-    fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding> {
-        survey::findings(model, self, steps, survey::Bearings::new(), is_misfit)
+    fn findings(&self, model: &Model, steps: &[Step], fits_nothing: bool) -> Vec<Finding> {
+        survey::findings(model, self, steps, survey::Bearings::new(), fits_nothing)
     }
 }
 

@@ -37,7 +37,7 @@ pub struct Ruling {
 }
 
 /// How one dependency stands to one root.
-enum Standing {
+enum Clearance {
     Cleared {
         passes: usize,
     },
@@ -120,13 +120,13 @@ impl<'a> Clearing<'a> {
                     queue.push_back((dependency, may_be_cleared));
                     continue;
                 }
-                let wanted = match self.standing(dependency, link, root) {
-                    Standing::Cleared { passes } => {
+                let wanted = match self.clearance(dependency, link, root) {
+                    Clearance::Cleared { passes } => {
                         ruling.cleared.push((dependency, passes));
                         continue;
                     }
-                    Standing::Wants(checks) => checks,
-                    Standing::InDoubt => Vec::new(),
+                    Clearance::Wants(checks) => checks,
+                    Clearance::InDoubt => Vec::new(),
                 };
                 ruling.uncleared.extend((!map.is_group(dependency)).then_some(dependency));
                 queue.push_back((dependency, may_be_cleared || !wanted.is_empty()));
@@ -154,10 +154,10 @@ impl<'a> Clearing<'a> {
     }
 
     /// How far passes clear `dependency` of the trouble at `root`.
-    fn standing(&self, dependency: usize, link: Link, root: Root) -> Standing {
+    fn clearance(&self, dependency: usize, link: Link, root: Root) -> Clearance {
         let Facts { map, histories, margins, .. } = self.facts;
         if self.facts.looks_unwell(dependency) {
-            return Standing::InDoubt;
+            return Clearance::InDoubt;
         }
         let span = self.span_of_trouble(root);
         let counts_of = |check: usize| histories[check].counts_within(span, root.symptom);
@@ -176,20 +176,20 @@ impl<'a> Clearing<'a> {
         let stray = if root.symptom == Symptom::Slow { STRAY_SLOWNESS } else { STRAY_FAILURES };
         let callers = map.dependents(dependency).len();
         if has_own_word && margins.rules_out(self.counts_of_callers(root, dependency), counts, stray, callers) {
-            return Standing::Cleared { passes: counts.good };
+            return Clearance::Cleared { passes: counts.good };
         }
         // Some checks may be read only once or a few times. Against a steady fault, that has to do.
         let has_said_all = !own.is_empty() && own.iter().all(|&check| histories[check].has_passed_enough());
         if has_said_all && unread.is_empty() && counts.bad == 0 && histories[root.check].is_steady() {
-            return Standing::Cleared { passes: own.iter().map(|&check| histories[check].failures().good).sum() };
+            return Clearance::Cleared { passes: own.iter().map(|&check| histories[check].failures().good).sum() };
         }
         // More readings are in vain if most say nothing, as when a busy host keeps them from showing speed.
         if counts.bad >= FEW_PASSES.max(counts.good) {
-            return Standing::InDoubt;
+            return Clearance::InDoubt;
         }
         let stand_ins = above.into_iter().filter(|&check| self.facts.may_read(check)).take(STAND_INS);
         let repeats = if readable.is_empty() { stand_ins.collect() } else { readable };
-        Standing::Wants([unread, repeats].concat())
+        Clearance::Wants([unread, repeats].concat())
     }
 
     /// The checks of `dependency` whose passes speak for it.

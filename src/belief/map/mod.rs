@@ -213,7 +213,7 @@ impl Belief for MapBelief {
         self.assessment.covered.iter().collect()
     }
 
-    fn findings(&self, model: &Model, steps: &[Step], named: &[usize], _is_misfit: bool) -> Vec<Finding> {
+    fn findings(&self, model: &Model, steps: &[Step], named: &[usize], _fits_nothing: bool) -> Vec<Finding> {
         findings::findings(self.readings.facts(model), &self.assessment, steps, named)
     }
 

@@ -6,14 +6,14 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::prospect::{Dissent, Prospect};
+use super::prospect::{Disagreement, Prospect};
 use super::search::{Explanation, Found, Ledger};
 use crate::belief::bayes::evidence::{Evidence, UNEXPLAINED};
 use crate::model::{Model, OpenWorld, ProbeSet, States};
 
 /// How the posterior divides. All are probabilities.
 #[derive(Debug, Clone, Default)]
-pub struct Standing {
+pub struct Shares {
     /// That the claim is true.
     pub support: f64,
     /// That it is false, and only listed causes are present.
@@ -42,7 +42,7 @@ struct View<'a> {
     is_waived: bool,
     /// The part of [`Evidence::if_touched`] that comes from states against the claim.
     touched_against: f64,
-    /// Where its states begin in [`Scales::dissent`].
+    /// Where its states begin in [`Accumulator::disagreement`].
     offset: usize,
     /// The weight of the explanations with an unlisted fault that were looked at for this probe, and
     /// the sum of each one's weight over its likelihood here.
@@ -50,18 +50,18 @@ struct View<'a> {
     per_likelihood: f64,
 }
 
-struct Scales<'a> {
+struct Accumulator<'a> {
     model: &'a Model,
     world: &'a OpenWorld,
     views: Vec<View<'a>>,
     leader: &'a [usize],
     /// For each state of each probe: the weight that has it there, against the claim.
-    dissent: Vec<Dissent>,
+    disagreement: Vec<Disagreement>,
     /// The chance that an unlisted fault breaks the claim on a probe that the leader leaves alone.
     broken_elsewhere: f64,
     /// The whole weight of the explanations with an unlisted fault.
     with_unlisted: f64,
-    standing: Standing,
+    shares: Shares,
 }
 
 pub fn weigh(
@@ -71,14 +71,14 @@ pub fn weigh(
     found: &Found,
     leader: &[usize],
     waived: &ProbeSet,
-) -> Standing {
-    let mut scales = Scales::new(model, world, ledger, leader, waived);
+) -> Shares {
+    let mut accumulator = Accumulator::new(model, world, ledger, leader, waived);
     let leaders: Vec<usize> = world.disturbed(model, leader).map(|(probe, _)| probe).collect();
-    found.explanations.iter().for_each(|explanation| scales.add(explanation, found.top, &leaders));
-    scales.finish()
+    found.explanations.iter().for_each(|explanation| accumulator.add(explanation, found.top, &leaders));
+    accumulator.finish()
 }
 
-impl<'a> Scales<'a> {
+impl<'a> Accumulator<'a> {
     fn new(model: &'a Model, world: &'a OpenWorld, ledger: &'a Ledger, leader: &'a [usize], waived: &ProbeSet) -> Self {
         let (mut views, mut offset, mut broken_elsewhere) = (Vec::with_capacity(model.probes.len()), 0, 0.0);
         for probe in 0..model.probes.len() {
@@ -102,12 +102,12 @@ impl<'a> Scales<'a> {
             offset += states.len();
             views.push(view);
         }
-        let standing = Standing { elsewhere: vec![0.0; model.hypotheses.len()], ..Standing::default() };
-        let dissent = vec![Dissent::default(); offset];
-        Self { model, world, views, leader, dissent, broken_elsewhere, with_unlisted: 0.0, standing }
+        let shares = Shares { elsewhere: vec![0.0; model.hypotheses.len()], ..Shares::default() };
+        let disagreement = vec![Disagreement::default(); offset];
+        Self { model, world, views, leader, disagreement, broken_elsewhere, with_unlisted: 0.0, shares }
     }
 
-    /// Puts one explanation on the scales. It is looked at on the probes where it departs, and on
+    /// Adds one explanation to the sums. It is looked at on the probes where it departs, and on
     /// `leaders`, where the leader does. On all others, both have the usual state.
     fn add(&mut self, explanation: &Explanation, top: f64, leaders: &[usize]) {
         let Explanation { causes, weights } = explanation;
@@ -126,17 +126,17 @@ impl<'a> Scales<'a> {
             broken = (either(broken.0, here.0), either(broken.1, here.1));
         }
 
-        let standing = &mut self.standing;
+        let shares = &mut self.shares;
         let against = (alone * broken.0, with_unlisted * broken.1);
-        standing.support += (alone - against.0) + (with_unlisted - against.1);
-        standing.rivals += against.0;
-        standing.single_rivals += if causes.len() == 1 { against.0 } else { 0.0 };
-        standing.unlisted += against.1;
-        causes.iter().for_each(|&cause| standing.elsewhere[cause] += against.0 + against.1);
+        shares.support += (alone - against.0) + (with_unlisted - against.1);
+        shares.rivals += against.0;
+        shares.single_rivals += if causes.len() == 1 { against.0 } else { 0.0 };
+        shares.unlisted += against.1;
+        causes.iter().for_each(|&cause| shares.elsewhere[cause] += against.0 + against.1);
         self.with_unlisted += with_unlisted;
     }
 
-    /// Records an explanation's dissent on one probe, where it has any one of `states`. Returns the
+    /// Records an explanation's disagreement on one probe, where it has any one of `states`. Returns the
     /// chances that the claim breaks there, without and with an unlisted fault.
     fn visit(&mut self, probe: usize, states: &[usize], weights: (f64, f64), is_rival: bool) -> (f64, f64) {
         let (view, touch) = (&mut self.views[probe], self.world.touch());
@@ -144,16 +144,16 @@ impl<'a> Scales<'a> {
         let with_unlisted = view.evidence.with_unlisted(alone, touch);
         let mut against = 0.0;
         for &state in states {
-            let (likelihood, dissent) =
-                (view.evidence.likelihood(state) / count, &mut self.dissent[view.offset + state]);
+            let (likelihood, disagreement) =
+                (view.evidence.likelihood(state) / count, &mut self.disagreement[view.offset + state]);
             // Finding out which of several states it is settles nothing if both sides allow it.
             let is_shared = view.expected.contains(&state) && (view.expected.len() == 1 || states.len() > 1);
             let admits = view.admits(state);
             if !admits || is_rival && !is_shared {
-                dissent.listed += weights.0 * (likelihood / alone);
+                disagreement.listed += weights.0 * (likelihood / alone);
             }
             if !admits {
-                dissent.unlisted += weights.1 * ((1.0 - touch) * likelihood / with_unlisted);
+                disagreement.unlisted += weights.1 * ((1.0 - touch) * likelihood / with_unlisted);
                 against += likelihood;
             }
         }
@@ -162,32 +162,34 @@ impl<'a> Scales<'a> {
         (against / alone, ((1.0 - touch) * against + touch * view.touched_against) / with_unlisted)
     }
 
-    fn finish(mut self) -> Standing {
-        let (mut standing, touch) = (self.standing, self.world.touch());
-        let total = standing.support + standing.rivals + standing.unlisted;
-        let Standing { support, rivals, single_rivals, unlisted, elsewhere, .. } = &mut standing;
+    fn finish(mut self) -> Shares {
+        let (mut shares, touch) = (self.shares, self.world.touch());
+        let total = shares.support + shares.rivals + shares.unlisted;
+        let Shares { support, rivals, single_rivals, unlisted, elsewhere, .. } = &mut shares;
         [support, rivals, single_rivals, unlisted].into_iter().chain(elsewhere).for_each(|weight| *weight /= total);
 
-        standing.prospects.reserve(self.views.len());
+        shares.prospects.reserve(self.views.len());
         for (probe, view) in self.views.iter().enumerate() {
             // The first test spares most probes the second.
             let is_odd = view.touched_against > UNEXPLAINED * view.evidence.likelihood(view.expected[0]);
-            if is_odd && view.evidence.misfit(view.states, &view.claimed) > UNEXPLAINED {
-                standing.unexplained.push(probe);
+            if is_odd && view.evidence.lack_of_fit(view.states, &view.claimed) > UNEXPLAINED {
+                shares.unexplained.push(probe);
             }
             let mut per_likelihood = view.per_likelihood;
             if view.is_left_alone() {
                 let likelihood = view.evidence.with_unlisted(view.evidence.likelihood(view.states.usual()), touch);
                 per_likelihood += (self.with_unlisted - view.visited).max(0.0) / likelihood;
             }
-            let dissent = &mut self.dissent[view.offset..][..view.states.len()];
+            let disagreement = &mut self.disagreement[view.offset..][..view.states.len()];
             view.states_against()
-                .for_each(|(state, weight)| dissent[state].unlisted += per_likelihood * touch * weight);
-            dissent.iter_mut().for_each(|d| *d = Dissent { listed: d.listed / total, unlisted: d.unlisted / total });
-            let whole = Dissent { listed: standing.support + standing.rivals, unlisted: standing.unlisted };
-            standing.prospects.push(Prospect::new(view.states, view.evidence, &view.expected, dissent, whole));
+                .for_each(|(state, weight)| disagreement[state].unlisted += per_likelihood * touch * weight);
+            disagreement
+                .iter_mut()
+                .for_each(|d| *d = Disagreement { listed: d.listed / total, unlisted: d.unlisted / total });
+            let whole = Disagreement { listed: shares.support + shares.rivals, unlisted: shares.unlisted };
+            shares.prospects.push(Prospect::new(view.states, view.evidence, &view.expected, disagreement, whole));
         }
-        standing
+        shares
     }
 }
 

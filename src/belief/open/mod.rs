@@ -12,13 +12,13 @@ use super::interface::{Finding, Odds};
 use crate::model::{Causes, Model, OpenWorld, Policy, ProbeSet};
 use crate::policy::{Choice, Planner, Situation};
 use crate::probing::{Step, Terms};
-use claim::Standing;
+use claim::Shares;
 use prospect::Prospect;
 use search::Ledger;
 
 /// The chance of something unlisted at which an incident ends as `no_fit`. Under the model's prior, at
 /// most one in a hundred of those endings is then needless.
-const MISFIT: f64 = 0.99;
+const NO_FIT: f64 = 0.99;
 
 #[derive(Debug, Clone)]
 pub struct Open {
@@ -28,7 +28,7 @@ pub struct Open {
     /// The leading claim's causes, the one that explains most first.
     leader: Causes,
     nearest: Causes,
-    standing: Standing,
+    shares: Shares,
 }
 
 impl Open {
@@ -39,20 +39,20 @@ impl Open {
             unreadable: ProbeSet::none(model.probes.len()),
             leader: Causes::new(),
             nearest: Causes::new(),
-            standing: Standing::default(),
+            shares: Shares::default(),
         };
         belief.update(model, steps);
         belief
     }
 
     fn prospect(&self, probe: usize) -> Prospect {
-        self.standing.prospects[probe]
+        self.shares.prospects[probe]
     }
 
     /// The paper's policies know only of single causes, so they choose while those hold most of the doubt.
     fn has_guide(&self, model: &Model, usable: &ProbeSet) -> bool {
         let leader = self.leader[0];
-        let is_between_single_causes = self.leader.len() == 1 && 2.0 * self.standing.single_rivals > self.doubt();
+        let is_between_single_causes = self.leader.len() == 1 && 2.0 * self.shares.single_rivals > self.doubt();
         let rival = self.likeliest(model, 2).into_iter().find(|&rival| rival != leader);
         let separates =
             |rival: usize| usable.iter().any(|probe| model.probes[probe].likelihoods.separates(leader, rival));
@@ -61,8 +61,8 @@ impl Open {
 
     /// The chances that `hypothesis` is present and that it is not, each summed on its own.
     fn presence(&self, hypothesis: usize) -> (f64, f64) {
-        let (claimed, elsewhere) = (self.leader.contains(&hypothesis), self.standing.elsewhere[hypothesis]);
-        let (support, neither) = (self.standing.support, (self.doubt() - elsewhere).max(0.0));
+        let (claimed, elsewhere) = (self.leader.contains(&hypothesis), self.shares.elsewhere[hypothesis]);
+        let (support, neither) = (self.shares.support, (self.doubt() - elsewhere).max(0.0));
         if claimed { ((support + elsewhere).min(1.0), neither) } else { (elsewhere, support + neither) }
     }
 
@@ -79,7 +79,7 @@ impl Open {
         if best.0.unlisted > 0.5 && !found.nearest.is_empty() && found.nearest != found.leader {
             best = Some(weigh(&found.nearest)).filter(|other| other.0.support > best.0.support).unwrap_or(best);
         }
-        (self.standing, self.leader) = best;
+        (self.shares, self.leader) = best;
         self.nearest = found.nearest;
         if self.leader.len() > 1 {
             self.leader.sort_by_cached_key(|&cause| std::cmp::Reverse(explained(model, ledger, cause)));
@@ -102,7 +102,7 @@ impl Posterior for Open {
     }
 
     fn doubt(&self) -> f64 {
-        (self.standing.rivals + self.standing.unlisted).min(1.0)
+        (self.shares.rivals + self.shares.unlisted).min(1.0)
     }
 
     /// Once the claim is likelier than not, its causes lead in their own order.
@@ -139,8 +139,8 @@ impl Posterior for Open {
         (within, self.doubt() - within)
     }
 
-    fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding> {
-        survey::findings(model, self, steps, survey::Bearings::new(), is_misfit)
+    fn findings(&self, model: &Model, steps: &[Step], fits_nothing: bool) -> Vec<Finding> {
+        survey::findings(model, self, steps, survey::Bearings::new(), fits_nothing)
     }
 
     fn nearest(&self) -> &[usize] {
@@ -148,7 +148,7 @@ impl Posterior for Open {
     }
 
     fn unexplained(&self) -> &[usize] {
-        &self.standing.unexplained
+        &self.shares.unexplained
     }
 
     fn left_out(&self) -> Option<&ProbeSet> {
@@ -182,11 +182,11 @@ impl Odds for Open {
     }
 
     fn unlisted(&self) -> f64 {
-        self.standing.unlisted
+        self.shares.unlisted
     }
 
     fn fits_nothing(&self) -> bool {
-        self.unlisted() > MISFIT
+        self.unlisted() > NO_FIT
     }
 }
 

@@ -12,7 +12,7 @@ const SLIGHT: f64 = 0.01;
 
 /// Posterior weight that expects another state of a probe than the leader does.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Dissent {
+pub struct Disagreement {
     /// From explanations with listed causes only.
     pub listed: f64,
     /// From those with an unlisted fault.
@@ -30,22 +30,22 @@ pub struct Prospect {
 }
 
 impl Prospect {
-    /// `dissent` is by state, and `whole` is all the weight of each kind, dissenting or not.
+    /// `disagreement` is by state, and `whole` is all the weight of each kind, disagreeing or not.
     pub(super) fn new(
         states: &States,
         evidence: &Evidence,
         expected: &[usize],
-        dissent: &[Dissent],
-        whole: Dissent,
+        disagreement: &[Disagreement],
+        whole: Disagreement,
     ) -> Self {
         let turn = if evidence.is_read() { Turn::Repeat } else { Turn::First };
-        let agreeing = dissent.iter().fold(whole, |left, state| Dissent {
+        let agreeing = disagreement.iter().fold(whole, |left, state| Disagreement {
             listed: (left.listed - state.listed).max(0.0),
             unlisted: (left.unlisted - state.unlisted).max(0.0),
         });
         let total: f64 = expected.iter().map(|&state| evidence.likelihood(state)).sum();
         let mut prospect = Self::default();
-        for (state, weight) in dissent.iter().enumerate().filter(|(_, weight)| weight.both() > 0.0) {
+        for (state, weight) in disagreement.iter().enumerate().filter(|(_, weight)| weight.both() > 0.0) {
             for &own in expected.iter().filter(|&&own| own != state) {
                 let chance = evidence.likelihood(own) / total;
                 let contrast = chance * states.contrast(own, state, turn);
@@ -56,9 +56,10 @@ impl Prospect {
             }
         }
 
-        // The dissenters differ among themselves too, which is most of what there is to learn at first.
-        let listed = dissent[..states.listed()].iter().map(|weight| weight.listed);
-        let others: SmallVec<[f64; 64]> = dissent.iter().map(|other| other.listed / 2.0 + other.unlisted).collect();
+        // Those that disagree with the leader differ among themselves too, which is most of what there is to learn at first.
+        let listed = disagreement[..states.listed()].iter().map(|weight| weight.listed);
+        let others: SmallVec<[f64; 64]> =
+            disagreement.iter().map(|other| other.listed / 2.0 + other.unlisted).collect();
         let slight = SLIGHT * listed.clone().fold(0.0, f64::max);
         for (state, weight) in listed.enumerate().filter(|&(_, weight)| weight > slight).take(COMPARED) {
             prospect.information += weight * states.total_contrast(state, &others, turn);
@@ -67,7 +68,7 @@ impl Prospect {
     }
 }
 
-impl Dissent {
+impl Disagreement {
     fn both(self) -> f64 {
         self.listed + self.unlisted
     }

@@ -90,8 +90,8 @@ impl Posterior for Related {
         self.weights.reach(|rival| probes.iter().any(|probe| self.separates(model, probe, rival)))
     }
 
-    fn findings(&self, model: &Model, steps: &[Step], is_misfit: bool) -> Vec<Finding> {
-        survey::findings(model, self, steps, bearings::bearings(model, self.weights.leader(), steps), is_misfit)
+    fn findings(&self, model: &Model, steps: &[Step], fits_nothing: bool) -> Vec<Finding> {
+        survey::findings(model, self, steps, bearings::bearings(model, self.weights.leader(), steps), fits_nothing)
     }
 
     fn cross_checks(&self, model: &Model, informative: usize, delta: f64) -> usize {

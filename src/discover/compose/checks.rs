@@ -1,6 +1,6 @@
 //! The best checks that can be had for a Compose service, from its host.
 
-use crate::discover::inventory::{Check, Component};
+use crate::discover::inventory::{CheckKeys, Component};
 use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server};
 use crate::discover::yaml::Node;
 
@@ -17,7 +17,7 @@ struct Port {
 }
 
 /// `container` is the check that names its container. A replica's own ports cannot be told from its twins'.
-pub fn add(component: &mut Component, name: &str, service: &Node, container: Check, is_replica: bool) {
+pub fn add(component: &mut Component, name: &str, service: &Node, container: CheckKeys, is_replica: bool) {
     let server = known_server(name, service);
     let ports = Vec::from_iter(service.all_at("ports").iter().filter_map(published).filter(|_| !is_replica));
     let is_unusual_server =

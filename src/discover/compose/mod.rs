@@ -10,7 +10,7 @@ use std::path::Path;
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 
-use super::inventory::{Check, Component, Inventory};
+use super::inventory::{CheckKeys, Component, Inventory};
 use super::known::{self, has_word, image_name};
 use super::mentions;
 use super::yaml::{File, Node};
@@ -63,7 +63,7 @@ pub fn read(files: &[File], profiles: &[String]) -> Result<Inventory> {
     for (service_name, service) in application.lasting.clone() {
         let mut component = Component::new(service_name);
         application.add_dependencies(&mut component, service)?;
-        let mut container = Check::new("container").with("service", service_name);
+        let mut container = CheckKeys::new("container").with("service", service_name);
         if let Some(name) = &name {
             container = container.with("project", name);
         }
@@ -242,7 +242,7 @@ fn is_telemetry(name: &str, service: &Node) -> bool {
 fn with_checks(
     mut component: Component,
     service: &Node,
-    container: Check,
+    container: CheckKeys,
     taken: &IndexMap<&str, &Node>,
 ) -> Vec<Component> {
     let name = component.name.clone();

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, stream};
 
-use super::inventory::{Check, Component, Inventory};
+use super::inventory::{CheckKeys, Component, Inventory};
 use super::known::{Protocol, is_telemetry};
 use crate::common::subject::Subject;
 use crate::common::text::{count, some_of};
@@ -95,8 +95,8 @@ async fn describe(server: &Server, place: usize, calls: &BTreeSet<Call>) -> Comp
         }
     }
     component.checks.extend(bare.filter(|_| !component.is_asked));
-    component.checks.extend(server.unit.iter().map(|unit| Check::new("systemd").with("unit", unit)));
-    component.checks.extend(server.container.iter().map(|name| Check::new("container").with("container", name)));
+    component.checks.extend(server.unit.iter().map(|unit| CheckKeys::new("systemd").with("unit", unit)));
+    component.checks.extend(server.container.iter().map(|name| CheckKeys::new("container").with("container", name)));
     component
 }
 
@@ -142,7 +142,8 @@ fn point_out_replicas(caller: &mut Component, servers: &[Server]) {
 fn place_of_unit(components: &mut Vec<Component>, unit: &str) -> usize {
     let name = unit.trim_end_matches(".service");
     components.iter().position(|component| component.name == name).unwrap_or_else(|| {
-        components.push(Component { checks: vec![Check::new("systemd").with("unit", unit)], ..Component::new(name) });
+        components
+            .push(Component { checks: vec![CheckKeys::new("systemd").with("unit", unit)], ..Component::new(name) });
         components.len() - 1
     })
 }

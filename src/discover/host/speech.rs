@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::common::subject::Subject;
 use crate::common::value::Value;
-use crate::discover::inventory::Check;
+use crate::discover::inventory::CheckKeys;
 use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server};
 use crate::probes::allow::Allowed;
 use crate::probes::job::Job;
@@ -22,7 +22,7 @@ const TOUCHY_PROGRAMS: [&str; 6] = ["sshd", "cupsd", "p910nd", "dlv", "gdbserver
 
 pub enum Speech {
     /// With a check that gets an answer.
-    Understood(Check),
+    Understood(CheckKeys),
     Unknown,
     /// Its server punishes visits, or acts on them.
     NotToBeVisited,
@@ -97,7 +97,7 @@ async fn first_understood(protocols: &[Protocol], place: &str) -> Speech {
 }
 
 /// The outcome, which may also be `error` or `timed out`, and what was said with it.
-async fn run(check: &Check, timeout: Duration) -> (String, String) {
+async fn run(check: &CheckKeys, timeout: Duration) -> (String, String) {
     let attempt = async {
         let written: toml::Table = format!("check = {}", check.0).parse().map_err(|_| String::new())?;
         let mut keys = written["check"].as_table().cloned().unwrap_or_default();

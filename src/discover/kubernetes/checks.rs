@@ -1,7 +1,7 @@
 //! The best check that can be had for a workload, through one of its Services.
 
 use super::objects::{Objects, Workload};
-use crate::discover::inventory::Check;
+use crate::discover::inventory::CheckKeys;
 use crate::discover::known::{DEBUGGER_PORTS, Protocol, Server, has_word};
 use crate::discover::yaml::Node;
 
@@ -15,7 +15,7 @@ struct Way<'a> {
 }
 
 /// The check, and whether it asks the server something. `None` if no Service leads to the workload.
-pub fn best(objects: &Objects, name: &str, workload: &Workload) -> Option<(Check, bool)> {
+pub fn best(objects: &Objects, name: &str, workload: &Workload) -> Option<(CheckKeys, bool)> {
     let ways = ways(objects, workload);
     let spoken = |way: &Way| {
         let server = Server::of_image(way.container.text_at("image").unwrap_or(""), name);
@@ -68,7 +68,7 @@ fn ways<'a>(objects: &Objects<'a>, workload: &Workload<'a>) -> Vec<Way<'a>> {
 }
 
 /// What the kubelet asks on this port. Headers and queries are not copied, since they may hold secrets.
-fn like_its_probe(way: &Way) -> Option<Check> {
+fn like_its_probe(way: &Way) -> Option<CheckKeys> {
     let mut probes =
         ["readinessProbe", "livenessProbe", "startupProbe"].into_iter().filter_map(|key| way.container.get(key));
     let is_here =

@@ -60,7 +60,7 @@ impl Diagnosis {
     pub fn record(&self) -> Record {
         let (incident, model) = (&self.incident, self.incident.model());
         let readings = incident.steps().iter().map(|step| {
-            let (value, qualifier) = model.spell(step.probe, step.reading);
+            let (value, qualifier) = model.to_value(step.probe, step.reading);
             let (value, note) = self.remarks.get(&step.ticket).cloned().unwrap_or((value, None));
             let probe = model.probes[step.probe].name.clone();
             let alone = step.was_alone && model.as_map().is_some();

@@ -102,7 +102,7 @@ impl Likelihoods {
         Self { family, classes, class_of, times_out, is_correlated, outlier_rate, sees_past_outliers, background }
     }
 
-    /// Has each correlated reading follow the one before, even if that was wild. Calibrations of the first
+    /// Has each correlated reading follow the one before, even if that was an outlier. Calibrations of the first
     /// format were measured under this rule.
     pub(in crate::model) fn follow_outliers(&mut self) {
         self.sees_past_outliers = false;
@@ -140,11 +140,11 @@ impl Likelihoods {
         self.background
     }
 
-    /// The log density of `reading` if it times out as `row` does, and otherwise comes from `wild`.
-    pub(in crate::model) fn ln_density_if_wild(&self, row: usize, reading: Reading, wild: Background) -> f64 {
+    /// The log density of `reading` if it times out as `row` does, and otherwise comes from `outlier`.
+    pub(in crate::model) fn ln_density_if_outlier(&self, row: usize, reading: Reading, outlier: Background) -> f64 {
         match reading {
-            Reading::Number(x) => self.of(row).ln_answer + wild.ln_density(self.point(x)),
-            Reading::Category(index) => self.of(row).ln_answer + wild.ln_density(index.into()),
+            Reading::Number(x) => self.of(row).ln_answer + outlier.ln_density(self.point(x)),
+            Reading::Category(index) => self.of(row).ln_answer + outlier.ln_density(index.into()),
             Reading::TimedOut | Reading::Foreign | Reading::Qualified(_) => self.of(row).timeout_rate.ln(),
         }
     }
@@ -185,21 +185,21 @@ impl Likelihoods {
         }
     }
 
-    /// The log density of an answer at `x` that has `ln_tame` unless it is wild, and the chance that it is not.
-    pub(in crate::model) fn with_outliers(&self, hypothesis: usize, x: f64, ln_tame: f64) -> (f64, f64) {
+    /// The log density of an answer at `x` that has `ln_inlier` unless it is an outlier, and the chance that it is not.
+    pub(in crate::model) fn with_outliers(&self, hypothesis: usize, x: f64, ln_inlier: f64) -> (f64, f64) {
         if self.outlier_rate == 0.0 {
-            return (self.of(hypothesis).ln_answer + ln_tame, 1.0);
+            return (self.of(hypothesis).ln_answer + ln_inlier, 1.0);
         }
-        let tame = (-self.outlier_rate).ln_1p() + ln_tame;
-        let both = ln_sum(tame, self.outlier_rate.ln() + self.background.ln_density(x));
-        (self.of(hypothesis).ln_answer + both, (tame - both).exp())
+        let inlier = (-self.outlier_rate).ln_1p() + ln_inlier;
+        let both = ln_sum(inlier, self.outlier_rate.ln() + self.background.ln_density(x));
+        (self.of(hypothesis).ln_answer + both, (inlier - both).exp())
     }
 
     pub(in crate::model) fn ln_background(&self, x: f64) -> f64 {
         self.ln_half() + self.background.ln_density(x)
     }
 
-    /// The reading at `point`, unless it times out or is wild.
+    /// The reading at `point`, unless it times out or is an outlier.
     pub(in crate::model) fn sample_around(&self, hypothesis: usize, point: f64, rng: &mut impl Rng) -> Reading {
         if rng.random_bool(self.of(hypothesis).timeout_rate) {
             return Reading::TimedOut;
@@ -268,8 +268,8 @@ impl Likelihoods {
             return self.weigh(reading, trail.follow(number), log_weights);
         }
         let x = self.point(number);
-        let (ln_wild, base) = (self.background.ln_density(x), self.classes[0].shape.ln_base(x));
-        let densities = trail.filter(x, self.classes.len(), self.outlier_rate * ln_wild.exp(), |class, last| {
+        let (ln_outlier, base) = (self.background.ln_density(x), self.classes[0].shape.ln_base(x));
+        let densities = trail.filter(x, self.classes.len(), self.outlier_rate * ln_outlier.exp(), |class, last| {
             let class = &self.classes[class];
             let shape = last.map_or_else(|| class.shape.clone(), |(last, age)| class.long_after(last, age));
             (1.0 - self.outlier_rate) * (shape.ln_kernel(x) + base).exp()
@@ -277,7 +277,7 @@ impl Likelihoods {
         for (weight, &class) in log_weights.iter_mut().zip(&self.class_of) {
             *weight += self.classes[usize::from(class)].ln_answer + densities[usize::from(class)];
         }
-        self.ln_half() + ln_wild
+        self.ln_half() + ln_outlier
     }
 
     /// Draws a first reading as if `hypothesis` were true.
@@ -291,9 +291,9 @@ impl Likelihoods {
         if self.times_out && rng.random_bool(class.timeout_rate) {
             return Reading::TimedOut;
         }
-        let is_wild = self.outlier_rate > 0.0 && rng.random_bool(self.outlier_rate);
-        let wild = is_wild.then(|| self.family.reading_at(self.background.sample(rng)));
-        let level = wild.filter(|_| !self.sees_past_outliers).unwrap_or_else(|| {
+        let is_outlier = self.outlier_rate > 0.0 && rng.random_bool(self.outlier_rate);
+        let outlier = is_outlier.then(|| self.family.reading_at(self.background.sample(rng)));
+        let level = outlier.filter(|_| !self.sees_past_outliers).unwrap_or_else(|| {
             self.family.reading_at(match trail.last() {
                 Some(previous) => class.after(self.point(previous)).sample(rng),
                 None => class.shape.sample(rng),
@@ -302,7 +302,7 @@ impl Likelihoods {
         if let (Reading::Number(number), true) = (level, self.is_correlated) {
             trail.follow(number);
         }
-        wild.unwrap_or(level)
+        outlier.unwrap_or(level)
     }
 
     /// The evidence for `i` over `j` that one reading gives on average when `i` is true, in nats.
@@ -329,9 +329,9 @@ impl Likelihoods {
         self.contrast_given(i, j, x.contrast(&y))
     }
 
-    /// The [`contrast`](Self::contrast) if answers that are not wild have `tame`.
-    pub fn contrast_given(&self, i: usize, j: usize, tame: f64) -> f64 {
-        let (answered, p, q) = ((1.0 - self.outlier_rate) * tame, self.of(i).timeout_rate, self.of(j).timeout_rate);
+    /// The [`contrast`](Self::contrast) if answers that are not outliers have `inlier`.
+    pub fn contrast_given(&self, i: usize, j: usize, inlier: f64) -> f64 {
+        let (answered, p, q) = ((1.0 - self.outlier_rate) * inlier, self.of(i).timeout_rate, self.of(j).timeout_rate);
         if !self.times_out {
             return answered.max(1e-30);
         }
@@ -365,9 +365,9 @@ impl Likelihoods {
 
     /// The log density at `x` of any of this probe's shapes, with outliers mixed in.
     fn mixer(&self, x: f64) -> impl Fn(&Shape) -> f64 {
-        let tame = (-self.outlier_rate).ln_1p() + self.classes[0].shape.ln_base(x);
-        let wild = self.outlier_rate.ln() + self.background.ln_density(x);
-        move |shape| ln_sum(tame + shape.ln_kernel(x), wild)
+        let inlier = (-self.outlier_rate).ln_1p() + self.classes[0].shape.ln_base(x);
+        let outlier = self.outlier_rate.ln() + self.background.ln_density(x);
+        move |shape| ln_sum(inlier + shape.ln_kernel(x), outlier)
     }
 
     /// Mixtures have no closed form, so this integrates over `a` and over the background. The
@@ -380,7 +380,7 @@ impl Likelihoods {
         };
         let (mean, sd) = a.moments();
         let steps = (0..NODES).map(|k| (k as f64 + 0.5) / NODES as f64);
-        let (points, wild_points): (Vec<f64>, Vec<f64>) = match a {
+        let (points, outlier_points): (Vec<f64>, Vec<f64>) = match a {
             Shape::Table(cells) => (0..cells.len()).map(|cell| (cell as f64, cell as f64)).unzip(),
             _ => steps
                 .map(|u| {
@@ -397,8 +397,8 @@ impl Likelihoods {
             let density = (a.ln_kernel(x) + a.ln_base(x)).exp();
             (sum + density * log_ratio(x), mass + density)
         });
-        let wild = wild_points.iter().map(|&x| log_ratio(x)).sum::<f64>() / wild_points.len() as f64;
-        let integral = (1.0 - self.outlier_rate) * sum / mass + self.outlier_rate * wild;
+        let outlier = outlier_points.iter().map(|&x| log_ratio(x)).sum::<f64>() / outlier_points.len() as f64;
+        let integral = (1.0 - self.outlier_rate) * sum / mass + self.outlier_rate * outlier;
         // Mixing never adds evidence. Where the shapes all but coincide, the nodes miss the
         // difference and that bound is the better figure.
         let bound = (1.0 - self.outlier_rate) * a.divergence(b);

@@ -26,16 +26,16 @@ const APART: f64 = 0.1;
 /// Unlisted levels lie this many deviations from an entry, and keep this contrast with all others.
 const LEVEL_STEP: f64 = 4.0;
 const LEVEL_APART: f64 = 0.5;
-/// The share of a stuck probe's readings, and of a part-time one's, that show the fault.
+/// The share of a stuck probe's readings, and of an intermittent one's, that show the fault.
 const STUCK: f64 = 0.98;
-const PART_TIME: f64 = 0.3;
-/// With fewer uses a part-time fault could never be ruled out, so none is looked for.
-const PART_TIME_USES: u32 = 10;
+const INTERMITTENT: f64 = 0.3;
+/// With fewer uses an intermittent fault could never be ruled out, so none is looked for.
+const INTERMITTENT_USES: u32 = 10;
 /// The chance of a [foreign](Reading::Foreign) reading in any other state. One is a reason to look again.
 const FLUKE: f64 = 1e-3;
-/// Wild readings spread this much wider than the entries, so that an ordinary reading counts against them.
-const WILD_SPREAD: f64 = 10.0;
-/// Outcomes, or entries, beyond which states are not made for each. The wild states cover the rest.
+/// Outliers spread this much wider than the entries, so that an ordinary reading counts against them.
+const OUTLIER_SPREAD: f64 = 10.0;
+/// Outcomes, or entries, beyond which states are not made for each. The outlier states cover the rest.
 const ITEMISED: usize = 16;
 /// Contrasts are kept for up to this many listed states, and otherwise worked out when needed.
 const TABULATED: usize = 64;
@@ -50,7 +50,7 @@ pub struct States {
     blends: Vec<Blend>,
     /// How likely an unlisted fault is to put the probe in each state.
     chances: Vec<f64>,
-    wild: Background,
+    outlier: Background,
     /// Listed states × rows, for a probe with `max_uses`: whether the row is [`UNREMARKABLE`].
     unremarkable: Vec<bool>,
     /// Listed states × all states, for a first reading and for a repeat.
@@ -66,7 +66,7 @@ struct Blend {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Oddity {
-    Wild,
+    Outlier,
     Foreign,
 }
 
@@ -97,11 +97,11 @@ impl States {
         };
         let listed = rows.classes();
 
-        let has_part_time = probe.max_uses.is_none_or(|uses| uses >= PART_TIME_USES);
+        let has_intermittent = probe.max_uses.is_none_or(|uses| uses >= INTERMITTENT_USES);
         add_apart(&mut rows, levels(&probe.likelihoods.by_class(), usual), LEVEL_APART);
         let mut is_steady = Vec::new();
         let mut blends = Vec::new();
-        for share in [STUCK, PART_TIME].into_iter().filter(|&share| share == STUCK || has_part_time) {
+        for share in [STUCK, INTERMITTENT].into_iter().filter(|&share| share == STUCK || has_intermittent) {
             let stuck = outcomes(&rows.entry(usual), share);
             add_apart(&mut rows, stuck, APART);
             is_steady.resize(rows.classes() - listed, share == STUCK);
@@ -110,14 +110,14 @@ impl States {
         is_steady.extend(blends.iter().map(|blend| blend.share == STUCK));
 
         let chances = chances(&priors, usual, &is_steady, is_sparse);
-        let wild = probe.likelihoods.background().widened(WILD_SPREAD);
+        let outlier = probe.likelihoods.background().widened(OUTLIER_SPREAD);
         let mut states = Self {
             rows,
             listed,
             usual,
             blends,
             chances,
-            wild,
+            outlier,
             unremarkable: Vec::new(),
             contrasts: Default::default(),
         };
@@ -232,10 +232,10 @@ impl States {
         }
         logs.resize(self.rows.classes(), 0.0);
         self.rows.weigh_next(reading, trail, &mut logs);
-        let (usual, wild) = (logs[self.usual], self.rows.ln_density_if_wild(self.usual, reading, self.wild));
+        let (usual, outlier) = (logs[self.usual], self.rows.ln_density_if_outlier(self.usual, reading, self.outlier));
         logs.extend(self.blends.iter().map(|blend| {
             let kept = (1.0 - blend.share).ln() + usual;
-            if blend.with == Oddity::Wild { ln_sum(kept, blend.share.ln() + wild) } else { kept }
+            if blend.with == Oddity::Outlier { ln_sum(kept, blend.share.ln() + outlier) } else { kept }
         }));
         logs
     }
@@ -246,7 +246,7 @@ impl States {
         match (self.rows.sample_next(self.usual, trail, rng), rng.random_bool(blend.share).then_some(blend.with)) {
             (_, Some(Oddity::Foreign)) => Reading::Foreign,
             (reading @ Reading::TimedOut, _) | (reading, None) => reading,
-            (_, Some(Oddity::Wild)) => self.rows.family().reading_at(self.wild.sample(rng)),
+            (_, Some(Oddity::Outlier)) => self.rows.family().reading_at(self.outlier.sample(rng)),
         }
     }
 
@@ -258,8 +258,8 @@ impl States {
         let Some(Blend { share, with }) = self.blend(other) else { return self.rows.contrast(listed, other, turn) };
         // Roughly the likelihood ratio of the blend for a typical reading of the listed state.
         let [own, usual] = [listed, self.usual].map(|row| self.rows.entry(row).timeout_rate.unwrap_or(0.0));
-        let wild = (own * usual).sqrt() + ((1.0 - own) * (1.0 - usual) / WILD_SPREAD).sqrt();
-        let odd = if with == Oddity::Wild { wild * wild } else { 0.0 };
+        let outlier = (own * usual).sqrt() + ((1.0 - own) * (1.0 - usual) / OUTLIER_SPREAD).sqrt();
+        let odd = if with == Oddity::Outlier { outlier * outlier } else { 0.0 };
         1.0 - ((1.0 - share) * (1.0 - self.rows.contrast(listed, self.usual, turn)).powi(2) + share * odd).sqrt()
     }
 }
@@ -305,10 +305,10 @@ fn outcomes(usual: &Entry, share: f64) -> Vec<Entry> {
 /// The ways in which a `share` of the readings can be odd that no row covers.
 fn oddities(rows: &Likelihoods, share: f64) -> impl Iterator<Item = Oddity> + use<> {
     let has_more_outcomes = rows.family().cells().is_none_or(|cells| cells > ITEMISED);
-    // A wild reading would mislead the usual state about the next, if that follows the last.
-    let wild = has_more_outcomes && (share == STUCK || !rows.is_correlated());
+    // An outlier would mislead the usual state about the next, if that follows the last.
+    let outlier = has_more_outcomes && (share == STUCK || !rows.is_correlated());
     let foreign = share == STUCK || !rows.times_out() || !rows.family().categories().is_empty();
-    [(wild, Oddity::Wild), (foreign, Oddity::Foreign)].into_iter().filter(|(is, _)| *is).map(|(_, oddity)| oddity)
+    [(outlier, Oddity::Outlier), (foreign, Oddity::Foreign)].into_iter().filter(|(is, _)| *is).map(|(_, oddity)| oddity)
 }
 
 /// Shares the chances out among the listed states, which have these `priors`, and the unlisted ones.

@@ -2,15 +2,15 @@
 
 use smallvec::SmallVec;
 
-/// Readings remembered. A longer run of wild ones is taken to have hidden the level altogether.
+/// Readings remembered. A longer run of outliers is taken to have hidden the level altogether.
 const DEPTH: usize = 8;
 
-/// A probe's latest points, and each class's guess at which of them was the last that was not wild.
+/// A probe's latest points, and each class's guess at which of them was the last that was not an outlier.
 #[derive(Debug, Clone, Default)]
 pub struct Trail {
     /// Newest first.
     points: SmallVec<[f64; 2]>,
-    /// For each class: the chance of each point, and last of none. Empty where nothing is wild.
+    /// For each class: the chance of each point, and last of none. Empty where nothing is an outlier.
     chances: Vec<[f64; DEPTH + 1]>,
 }
 
@@ -19,7 +19,7 @@ impl Trail {
         self.points.first().copied()
     }
 
-    /// Remembers `number` alone, with no thought that it may be wild, and returns the one before.
+    /// Remembers `number` alone, with no thought that it may be an outlier, and returns the one before.
     pub(in crate::model) fn follow(&mut self, number: f64) -> Option<f64> {
         let before = self.last();
         self.points.clear();
@@ -29,24 +29,24 @@ impl Trail {
 
     /// Takes in `point`, and returns its log density under each of `classes` classes.
     ///
-    /// `wild` is the point's weight as a wild reading. `tame` gives its weight as a true one, from a
+    /// `outlier` is the point's weight as an outlier. `inlier` gives its weight as a true one, from a
     /// class and the last true point with its age in readings, if there is one.
     pub(in crate::model) fn filter(
         &mut self,
         point: f64,
         classes: usize,
-        wild: f64,
-        tame: impl Fn(usize, Option<(f64, i32)>) -> f64,
+        outlier: f64,
+        inlier: impl Fn(usize, Option<(f64, i32)>) -> f64,
     ) -> Vec<f64> {
         self.chances.resize(classes, std::array::from_fn(|place| f64::from(place == DEPTH)));
         let weigh = |(class, chances): (usize, &mut [f64; DEPTH + 1])| {
             let known = self.points.iter().zip(1..).zip(&*chances);
-            let as_true = known.map(|((&last, age), chance)| chance * tame(class, Some((last, age)))).sum::<f64>()
-                + chances[DEPTH] * tame(class, None);
-            let density = (as_true + wild).max(f64::MIN_POSITIVE);
+            let as_true = known.map(|((&last, age), chance)| chance * inlier(class, Some((last, age)))).sum::<f64>()
+                + chances[DEPTH] * inlier(class, None);
+            let density = (as_true + outlier).max(f64::MIN_POSITIVE);
             chances[DEPTH - 1] += chances[DEPTH];
             chances.rotate_right(1);
-            chances.iter_mut().for_each(|chance| *chance *= wild / density);
+            chances.iter_mut().for_each(|chance| *chance *= outlier / density);
             chances[0] = as_true / density;
             density.ln()
         };

@@ -94,7 +94,7 @@ impl Forecast {
         let (x, shape) = (own.point_of(reading), own.shape(self.cause));
         let (mean, sd) = self.expected(relations, Place { member, is_later: false });
         // The reading's density, and what it shows of the deviation: its mean, and the share of its variance that goes.
-        let (ln_tame, z, settled, distance) = if let Shape::Gaussian { mean: centre, .. } = shape {
+        let (ln_inlier, z, settled, distance) = if let Shape::Gaussian { mean: centre, .. } = shape {
             let (z, scale) = ((x - centre - mean) / sd, self.inflation.sqrt());
             self.note_distance(relations, z / scale);
             (tails.ln_density(z / scale) - (sd * scale).ln(), z, 1.0, z / scale)
@@ -103,18 +103,18 @@ impl Forecast {
             let given = Between::new((low * whole - mean) / sd, (high * whole - mean) / sd);
             let ratio = (1.0 - UNRELATED) * given.chance / Between::new(low, high).chance.max(1e-200);
             let trust = ratio / (ratio + UNRELATED);
-            let ln_tame = shape.ln_kernel(x) + shape.ln_base(x) + (ratio + UNRELATED).ln();
-            (ln_tame, trust * given.mean, trust * (1.0 - given.variance), given.mean)
+            let ln_inlier = shape.ln_kernel(x) + shape.ln_base(x) + (ratio + UNRELATED).ln();
+            (ln_inlier, trust * given.mean, trust * (1.0 - given.variance), given.mean)
         };
-        let (ln_density, tame) = own.with_outliers(self.cause, x, ln_tame);
+        let (ln_density, inlier) = own.with_outliers(self.cause, x, ln_inlier);
 
         let mut lesson = self.covariances_with(relations, member);
         lesson.iter_mut().for_each(|covariance| *covariance /= sd);
         let mut later = lesson.clone();
         relations.carry_over(self.cause, &mut later);
-        let weight = (tame * settled).sqrt();
+        let weight = (inlier * settled).sqrt();
         for (moment, lesson) in [&mut lesson, &mut later].into_iter().enumerate() {
-            self.means[moment].iter_mut().zip(&*lesson).for_each(|(mean, pull)| *mean += tame * z * pull);
+            self.means[moment].iter_mut().zip(&*lesson).for_each(|(mean, pull)| *mean += inlier * z * pull);
             lesson.iter_mut().for_each(|pull| *pull *= weight);
             learn(&mut self.variances[moment], lesson);
         }

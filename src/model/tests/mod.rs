@@ -83,7 +83,7 @@ fn correlated_readings_give_the_evidence_that_is_planned_for() {
 }
 
 #[test]
-fn a_wild_reading_does_not_mislead_about_the_next() {
+fn an_outlier_does_not_mislead_about_the_next() {
     let model = pair(PROBES[13]);
     let evidence = |numbers: &[f64]| {
         let (mut trail, mut logs) = (Trail::default(), [0.0; 2]);

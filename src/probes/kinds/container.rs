@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::{Value as Json, json};
 
 use super::login::fixed_text;
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Yield};
 use crate::common::template::Template;
 use crate::common::value::{Qualifier, Value};
 use crate::probes::docker::{Engine, Refusal, project_name};
@@ -295,7 +295,7 @@ fn output(mut pieces: &[u8]) -> Vec<u8> {
 
 #[async_trait]
 impl Kind for Container {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let name = self.name(job)?;
         let engine = Engine::new(self.keys.socket.as_deref(), job);
         let all = if self.keys.service.is_some() { self.of_service(&name, &engine).await? } else { vec![name] };

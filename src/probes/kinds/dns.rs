@@ -15,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
-use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Yield};
+use super::{Contact, Definition, Job, Kind, Pattern, Proof, RunResult, Yield};
 use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::{self, Failure, REFUSED, Read};
@@ -245,7 +245,7 @@ async fn over_tcp(server: SocketAddr, question: &[u8], job: &Job<'_>) -> Result<
 
 #[async_trait]
 impl Kind for Dns {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         self.keys.read.value(OK, self.look_up(job).await, job)
     }
 

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::{Contact, Definition, Job, Kind, Outcome, Pattern, Proof, Yield, category, number};
+use super::{Contact, Definition, Job, Kind, Pattern, Proof, RunResult, Yield, category, number};
 use crate::common::template::Template;
 use crate::common::value::Value;
 use crate::probes::process::Program;
@@ -72,7 +72,7 @@ impl Exec {
 
 #[async_trait]
 impl Kind for Exec {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let finished = self.program.run(job).await?;
         if finished.code != 0 {
             job.note(&finished.complaint());

@@ -15,7 +15,7 @@ use url::{Position, Url};
 
 use super::login::fixed_text;
 use super::page::{Read, Reader};
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Shared, Yield};
 use crate::common::secret;
 use crate::common::template::Template;
 use crate::probes::escape;
@@ -81,7 +81,7 @@ impl FastCgi {
         let path = keys.path.as_ref().unwrap_or(&name);
         ensure!(path.starts_with('/'), "`path` must start with /");
         let url = format!("http://localhost{path}").parse().map_err(anyhow::Error::msg)?;
-        let read = if reader.read == Read::CertificateDays { net::Read::CertificateDays } else { net::Read::Outcome };
+        let read = if reader.read == Read::CertificateDays { net::Read::CertificateDays } else { net::Read::RunResult };
         Ok(Self { tls: tls.if_wanted(keys.tls, read), keys, url, headers, reader })
     }
 
@@ -218,7 +218,7 @@ fn pair(name: &str, value: &[u8]) -> Vec<u8> {
 
 #[async_trait]
 impl Kind for FastCgi {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let route = self.route(job)?;
         if self.reader.read == Read::CertificateDays {
             return route.certificate_days(job).await;

@@ -15,7 +15,7 @@ use tonic::Code;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Shared, Yield};
 use crate::common::template::Template;
 use crate::common::text;
 use crate::probes::escape;
@@ -193,7 +193,7 @@ fn judge(answer: &Answer, job: &Job) -> Result<&'static str, Failure> {
 
 #[async_trait]
 impl Kind for Grpc {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let (route, request) = self.prepare(job)?;
         match self.keys.read {
             Read::CertificateDays => route.certificate_days(job).await,

@@ -9,7 +9,7 @@ use http::Method;
 use serde::Deserialize;
 
 use super::page::{Read, Reader};
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Shared, Yield};
 use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::web::{Answer, Request};
@@ -97,7 +97,7 @@ impl Http {
 
 #[async_trait]
 impl Kind for Http {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let request = self.request(job)?;
         if self.reader.read == Read::CertificateDays {
             return request.route(request.own_proxy().as_ref(), job)?.certificate_days(job).await;

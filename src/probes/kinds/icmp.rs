@@ -12,7 +12,7 @@ use serde::Deserialize;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Yield};
 use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::{self, Failure, REFUSED, Read};
@@ -98,7 +98,7 @@ fn with_checksum(mut packet: [u8; 64]) -> [u8; 64] {
 
 #[async_trait]
 impl Kind for Icmp {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let addresses = net::resolve(&escape::bare_host(&self.0.host, job)?, 0, job).await?;
         self.0.read.value("ok", net::first_to_answer(addresses, job, |address| ping(address, job)).await, job)
     }

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Contact, Job, Kind, Outcome, Proof, Shared, Written, Yield, number};
+use super::{Contact, Job, Kind, Proof, RunResult, Shared, Written, Yield, number};
 use crate::common::secret::{self, Secret};
 use crate::common::template::Template;
 use crate::probes::escape;
@@ -157,7 +157,7 @@ impl<P: Protocol> Login<P> {
 
 #[async_trait]
 impl<P: Protocol> Kind for Login<P> {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let visit = self.prepare(job)?;
         let reply = self.visit(&visit).await;
         match self.keys.read {
@@ -183,7 +183,7 @@ impl<P: Protocol> Kind for Login<P> {
 }
 
 /// No error that a server reports is taken for its own fault, since a pooler or a proxy passes on those of its backend.
-fn reading(reply: Result<Reply, Failure>, read: Read, job: &Job) -> Outcome {
+fn reading(reply: Result<Reply, Failure>, read: Read, job: &Job) -> RunResult {
     let (outcome, words) = match reply {
         Ok(Reply::Fine(value)) if read == Read::Number => {
             // That is how PostgreSQL writes true and false.

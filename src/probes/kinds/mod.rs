@@ -33,7 +33,7 @@ use shared::Shared;
 use super::allow::Allowed;
 use super::job::Job;
 pub use super::outcome::Kind;
-use super::outcome::{Outcome, Yield};
+use super::outcome::{RunResult, Yield};
 use super::proof::{Contact, Proof, Written};
 use super::secrets;
 use crate::common::subject::Subject;
@@ -109,14 +109,14 @@ impl TryFrom<String> for Pattern {
 }
 
 /// Parses a reading strictly: `0,012` is an error, and never 0.
-pub fn number(text: &str) -> Outcome {
+pub fn number(text: &str) -> RunResult {
     let number = text.trim().parse::<f64>().ok().filter(|number| number.is_finite());
     number
         .map(Value::Number)
         .ok_or_else(|| format!("`{}` is not a finite number", text::clip(text.trim(), 64).escape_debug()))
 }
 
-pub fn category(text: &str) -> Outcome {
+pub fn category(text: &str) -> RunResult {
     crate::common::value::check_name(text.trim())
         .map(|()| Value::Category(text.trim().into()))
         .map_err(|why| format!("the category {why}"))

@@ -7,7 +7,7 @@ use regex::Regex;
 use serde::Deserialize;
 use serde_json::Value as Json;
 
-use super::{Job, Outcome, Pattern, Yield, category, number};
+use super::{Job, Pattern, RunResult, Yield, category, number};
 use crate::common::value::{Qualifier, Value};
 use crate::probes::net::body::{Body, MAX_BODY};
 use crate::probes::net::web::Answer;
@@ -52,7 +52,7 @@ impl Statuses {
 #[serde(rename_all = "snake_case")]
 pub enum Read {
     #[default]
-    Outcome,
+    RunResult,
     Success,
     Status,
     Seconds,
@@ -94,7 +94,7 @@ impl Reader {
 
     pub fn yields(&self, may_use_tls: bool) -> Yield {
         match self.read {
-            Read::Outcome => {
+            Read::RunResult => {
                 let answers: &[&str] =
                     if self.statuses.is_some() { &["ok", "mismatch"] } else { &["2xx", "3xx", "4xx", "5xx"] };
                 Yield::Categories([answers, &[REFUSED], may_use_tls.then_some(BAD_CERTIFICATE).as_slice()].concat())
@@ -107,10 +107,10 @@ impl Reader {
     }
 
     /// The reading for an answer, or for the lack of one.
-    pub async fn reading(&self, answer: Result<Answer, Failure>, job: &Job<'_>) -> Outcome {
+    pub async fn reading(&self, answer: Result<Answer, Failure>, job: &Job<'_>) -> RunResult {
         async { self.measure(answer?, job).await }.await.or_else(|failure| {
             failure.read(job, |outcome| match self.read {
-                Read::Outcome => Value::Category(outcome.into()),
+                Read::RunResult => Value::Category(outcome.into()),
                 Read::Success | Read::Status | Read::Match => Value::Number(0.0),
                 _ => Value::TimedOut,
             })
@@ -130,12 +130,12 @@ impl Reader {
             job.note_at_least(&http1::status(status));
         }
         Ok(match (self.read, &self.pattern) {
-            (Read::Outcome, _) if self.statuses.is_some() => {
+            (Read::RunResult, _) if self.statuses.is_some() => {
                 Value::Category(if is_good { "ok" } else { "mismatch" }.into())
             }
             // A status outside the classes is a server's fault too.
-            (Read::Outcome, _) if !(200..600).contains(&status.as_u16()) => Value::Category("5xx".into()),
-            (Read::Outcome, _) => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
+            (Read::RunResult, _) if !(200..600).contains(&status.as_u16()) => Value::Category("5xx".into()),
+            (Read::RunResult, _) => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
             (Read::Success, _) => Value::Number(is_good.into()),
             (Read::Status, _) => Value::Number(status.as_u16().into()),
             // The rest would be readings of a page that is not the one wanted.
@@ -165,7 +165,7 @@ impl Reader {
         })
     }
 
-    fn pick(&self, body: &str, job: &Job) -> Outcome {
+    fn pick(&self, body: &str, job: &Job) -> RunResult {
         let json: Json = serde_json::from_str(body)
             .map_err(|_| format!("the body is not JSON, but {}", job.quote(body.as_bytes())))?;
         let pointer = self.pointer.as_deref().unwrap_or("");

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Yield};
 use crate::common::template::Template;
 use crate::common::text;
 use crate::common::value::Value;
@@ -64,7 +64,7 @@ fn is_about_us(said: &str) -> bool {
 
 #[async_trait]
 impl Kind for Plugin {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let finished = self.program.run(job).await?;
         // A plugin always says something. An interpreter that fails with code 1 or 2 does not.
         let status =

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 use url::Url;
 
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Yield, number};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Shared, Yield, number};
 use crate::common::template::Template;
 use crate::common::text;
 use crate::common::value::Value;
@@ -77,7 +77,7 @@ impl Promql {
         Ok(Request { url, method, headers, body: None, tls: &self.tls, proxy, socket: None, is_http2: false })
     }
 
-    async fn query(&self, job: &Job<'_>) -> Outcome {
+    async fn query(&self, job: &Job<'_>) -> RunResult {
         let request = self.request(job)?;
         let inherited = if request.proxy.is_none() { Proxy::from_environment(&request.url)? } else { None };
         let request = Request { proxy: request.proxy.or(inherited.as_ref()), ..request };
@@ -108,7 +108,7 @@ impl Promql {
     }
 }
 
-fn sample(reply: &Json, empty: Option<f64>) -> Outcome {
+fn sample(reply: &Json, empty: Option<f64>) -> RunResult {
     if reply["status"] != "success" {
         return Err(format!(
             "Prometheus refused the query: {}",
@@ -147,7 +147,7 @@ fn sample(reply: &Json, empty: Option<f64>) -> Outcome {
 
 #[async_trait]
 impl Kind for Promql {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let answered = tokio::time::timeout(job.time_left().mul_f64(0.95), self.query(job)).await;
         let value =
             answered.map_err(|_| "Prometheus did not answer in time, which says nothing about the target")??;

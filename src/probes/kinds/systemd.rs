@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Yield};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Yield};
 use crate::common::template::Template;
 use crate::common::value::Qualifier;
 use crate::probes::escape;
@@ -41,7 +41,7 @@ struct Systemd {
 
 impl Systemd {
     fn new(keys: Keys) -> Result<Self> {
-        ensure!(matches!(keys.read, Read::Outcome | Read::Success), "a unit reads `outcome` or `success`");
+        ensure!(matches!(keys.read, Read::RunResult | Read::Success), "a unit reads `outcome` or `success`");
         let words = SHOW.iter().filter_map(|word| word.parse().ok());
         Ok(Self { show: Program::new(words.chain([keys.unit.clone()]).collect(), BTreeMap::new())?, keys })
     }
@@ -66,7 +66,7 @@ fn judge(unit: &str, shown: &str) -> Result<(&'static str, String), String> {
 
 #[async_trait]
 impl Kind for Systemd {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let unit = escape::name(&self.keys.unit, job)?;
         // The time that systemd takes says nothing of the unit.
         let finished = self.show.run(&job.aside()).await?;

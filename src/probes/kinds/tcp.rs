@@ -10,7 +10,7 @@ use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::expect::{Expect, Progress};
-use super::{Contact, Definition, Job, Kind, Outcome, Proof, Shared, Written, Yield, mysql, number};
+use super::{Contact, Definition, Job, Kind, Proof, RunResult, Shared, Written, Yield, mysql, number};
 use crate::common::template::Template;
 use crate::probes::escape;
 use crate::probes::net::wire::Wire;
@@ -150,7 +150,7 @@ async fn listen(link: &mut Link, expect: &Expect, wants_number: bool, reply: &mu
 
 #[async_trait]
 impl Kind for Tcp {
-    async fn run(&self, job: &Job<'_>) -> Outcome {
+    async fn run(&self, job: &Job<'_>) -> RunResult {
         let (route, greeting) = self.prepare(job)?;
         if self.keys.read == Read::CertificateDays {
             return route.certificate_days(job).await;

@@ -13,7 +13,7 @@ use super::tls::{Handshake, WANTS_CERTIFICATE};
 use super::{CLOSED, Failure, Proxy, TLS_ALERT, connect, resolve};
 use crate::common::value::Value;
 use crate::probes::job::Job;
-use crate::probes::outcome::Outcome;
+use crate::probes::outcome::RunResult;
 
 /// How long a failure may wait for the answer to "does this port speak TLS?".
 pub(super) const SECOND_LOOK: Duration = Duration::from_secs(1);
@@ -62,12 +62,12 @@ impl Route<'_> {
     }
 
     /// The days until the target's certificate expires, whether or not it would be trusted.
-    pub async fn certificate_days(&self, job: &Job<'_>) -> Outcome {
+    pub async fn certificate_days(&self, job: &Job<'_>) -> RunResult {
         self.days_after(self.via.watch(self.open(job), job).await.map(drop), job)
     }
 
     /// The same, once a visit has come to `result`.
-    pub fn days_after(&self, result: Result<(), Failure>, job: &Job) -> Outcome {
+    pub fn days_after(&self, result: Result<(), Failure>, job: &Job) -> RunResult {
         let handshake = self.tls.as_ref().ok_or("`certificate_days` needs TLS")?;
         match (result, handshake.days_left()) {
             (Err(Failure::BadCertificate(why)), Some(days)) => {

@@ -12,7 +12,8 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::{
-    Cutoff, Episode, Filter, Notice, Outcome, PRUNE_BATCH, Record, Store, StoreError, Summary, Timestamp, Topic, Write,
+    Cutoff, Episode, Filter, Notice, PRUNE_BATCH, Record, Store, StoreError, Summary, Timestamp, Topic, Write,
+    WriteOutcome,
 };
 
 #[derive(Default)]
@@ -36,7 +37,7 @@ struct Tables {
 }
 
 impl Tables {
-    fn apply(&mut self, write: &Write) -> Outcome {
+    fn apply(&mut self, write: &Write) -> WriteOutcome {
         let mut record = write.record().clone();
         let stored = self.incidents.get(&record.id);
         if let Some(old) = stored.filter(|old| old.follow_up != record.follow_up) {
@@ -44,12 +45,12 @@ impl Tables {
         }
         let allowed = match write {
             Write::Open(..) => stored.is_none() && record.key.as_ref().is_none_or(|key| !self.keys.contains_key(key)),
-            Write::Advance(..) if stored == Some(&record) => return Outcome::Applied,
+            Write::Advance(..) if stored == Some(&record) => return WriteOutcome::Applied,
             Write::Advance(..) => stored.is_some_and(|old| old.is_running() && old.epoch == record.epoch),
             Write::Confirm(_) => stored.is_some_and(|old| !old.is_running()),
         };
         if !allowed {
-            return Outcome::Refused;
+            return WriteOutcome::Refused;
         }
         self.running += usize::from(record.is_running());
         match self.incidents.insert(record.id, record.clone()) {
@@ -58,7 +59,7 @@ impl Tables {
         }
         self.followed.extend(record.is_followed().then_some(record.id));
         self.add_notices(write.notices());
-        Outcome::Applied
+        WriteOutcome::Applied
     }
 
     fn add_notices(&mut self, notices: &[Notice]) {
@@ -91,7 +92,7 @@ impl Memory {
 
 #[async_trait]
 impl Store for Memory {
-    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
+    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<WriteOutcome>, StoreError> {
         let mut tables = self.0.lock();
         Ok(writes.iter().map(|write| tables.apply(write)).collect())
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::Memory;
-use crate::store::{Mute, Notice, Outcome, StoreError, Timestamp, WatchUpdate, Watches};
+use crate::store::{Mute, Notice, StoreError, Timestamp, WatchUpdate, Watches, WriteOutcome};
 
 #[async_trait]
 impl Watches for Memory {
@@ -14,11 +14,11 @@ impl Watches for Memory {
         Ok(Some(self.0.lock().watches.get(model).map_or(0, |(version, _)| *version)))
     }
 
-    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<Outcome, StoreError> {
+    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<WriteOutcome, StoreError> {
         let tables = &mut *self.0.lock();
         let (version, board) = tables.watches.entry(update.model.clone()).or_default();
         if *version != update.version {
-            return Ok(Outcome::Refused);
+            return Ok(WriteOutcome::Refused);
         }
         *version += 1;
         *board = update.board.clone().or(board.take());
@@ -31,7 +31,7 @@ impl Watches for Memory {
             }
         }
         tables.add_notices(&update.notices);
-        Ok(Outcome::Applied)
+        Ok(WriteOutcome::Applied)
     }
 
     async fn board(&self, model: &str) -> Result<Option<String>, StoreError> {

@@ -21,7 +21,7 @@ use uuid::Uuid;
 pub use target::{PostgresSettings, Target, check, describe};
 
 use super::sql::{self, Columns, Row};
-use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
+use super::{Cutoff, Episode, Filter, Notice, Record, Store, StoreError, Summary, Timestamp, Write, WriteOutcome};
 use link::{Link, Server};
 
 /// A store's format is the number of these that it has had. Only ever add to the end.
@@ -116,7 +116,7 @@ impl Postgres {
 
 #[async_trait]
 impl Store for Postgres {
-    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
+    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<WriteOutcome>, StoreError> {
         let mut rows: Vec<Row> = writes.iter().map(|write| Row::new(write.record())).collect();
         if !self.is_unicode {
             rows.iter_mut().for_each(|row| row.body = in_ascii(&row.body));
@@ -153,7 +153,7 @@ impl Store for Postgres {
         ];
         let result = self.writes.query(include_str!("commit.sql"), &parameters).await?;
         let applied: HashSet<&str> = result[0].try_get::<_, Vec<&str>>(0)?.into_iter().collect();
-        Ok(column(&rows, |row| if applied.contains(&*row.id) { Outcome::Applied } else { Outcome::Refused }))
+        Ok(column(&rows, |row| if applied.contains(&*row.id) { WriteOutcome::Applied } else { WriteOutcome::Refused }))
     }
 
     async fn get(&self, id: Uuid) -> Result<Option<Arc<Record>>, StoreError> {

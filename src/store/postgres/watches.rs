@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use tokio_postgres::types::ToSql;
 
 use super::{NoticeColumns, Postgres, column, in_ascii};
-use crate::store::{Mute, Notice, Outcome, StoreError, Timestamp, WatchUpdate, Watches, sql};
+use crate::store::{Mute, Notice, StoreError, Timestamp, WatchUpdate, Watches, WriteOutcome, sql};
 
 /// Takes the [`NoticeColumns`] as its first five parameters.
 const ADD_NOTICES: &str = "
@@ -36,7 +36,7 @@ impl Watches for Postgres {
         Ok(rows.first().map(|row| row.try_get(0)).transpose()?)
     }
 
-    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<Outcome, StoreError> {
+    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<WriteOutcome, StoreError> {
         let statement = format!(
             "WITH raised AS (
                 UPDATE watches SET version = version + 1, board = coalesce($8, board)
@@ -66,7 +66,7 @@ impl Watches for Postgres {
             &column(&update.follow_ups, |(_, follow_up)| follow_up.closure.is_none()),
         ];
         let raised = self.adoptions.query(&statement, &parameters).await?;
-        Ok(if raised.is_empty() { Outcome::Refused } else { Outcome::Applied })
+        Ok(if raised.is_empty() { WriteOutcome::Refused } else { WriteOutcome::Applied })
     }
 
     async fn board(&self, model: &str) -> Result<Option<String>, StoreError> {

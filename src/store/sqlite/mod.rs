@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use super::sql::{self, Columns, Row};
-use super::{Cutoff, Episode, Filter, Notice, Outcome, Record, Store, StoreError, Summary, Timestamp, Write};
+use super::{Cutoff, Episode, Filter, Notice, Record, Store, StoreError, Summary, Timestamp, Write, WriteOutcome};
 
 pub struct Sqlite {
     /// Reads have a connection of their own, so that a slow listing never delays a commit.
@@ -63,7 +63,7 @@ impl Sqlite {
 
 #[async_trait]
 impl Store for Sqlite {
-    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<Outcome>, StoreError> {
+    async fn commit(&self, writes: Arc<[Write]>) -> Result<Vec<WriteOutcome>, StoreError> {
         let owner = self.owner;
         self.writer
             .run(move |db| {
@@ -205,7 +205,7 @@ impl Store for Sqlite {
     }
 }
 
-fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<Outcome> {
+fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<WriteOutcome> {
     let Row { id, record, causes: cause, body, follow_up } = Row::new(write.record());
     let (state, ended_at) = (record.state.name(), record.ended_at.map(|time| time.0));
     let Record { key, model, fingerprint, subject, confirmed, epoch, .. } = record;
@@ -244,10 +244,10 @@ fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<Outcome
         // An equal body is our own ending, whose acknowledgement was lost.
         let mut same = db.prepare_cached("SELECT 1 FROM incidents WHERE id = ? AND epoch = ? AND body = ?")?;
         let is_repeat = matches!(write, Write::Advance(..)) && same.exists(params![id, epoch, body])?;
-        return Ok(if is_repeat { Outcome::Applied } else { Outcome::Refused });
+        return Ok(if is_repeat { WriteOutcome::Applied } else { WriteOutcome::Refused });
     }
     add_notices(db, write.notices())?;
-    Ok(Outcome::Applied)
+    Ok(WriteOutcome::Applied)
 }
 
 fn add_notices(db: &Connection, notices: &[Notice]) -> rusqlite::Result<()> {

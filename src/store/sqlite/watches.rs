@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use rusqlite::{OptionalExtension, params};
 
 use super::{Sqlite, add_notices};
-use crate::store::{Mute, Notice, Outcome, StoreError, Timestamp, WatchUpdate, Watches, sql};
+use crate::store::{Mute, Notice, StoreError, Timestamp, WatchUpdate, Watches, WriteOutcome, sql};
 
 #[async_trait]
 impl Watches for Sqlite {
@@ -16,7 +16,7 @@ impl Watches for Sqlite {
         self.reader.run(move |db| Ok(db.prepare_cached(VERSION)?.query_row([model], |row| row.get(0))?)).await
     }
 
-    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<Outcome, StoreError> {
+    async fn update_watch(&self, update: Arc<WatchUpdate>) -> Result<WriteOutcome, StoreError> {
         const RAISE: &str = "
             INSERT INTO watches VALUES (?1, ?2 + 1, ?3)
             ON CONFLICT DO UPDATE SET version = ?2 + 1, board = coalesce(?3, board) WHERE version = ?2";
@@ -25,7 +25,7 @@ impl Watches for Sqlite {
             .run(move |db| {
                 let transaction = db.transaction()?;
                 if transaction.execute(RAISE, params![update.model, update.version, update.board])? == 0 {
-                    return Ok(Outcome::Refused);
+                    return Ok(WriteOutcome::Refused);
                 }
                 for (id, follow_up) in &update.follow_ups {
                     let values = params![id.to_string(), sql::encode_follow_up(follow_up), follow_up.closure.is_none()];
@@ -33,7 +33,7 @@ impl Watches for Sqlite {
                 }
                 add_notices(&transaction, &update.notices)?;
                 transaction.commit()?;
-                Ok(Outcome::Applied)
+                Ok(WriteOutcome::Applied)
             })
             .await
     }

@@ -1,7 +1,7 @@
 //! Finds stopping thresholds under which held-out verdicts keep the error promise, or else decides
 //! how far a model may go without one.
 
-use super::check::{Check, Errors};
+use super::check::{Errors, Validation};
 use super::draft::{Rule, rounded};
 use super::levels::{LEVELS, NEVER, Traces, hidden_errors};
 use super::trial::Trial;
@@ -24,8 +24,8 @@ const SAVING: f64 = 0.2;
 pub struct Calibrated {
     pub rule: Rule,
     /// How the rule did, at the δ that was asked for.
-    pub check: Check,
-    pub standing: Standing,
+    pub check: Validation,
+    pub status: CalibrationStatus,
     /// The δ that the history supports: the one asked for, a larger one, or none worth naming.
     pub supported: Option<f64>,
     /// How many more incidents like these would support the δ that was asked for, if any number would.
@@ -33,7 +33,7 @@ pub struct Calibrated {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Standing {
+pub enum CalibrationStatus {
     Calibrated,
     /// The held-out verdicts were right, but too few to show δ.
     Unproven,
@@ -54,18 +54,18 @@ impl Calibrator<'_> {
             return Calibrated {
                 rule,
                 check,
-                standing: Standing::Calibrated,
+                status: CalibrationStatus::Calibrated,
                 supported: Some(self.delta),
                 lacking: None,
             };
         }
         let supported = FALLBACKS.into_iter().find(|&larger| larger > self.delta && self.proven(larger).is_some());
-        let (standing, (rule, check)) = match self.unproven(supported) {
-            Some(found) => (Standing::Unproven, found),
+        let (status, (rule, check)) = match self.unproven(supported) {
+            Some(found) => (CalibrationStatus::Unproven, found),
             None => {
                 let rule =
                     Rule { is_proven: false, ..self.rule(self.delta, &vec![NEVER; self.traces.even_levels(0).len()]) };
-                (Standing::Abstains, (rule.clone(), self.trial.check(&rule, None)))
+                (CalibrationStatus::Abstains, (rule.clone(), self.trial.check(&rule, None)))
             }
         };
         let lacking = |levels: Vec<usize>| {
@@ -78,11 +78,11 @@ impl Calibrator<'_> {
             .filter(|&level| !self.traces.misleads(level, self.delta))
             .filter_map(|level| lacking(self.traces.even_levels(level)))
             .min();
-        Calibrated { rule, check, standing, supported, lacking }
+        Calibrated { rule, check, status, supported, lacking }
     }
 
     /// Raises the penalty on wrong verdicts until a real replay shows `delta`.
-    fn proven(&self, delta: f64) -> Option<(Rule, Check)> {
+    fn proven(&self, delta: f64) -> Option<(Rule, Validation)> {
         let mut last = None;
         for penalty in std::iter::successors(Some(LEAST_PENALTY), |penalty| Some(penalty * 1.1))
             .take_while(|penalty| penalty * delta < 5.0)
@@ -105,7 +105,7 @@ impl Calibrator<'_> {
     }
 
     /// Gives up where verdicts hardly ever came, unless that saves little or loses the promise.
-    fn with_cost_limit(&self, rule: Rule, check: Check) -> (Rule, Check) {
+    fn with_cost_limit(&self, rule: Rule, check: Validation) -> (Rule, Validation) {
         let Some(most) = check.cost_of(WITHIN) else { return (rule, check) };
         let limited = Rule { max_cost: Some(rounded(most * 1.001, 4)), ..rule.clone() };
         let within = self.trial.check(&limited, None);
@@ -117,7 +117,7 @@ impl Calibrator<'_> {
 
     /// One threshold for all causes, well beyond the last at which held-out incidents misled. A few
     /// incidents show only the commoner ways of being wrong.
-    fn unproven(&self, supported: Option<f64>) -> Option<(Rule, Check)> {
+    fn unproven(&self, supported: Option<f64>) -> Option<(Rule, Validation)> {
         let clean =
             (0..NEVER).rfind(|&level| self.traces.misleads(level, self.delta / 2.0)).map_or(0, |level| level + 1);
         let nats = CAUTION.0 * LEVELS.get(clean)? + CAUTION.1;

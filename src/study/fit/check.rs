@@ -17,7 +17,7 @@ pub struct Errors {
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Check {
+pub struct Validation {
     pub incidents: u64,
     /// Among all verdicts, and with an all-clear, among those that name a fault.
     pub wrong: Errors,
@@ -59,7 +59,7 @@ impl Errors {
     }
 }
 
-impl Check {
+impl Validation {
     pub fn of(ends: impl IntoIterator<Item = End>, all_clear: Option<usize>) -> Self {
         let mut check = Self::default();
         for End { truth, verdict, paid } in ends {

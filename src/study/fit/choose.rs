@@ -157,7 +157,7 @@ fn simplest_good<T>(mut candidates: Vec<T>, scores: impl Fn(&T) -> &Vec<f64>) ->
         .unwrap_or_default();
     let is_good = |candidate: &T| {
         let behind: Mean = best.iter().zip(scores(candidate)).map(|(best, own)| best - own).collect();
-        // One wild value makes the standard error as large as the loss, so the loss is bounded too.
+        // One outlier makes the standard error as large as the loss, so the loss is bounded too.
         behind.value() <= (behind.variance() / behind.count()).sqrt().min(10.0 / behind.count().sqrt().max(100.0))
     };
     candidates.swap_remove(candidates.iter().position(is_good).unwrap_or(0))

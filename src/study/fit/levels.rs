@@ -3,7 +3,7 @@
 //! A replay goes far past the usual threshold, and notes when each hypothesis first reached each *level*
 //! of log odds. For a given *penalty* on wrong verdicts, each hypothesis then gets the level that earns most.
 
-use super::check::{Check, End, Errors};
+use super::check::{End, Errors, Validation};
 
 /// Nats above the plain threshold. One past the last stands for never.
 pub const LEVELS: [f64; 14] = [0.0, 0.5, 1.0, 1.5, 2.25, 3.0, 4.0, 5.5, 7.5, 10.0, 14.0, 20.0, 28.0, 40.0];
@@ -54,7 +54,7 @@ impl Traces {
     }
 
     /// How the incidents would have ended.
-    pub fn check(&self, levels: &[usize]) -> Check {
+    pub fn check(&self, levels: &[usize]) -> Validation {
         let end = |trace: &Trace| {
             let first = trace.firsts.iter().find(|first| first.passed > levels[first.cause]);
             End {
@@ -63,7 +63,7 @@ impl Traces {
                 paid: first.map_or(trace.paid, |first| first.paid),
             }
         };
-        Check::of(self.traces.iter().map(end), self.all_clear)
+        Validation::of(self.traces.iter().map(end), self.all_clear)
     }
 
     /// For each hypothesis, the level at which right verdicts less penalised wrong ones are most, or

@@ -18,8 +18,8 @@ mod trial;
 
 use anyhow::{Result, ensure};
 
-pub use calibrate::{Calibrated, Standing};
-pub use check::{CONFIDENCE, Check, Errors};
+pub use calibrate::{Calibrated, CalibrationStatus};
+pub use check::{CONFIDENCE, Errors, Validation};
 pub use trial::LeftOut;
 
 use super::history::{Costs, History};
@@ -94,8 +94,8 @@ pub fn fit(history: &History, request: &Request, progress: &dyn Progress) -> Res
     }
     let trial = Trial::new(&drafter, &plan, progress);
     let calibrated = Calibrator { trial: &trial, traces: trial.explore(1), delta: request.delta }.calibrate();
-    let (Calibrated { rule, check, standing, .. }, mut left_out) = (&calibrated, Vec::new());
-    if *standing != Standing::Abstains {
+    let (Calibrated { rule, check, status, .. }, mut left_out) = (&calibrated, Vec::new());
+    if *status != CalibrationStatus::Abstains {
         let never =
             causes.iter().zip(&rule.thresholds).filter(|(_, nats)| nats.is_infinite()).map(|(cause, _)| cause.clone());
         note(&mut notes, "these causes could not be named reliably, so they are never a verdict", never);

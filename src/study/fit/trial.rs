@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::Progress;
-use super::check::{Check, End};
+use super::check::{End, Validation};
 use super::draft::{Drafter, Rule, Without};
 use super::levels::{First, LEVELS, NEVER, Trace, Traces};
 use super::plan::Plan;
@@ -71,7 +71,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Replays every incident just as the daemon would run it, at the model's δ or else at `delta`.
-    pub fn check(&self, rule: &Rule, delta: Option<f64>) -> Check {
+    pub fn check(&self, rule: &Rule, delta: Option<f64>) -> Validation {
         let ends = self.replay("checking", rule, 1, |replayer, index, terms| {
             let (labelled, terms) =
                 (&self.drafter.history.incidents[index], Terms { delta: delta.unwrap_or(terms.delta), ..terms });
@@ -83,7 +83,7 @@ impl<'a> Trial<'a> {
                 paid: incident.paid(),
             }
         });
-        Check::of(ends, self.drafter.request.all_clear)
+        Validation::of(ends, self.drafter.request.all_clear)
     }
 
     /// Fits a model without each cause in turn, and shows it that cause's incidents.

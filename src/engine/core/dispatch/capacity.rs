@@ -18,7 +18,7 @@ pub struct Workload {
 
 /// Lowest first: trusted, then least loaded, then longest unused.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Standing {
+pub struct Rank {
     is_doubted: bool,
     in_flight: usize,
     last_request: RequestId,
@@ -27,7 +27,7 @@ pub struct Standing {
 
 /// The agents of one pool that have room. A workload changes only through here, which keeps them in order.
 #[derive(Default)]
-pub struct Vacancies(BTreeSet<Standing>);
+pub struct Vacancies(BTreeSet<Rank>);
 
 impl Workload {
     pub fn in_flight(&self) -> usize {
@@ -38,9 +38,9 @@ impl Workload {
         self.requests.len() < self.limit
     }
 
-    fn standing(&self) -> Standing {
+    fn rank(&self) -> Rank {
         let Self { agent, is_doubted, last_request, .. } = *self;
-        Standing { is_doubted, in_flight: self.in_flight(), last_request, agent }
+        Rank { is_doubted, in_flight: self.in_flight(), last_request, agent }
     }
 }
 
@@ -54,12 +54,12 @@ impl Vacancies {
 
     /// Returns the requests that the agent had.
     pub fn remove(&mut self, workload: Workload) -> impl Iterator<Item = RequestId> + use<> {
-        self.0.remove(&workload.standing());
+        self.0.remove(&workload.rank());
         workload.requests.into_iter()
     }
 
-    pub fn best(&self, avoid: &[AgentId]) -> Option<&Standing> {
-        self.0.iter().find(|standing| !avoid.contains(&standing.agent))
+    pub fn best(&self, avoid: &[AgentId]) -> Option<&Rank> {
+        self.0.iter().find(|rank| !avoid.contains(&rank.agent))
     }
 
     pub fn assign(&mut self, workload: &mut Workload, request: RequestId) {
@@ -78,10 +78,10 @@ impl Vacancies {
     }
 
     fn change(&mut self, workload: &mut Workload, change: impl FnOnce(&mut Workload)) {
-        self.0.remove(&workload.standing());
+        self.0.remove(&workload.rank());
         change(workload);
         if workload.has_room() {
-            self.0.insert(workload.standing());
+            self.0.insert(workload.rank());
         }
     }
 }

@@ -148,7 +148,7 @@ impl Fleet {
 
     /// The best agent with room in `pools`.
     pub fn pick(&self, pools: &[PoolKey], avoid: &[AgentId]) -> Option<AgentId> {
-        pools.iter().filter_map(|key| self.pools.get(key)?.vacancies.best(avoid)).min().map(|standing| standing.agent)
+        pools.iter().filter_map(|key| self.pools.get(key)?.vacancies.best(avoid)).min().map(|rank| rank.agent)
     }
 
     /// The pool of an agent that has room.

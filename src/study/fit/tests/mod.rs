@@ -114,7 +114,7 @@ fn copies_of_one_probe_are_not_counted_as_fresh_evidence() {
     let Fitted { text, calibration, .. } = fitted(&entangled(2_000, 1), 0.03, true);
     let (decided, error) = outcome(&text, &entangled(6_000, 2));
     assert!(
-        calibration.unwrap().standing == Standing::Calibrated && decided > 0.4 && error <= 0.03,
+        calibration.unwrap().status == CalibrationStatus::Calibrated && decided > 0.4 && error <= 0.03,
         "{decided} {error}"
     );
 }
@@ -154,7 +154,7 @@ fn a_history_that_misleads_at_every_threshold_gives_shortlists() {
     };
     let Fitted { text, calibration, .. } = fitted(&mislabelled(200, 1), 0.05, true);
     let (calibration, result) = (calibration.unwrap(), backtest(&text, &mislabelled(100, 2)));
-    assert_eq!((calibration.standing, calibration.lacking), (Standing::Abstains, None));
+    assert_eq!((calibration.status, calibration.lacking), (CalibrationStatus::Abstains, None));
     assert!(result.tally.decided == 0 && result.shortlisted == 100 && result.tally.cost.value() >= 1.0);
 }
 
@@ -176,7 +176,7 @@ fn easy_all_clears_do_not_pay_for_wrong_faults() {
     let faults = result.confusion.iter().flat_map(|row| &row.verdicts).filter(|(named, _)| named[..] != [2]);
     let [right, wrong] = faults.fold([0, 0], |sum, (_, own)| [sum[0] + own[0], sum[1] + own[1]]);
     assert!(20 * wrong <= right + wrong, "{right} {wrong}");
-    assert_ne!(fitted.calibration.unwrap().standing, Standing::Calibrated);
+    assert_ne!(fitted.calibration.unwrap().status, CalibrationStatus::Calibrated);
     assert!(testing::parse(&fitted.text).hypotheses[2].all_clear);
 }
 

@@ -26,7 +26,7 @@ impl World {
     pub fn new(seed: u64) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let (causes, probes, strength) = (rng.random_range(2..8), rng.random_range(3..12), rng.random_range(1.0..5.0));
-        let [drifts, mixes, is_wild] = [0, 1, 2].map(|kind| [kind, 3].contains(&(seed % 4)));
+        let [drifts, mixes, has_heavy_tails] = [0, 1, 2].map(|kind| [kind, 3].contains(&(seed % 4)));
         let mut spread = |scale: f64, share: f64| -> Vec<f64> {
             (0..probes)
                 .map(|_| scale * f64::from(rng.random_bool(share)) * rng.sample::<f64, _>(StandardNormal))
@@ -40,7 +40,7 @@ impl World {
             size: (20.0 * 100f64.powf(rng.random())) as usize,
             rows: rng.random_range(1..4),
             mixed: if mixes { rng.random_range(0.05..0.4) } else { 0.0 },
-            noise: StudentT::new(if is_wild { rng.random_range(1.5..4.0) } else { 1e3 }).unwrap(),
+            noise: StudentT::new(if has_heavy_tails { rng.random_range(1.5..4.0) } else { 1e3 }).unwrap(),
             memory: [0.0, 0.9, 0.98][rng.random_range(0..3)],
             drift: rng.sample(StandardNormal),
             rng,
