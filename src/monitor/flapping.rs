@@ -27,9 +27,19 @@ struct Past {
 
 impl History {
     pub fn note(&mut self, components: Vec<String>, start: Timestamp, end: Timestamp) {
-        self.0.retain(|past| past.start != start || past.components != components);
+        let overlaps = |past: &Past| past.components == components && past.start <= end && start <= past.end;
+        // Two incidents may tell of one outage, and a decision that was not stored is made again.
+        if self.0.iter().any(overlaps) {
+            return;
+        }
         self.0.push_back(Past { components, start, end });
         self.0.drain(..self.0.len().saturating_sub(REMEMBERED));
+    }
+
+    /// When the latest outage of any of these components ended.
+    pub fn last_end(&self, components: &[String]) -> Option<Timestamp> {
+        let shares_one = |past: &&Past| past.components.iter().any(|name| components.contains(name));
+        self.0.iter().filter(shares_one).map(|past| past.end).max()
     }
 
     /// If an outage that begins at `start` is flapping: for how long it must be over before that is believed.

@@ -100,7 +100,11 @@ impl Judge<'_> {
         let is_left_over = |told: &Followed| {
             candidate.faults(self.model).keys().all(|name| told.faults(self.model).contains_key(name))
         };
-        if (!is_muted || told.is_some_and(is_left_over)) && (has_lasted || follow_up.flapping.is_some()) {
+        // A diagnosis that a dead replica left unfinished may end after its outage has.
+        let last_recovery = self.history.last_end(&self.components(candidate));
+        let is_current = last_recovery.is_none_or(|end| candidate.has_lasted_until(end));
+        let is_wanted = !is_muted || told.is_some_and(is_left_over);
+        if is_current && is_wanted && (has_lasted || follow_up.flapping.is_some()) {
             if let Some(told) = told {
                 follow_up.outage = Some(told.record.outage_start());
                 follow_up.inherited = told.unproven(self.model, self.map);

@@ -110,7 +110,7 @@ async fn a_fault_of_what_is_only_used_hides_no_other_even_while_it_is_muted() {
 async fn a_cause_that_comes_back_slow_is_told_anew() {
     let mut quiet = Quiet::start(EACH_SECOND).await;
     quiet.after("mail", Dead, 30).await;
-    assert_eq!(quiet.after("mail", Takes(1_500), 60).await, "mail, mail");
+    assert_eq!(quiet.after("mail", Takes(1_500), 60).await, "mail, mail is slow");
 }
 
 #[tokio::test(start_paused = true)]
@@ -169,7 +169,8 @@ async fn a_second_fault_is_told_and_so_is_its_end_but_not_a_blip_beside_an_outag
     quiet.after("mail", Dead, 8).await;
     assert_eq!(quiet.after("mail", None, 100).await, "db");
     assert_eq!(quiet.after("mail", Dead, 40).await, "db, db+mail");
-    assert_eq!(quiet.after("db", None, 30).await, "db, db+mail, mail");
+    // This is time for `recover_after` and `notify_after`, and not for `grace`.
+    assert_eq!(quiet.after("db", None, 45).await, "db, db+mail, mail");
     assert_eq!(quiet.site.incidents().await.last().unwrap().follow_up.mended, ["db".into()]);
     assert_eq!(quiet.after("mail", None, 30).await, "db, db+mail, mail, recovered");
 }
@@ -231,7 +232,7 @@ async fn rounds_learn_what_is_slow_and_do_not_get_used_to_a_decline() {
         assert_eq!(quiet.after("mail", Takes(millis), 60).await, "");
     }
     quiet.daemon = quiet.site.clone().start_replica().await;
-    assert_eq!(quiet.after("mail", Takes(500), 60).await, "mail");
+    assert_eq!(quiet.after("mail", Takes(500), 60).await, "mail is slow");
 }
 
 /// Crashes, freezes and hands over replicas, and pauses and restarts their database, for ever.

@@ -203,6 +203,7 @@ impl Receiver for Arc<Site> {
             Topic::Recovery => "recovered".to_owned(),
             _ if record.thread == Some(Thread::Agents) => "unreadable".to_owned(),
             _ if record.follow_up.flapping.is_some() => format!("{} flaps", causes.join("+")),
+            _ if record.failing.iter().all(|check| check.is_slow) => format!("{} is slow", causes.join("+")),
             _ => causes.join("+"),
         };
         self.heard.lock().push((record.outage_start().incident, words));

@@ -200,6 +200,7 @@ mod tests {
             said,
             [
                 "`m/a.1` only connects, so `deep` has no effect on it",
+                "`m/a.1` hangs up on its server, which may lock this host out for that",
                 "`a`, `b` are tied to nothing, so a victim would be named as a cause"
             ]
         );
