@@ -31,16 +31,18 @@ pub async fn keep_open(server: &Server, window: usize, tasks: &mut JoinSet<()>) 
     // Other endings are too few here to shrink the window.
     let filter = IncidentFilter { state: IncidentState::Decided.into(), ..IncidentFilter::default() };
     let request = WatchIncidentsRequest { selector: Some(watch_incidents_request::Selector::Filter(filter)) };
-    let (mut verdicts, freed) =
-        (Client::new(server.connect().await).watch_incidents(request).await.unwrap().into_inner(), room.clone());
+    let mut verdicts = Client::new(server.connect().await).watch_incidents(request).await.unwrap().into_inner();
+    let freed = room.clone();
     tasks.spawn(async move {
         while let Ok(Some(_)) = verdicts.message().await {
             freed.add_permits(1);
         }
     });
-    let (client, openers) = (Client::new(server.connect().await), window.min(500));
+    let client = Client::new(server.connect().await);
+    let openers = window.min(500);
     for first in 0..openers {
-        let (client, room) = (client.clone(), room.clone());
+        let client = client.clone();
+        let room = room.clone();
         tasks.spawn(async move {
             for round in 0usize.. {
                 room.acquire().await.unwrap().forget();

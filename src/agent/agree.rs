@@ -46,7 +46,8 @@ pub fn disagreements(models: &[Model], agents: &[AgentFile]) -> Disagreements {
 
 fn compare(probe: &Probe, is_open: bool, kind: &dyn Kind, pair: &str, found: &mut Disagreements) {
     let fate = if is_open { "fit no cause" } else { "are lost" };
-    let (family, yields) = (probe.likelihoods.family(), kind.yields(&probe.name));
+    let family = probe.likelihoods.family();
+    let yields = kind.yields(&probe.name);
     let (fits, reads) = match (&yields, family) {
         (Yield::Family(name, categories), _) => {
             (*name == family.name() && categories == family.categories(), "another model's family")

@@ -36,7 +36,8 @@ impl CheckRunner {
         ensure!(kind != "simulated", "a check cannot be simulated; give a simulated probe the map as its `model`");
         let mut bound =
             |key: &str| keys.remove(key).map(f64::deserialize).transpose().with_context(|| format!("`{key}`"));
-        let (above, below) = (bound("above")?, bound("below")?);
+        let above = bound("above")?;
+        let below = bound("below")?;
         let equals = keys.remove("equals").map(String::deserialize).transpose().context("`equals`")?;
         let follows_redirects = keys.get("follow_redirects").and_then(toml::Value::as_bool) == Some(true);
         let is_bounded = above.or(below).is_some();

@@ -104,7 +104,8 @@ impl AgentFile {
             bail!("{}: `targets` are globs, like \"10.1.*\", and not networks like `{network}`", path.display());
         }
         let allowed = Allowed::new(written.targets);
-        let (mut probes, mut problems) = (IndexMap::new(), Vec::new());
+        let mut probes = IndexMap::new();
+        let mut problems = Vec::new();
         if is_map {
             probes = map::probes(path, source, Some(&*name).filter(|_| !is_whole), &allowed)?;
             ensure!(!probes.is_empty(), "{}: no check's `agent` matches `{name}`; see --name", path.display());
@@ -203,7 +204,9 @@ fn add_probes(
     prepare_keys(&mut table, path)?;
     let mut take =
         |key| table.remove(key).map(|value| value.try_into::<String>().with_context(|| format!("`{key}`"))).transpose();
-    let (name, kind, _) = (take("name")?, take("kind")?, take("description")?);
+    let name = take("name")?;
+    let kind = take("kind")?;
+    let _ = take("description")?;
     let label = name.as_ref().map_or("probe".to_owned(), |name| format!("probe `{name}`"));
     let kind = build(&kind.with_context(|| format!("{label} has no `kind`"))?, table).context(label.clone())?;
     require_targets(&label, &*kind, allowed)?;

@@ -42,7 +42,8 @@ pub fn probes(
     let mut checks = Vec::new();
     for Component { agent, checks: written } in toml::from_str::<Written>(source).unwrap_or_default().components {
         for entry in written {
-            let (start, mut keys) = (entry.span().start, entry.into_inner());
+            let start = entry.span().start;
+            let mut keys = entry.into_inner();
             let glob = keys.get("agent").and_then(toml::Value::as_str).or(agent.as_deref());
             // Another host's check may need files that only it has.
             let is_ours = glob.zip(name).is_none_or(|(glob, name)| WildMatch::new(glob).matches(name));

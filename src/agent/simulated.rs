@@ -105,7 +105,8 @@ impl Kind for Simulated {
     async fn run(&self, job: &Job<'_>) -> RunResult {
         let scene = self.scene(&self.cause.render(job.values, |_, value| Ok(value.to_owned()))?)?;
         let index = self.model.probe(job.probe).ok_or("the simulated model has no such probe")?;
-        let (probe, value) = (&self.model.probes[index], self.draw(job, index, scene));
+        let probe = &self.model.probes[index];
+        let value = self.draw(job, index, scene);
         let seconds = match probe.timeout {
             Some(timeout) if value == Value::TimedOut && self.model.costs_are_seconds() => timeout.as_secs_f64(),
             _ => probe.cost,

@@ -33,12 +33,14 @@ pub async fn serve(agent: Arc<AgentFile>) {
 }
 
 async fn keep_connected(agent: &Arc<AgentFile>, server: &str, places: &Arc<Semaphore>) {
-    let (mut retry, mut last_error) = (FIRST_RETRY, String::new());
+    let mut retry = FIRST_RETRY;
+    let mut last_error = String::new();
     loop {
         let started = Instant::now();
         let Err(error) = converse(agent, server, places).await;
         if started.elapsed() > 2 * GREETING {
-            (retry, last_error) = (FIRST_RETRY, String::new());
+            retry = FIRST_RETRY;
+            last_error = String::new();
         }
         let error = format!("{error:#}");
         if error != last_error {

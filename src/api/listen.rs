@@ -62,12 +62,14 @@ impl Listener {
 
     /// Serves until the API is closing and every connection has ended.
     pub async fn serve(self, api: Arc<Api>, router: Router, max_connections: usize) {
-        let (places, connections) = (Arc::new(Semaphore::new(max_connections)), TaskTracker::new());
+        let places = Arc::new(Semaphore::new(max_connections));
+        let connections = TaskTracker::new();
         while let Some(accepted) = api.closing.run_until_cancelled(self.socket.accept()).await {
             match (accepted, places.clone().try_acquire_owned()) {
                 (Ok((stream, address)), Ok(place)) => {
                     let peer = Peer { protocol: self.protocol, address, certificate_names: Arc::default() };
-                    let (api, router) = (api.clone(), router.clone());
+                    let api = api.clone();
+                    let router = router.clone();
                     connections.spawn(async move {
                         if let Err(error) = greet(&api, stream, peer, router).await {
                             tracing::debug!(%address, %error, "a connection failed");

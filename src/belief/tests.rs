@@ -7,7 +7,8 @@ use crate::model::{Causes, Reading, Truth, testing};
 
 /// Every set of causes that the prior allows.
 fn all_sets(model: &Model) -> Vec<Causes> {
-    let (world, count) = (model.open_world().unwrap(), model.hypotheses.len());
+    let world = model.open_world().unwrap();
+    let count = model.hypotheses.len();
     let sets = (0..1u32 << count).map(|bits| (0..count).filter(|cause| bits >> cause & 1 == 1).collect::<Causes>());
     sets.filter(|set| set.len() <= world.most_causes()).collect()
 }
@@ -17,13 +18,16 @@ fn exact_doubt(model: &Model, claim: &[usize], readings: &[(usize, Reading)]) ->
     let world = model.open_world().unwrap();
     let mut evidence = vec![Evidence::default(); model.probes.len()];
     readings.iter().for_each(|&(probe, reading)| evidence[probe].add(model.states(probe), reading));
-    let (mut total, mut holding) = (0.0, 0.0);
+    let mut total = 0.0;
+    let mut holding = 0.0;
     for set in all_sets(model) {
         let prior = world.prior(set.iter().copied());
         for (prior, touch) in [(prior.alone.exp(), 0.0), (prior.with_unlisted.exp(), world.touch())] {
-            let (mut all, mut agreeing) = (prior, prior);
+            let mut all = prior;
+            let mut agreeing = prior;
             for (probe, evidence) in evidence.iter().enumerate() {
-                let (states, own) = (model.states(probe), model.expected_states(&set, probe));
+                let states = model.states(probe);
+                let own = model.expected_states(&set, probe);
                 let weight = |state: usize| {
                     let listed = f64::from(own.contains(&state)) / own.len() as f64;
                     ((1.0 - touch) * listed + touch * states.chances()[state]) * evidence.likelihood(state)
@@ -34,7 +38,8 @@ fn exact_doubt(model: &Model, claim: &[usize], readings: &[(usize, Reading)]) ->
                 agreeing *= (0..states.len()).filter(agrees).map(weight).sum::<f64>();
             }
             let is_rival = touch == 0.0 && set.len() <= claim.len() && !claim.iter().all(|cause| set.contains(cause));
-            (total, holding) = (total + all, holding + if is_rival { 0.0 } else { agreeing });
+            total = total + all;
+            holding = holding + if is_rival { 0.0 } else { agreeing };
         }
     }
     1.0 - holding / total
@@ -46,7 +51,8 @@ fn the_prior_sums_to_one_and_gives_unlisted_its_share() {
         [testing::sparse(1, 9, 6), testing::sparse(2, 2, 1), format!("unlisted = 0.1\n{}", testing::source("trap-a"))]
     {
         let model = testing::parse(&text);
-        let (mut listed, mut others) = (0.0, 0.0);
+        let mut listed = 0.0;
+        let mut others = 0.0;
         for set in all_sets(&model) {
             let prior = model.open_world().unwrap().prior(set.iter().copied());
             *if set.len() == 1 { &mut listed } else { &mut others } += prior.alone.exp();
@@ -58,12 +64,14 @@ fn the_prior_sums_to_one_and_gives_unlisted_its_share() {
 
 #[test]
 fn the_search_finds_nearly_all_of_the_doubt() {
-    let (mut rng, mut ratios) = (Xoshiro256PlusPlus::seed_from_u64(1), Vec::new());
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut ratios = Vec::new();
     for seed in 0..150 {
         let model = testing::parse(&testing::sparse(seed, 12, 8));
         // Half of these have several causes or an unlisted fault.
         let mut truth = Truth::draw(&model, rng.random_range(0.8..1.0), &mut rng);
-        let (mut belief, mut readings) = (prior(&model), Vec::new());
+        let mut belief = prior(&model);
+        let mut readings = Vec::new();
         for probe in (0..8).cycle().take(200) {
             readings.push((probe, truth.read(&model, probe, &mut rng)));
             belief.count(&model, &Step::all(&readings[readings.len() - 1..]));
@@ -88,7 +96,8 @@ fn findings_put_the_unexplained_first_in_a_closed_model_too() {
         "[[probes]]\nname = 'p0'",
         "[[probes]]\nname = 'odd'\ncost = 1\nfamily = 'bernoulli'\ndefault = { p = 0.999 }\n[[probes]]\nname = 'p0'",
     ));
-    let (mut truth, mut rng) = (Truth::listed(1), Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut truth = Truth::listed(1);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let mut readings: Vec<_> = (1..7).cycle().take(60).map(|p| (p, truth.read(&model, p, &mut rng))).collect();
     readings.extend([1.0, 0.0, 0.0].map(|x| (0, Reading::Number(x))));
     let found = of_readings(&model, &readings).findings(&model, &Step::all(&readings), &[], false);

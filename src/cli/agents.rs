@@ -20,7 +20,8 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let mut client = InventoryServiceClient::new(args.remote.connect().await?);
-    let (mut agents, mut page_token) = (Vec::new(), String::new());
+    let mut agents = Vec::new();
+    let mut page_token = String::new();
     loop {
         let page = reply(client.list_agents(ListAgentsRequest { page_size: 0, page_token })).await?;
         agents.extend(page.agents);

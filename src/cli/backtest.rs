@@ -125,7 +125,8 @@ impl Report<'_> {
     /// With an all-clear: wrong verdicts among those that name a fault, and faults that were called healthy.
     fn fault_errors(&self) -> Option<(Errors, Errors)> {
         self.model.hypotheses.iter().find(|hypothesis| hypothesis.all_clear)?;
-        let (mut wrong_faults, mut missed) = (Errors::default(), Errors::default());
+        let mut wrong_faults = Errors::default();
+        let mut missed = Errors::default();
         for (cause, outcomes) in self.history.causes.iter().zip(&self.result.confusion) {
             let is_fault = self.model.causes(cause).is_none_or(|causes| !self.model.is_all_clear(&causes));
             missed.of += u64::from(is_fault) * outcomes.inconclusive;
@@ -237,7 +238,8 @@ impl Report<'_> {
 
     fn figure(&self) -> Result<String> {
         let tally = &self.result.tally;
-        let (decided, wrong) = (share(tally.decided, self.incidents()), share(tally.wrong, tally.decided));
+        let decided = share(tally.decided, self.incidents());
+        let wrong = share(tally.wrong, tally.decided);
         let verdicts = self.verdicts();
         let counts = |outcomes: &Outcomes| {
             let count = |causes| outcomes.verdicts.get(causes).map_or(0, |[right, wrong]| right + wrong);

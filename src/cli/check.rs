@@ -111,9 +111,11 @@ impl Report {
 
     fn check_map(&mut self, path: &Path, source: &str) -> Result<String> {
         // The agent's errors include the map's own.
-        let (agent, parsed) = (agent(path, source), Model::parse(&path.display().to_string(), source));
+        let agent = agent(path, source);
+        let parsed = Model::parse(&path.display().to_string(), source);
         self.add(parsed.as_ref().map_or(Vec::new(), |(_, warnings)| warnings.clone()));
-        let (checks, (model, _)) = (text::count(agent?.probes.len(), "check"), parsed?);
+        let checks = text::count(agent?.probes.len(), "check");
+        let (model, _) = parsed?;
         self.advise(path, &model);
         Ok(format!("map `{}` with {} and {checks}", model.name, text::count(model.hypotheses.len() - 1, "component")))
     }
@@ -138,7 +140,10 @@ impl Report {
     /// Only `check` says this. A closed model or a blind spot is no mistake, and a daemon need not nag about one.
     fn advise(&mut self, path: &Path, model: &Model) {
         for spot in blind_spots(model) {
-            let (file, line, message, hint) = (path.display().to_string(), spot.line, spot.message, spot.hint);
+            let file = path.display().to_string();
+            let line = spot.line;
+            let message = spot.message;
+            let hint = spot.hint;
             self.add(vec![Diagnostic { severity: Severity::Warning, file, line, message, hint }]);
         }
         let warning = || Diagnostic {

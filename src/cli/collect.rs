@@ -75,7 +75,8 @@ pub async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     agent::adopt_orphans();
 
-    let (mut efforts, mut recorded) = (vec![Effort::default(); probes.len()], 0);
+    let mut efforts = vec![Effort::default(); probes.len()];
+    let mut recorded = 0;
     let bar = output::progress("collecting", args.incidents.into());
     let incidents =
         stream::iter(0..args.incidents).map(|_| incident(&file, &probes, &args)).buffered(args.parallel.into());
@@ -113,8 +114,10 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Readings>, Vec<Effort>) {
-    let (mut values, mut efforts) = (vec![Readings::default(); probes.len()], vec![Effort::default(); probes.len()]);
-    let (id, subject) = (Uuid::now_v7().to_string(), args.subject.subject());
+    let mut values = vec![Readings::default(); probes.len()];
+    let mut efforts = vec![Effort::default(); probes.len()];
+    let id = Uuid::now_v7().to_string();
+    let subject = args.subject.subject();
     // A source such as Prometheus would otherwise give the same sample again.
     let pause = file.probes.values().filter_map(|kind| kind.fresh_after()).fold(args.interval, Duration::max);
     for row in 0..args.readings {
@@ -139,8 +142,9 @@ async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Read
 
 impl Effort {
     fn add(&mut self, other: Self) {
-        (self.runs, self.seconds, self.errors) =
-            (self.runs + other.runs, self.seconds + other.seconds, self.errors + other.errors);
+        self.runs = self.runs + other.runs;
+        self.seconds = self.seconds + other.seconds;
+        self.errors = self.errors + other.errors;
         if other.errors > 0 {
             self.last_error = other.last_error;
         }

@@ -65,9 +65,11 @@ async fn diagnose(args: Args) -> Result<()> {
     agent.admit(&subject.target).map_err(|why| anyhow!("{why}; see --target"))?;
     let mut settings = Settings::default();
     settings.dispatch.agent_wait = PATIENCE;
-    let (name, mut tasks) = (loaded.model().name.clone(), JoinSet::new());
+    let name = loaded.model().name.clone();
+    let mut tasks = JoinSet::new();
     let models = [(name.clone(), loaded)].into();
-    let (host, store) = (Arc::new(Machine), Arc::new(Memory::default()));
+    let host = Arc::new(Machine);
+    let store = Arc::new(Memory::default());
     let parts = Parts { settings, host, store, models, subscriptions: Vec::new(), lease: PATIENCE };
     let engine = Engine::start_up(parts, &mut tasks).await?;
     tasks.spawn(local_agent::connect(&engine, agent).await?);
@@ -75,7 +77,8 @@ async fn diagnose(args: Args) -> Result<()> {
     let Args { component, delta, timeout, .. } = args;
     let request = OpenRequest { model: name.to_string(), subject, component, delta, timeout, ..OpenRequest::default() };
     let id = engine.open(request).await?.0.id;
-    let (mut watch, spinner) = (engine.watch_incident(id).await?, output::spinner());
+    let mut watch = engine.watch_incident(id).await?;
+    let spinner = output::spinner();
     while let Some(update) = watch.next().await {
         spinner.set_message(view::progress(&report::incident(&update)));
     }
@@ -87,7 +90,8 @@ async fn diagnose(args: Args) -> Result<()> {
 }
 
 fn load(args: &Args) -> Result<(Arc<Loaded>, AgentFile)> {
-    let (file, source) = (args.file.display().to_string(), source::read(&args.file)?);
+    let file = args.file.display().to_string();
+    let source = source::read(&args.file)?;
     // For a map, the agent's errors include the model's.
     let agent = match &args.agent {
         Some(path) => AgentFile::load(path, args.name.as_deref())?,

@@ -43,9 +43,11 @@ pub async fn run(args: Args) -> Result<()> {
     incidents.reverse();
 
     let fetch = |incident: &Incident| {
-        let (mut client, id) = (client.clone(), incident.id.clone());
+        let mut client = client.clone();
+        let id = incident.id.clone();
         async move {
-            let (mut values, mut row) = (BTreeMap::<String, Readings>::new(), 0);
+            let mut values = BTreeMap::<String, Readings>::new();
+            let mut row = 0;
             for reading in super::remote::get(&mut client, &id).await?.readings {
                 // Once a probe is read again, time has moved on.
                 let column = values.entry(reading.probe.clone()).or_default();

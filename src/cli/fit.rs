@@ -117,7 +117,8 @@ pub fn run(args: &Args) -> Result<()> {
         output::json(&report(&fitted, &request, &history))?;
     } else {
         let related = (fitted.related > 0).then(|| format!(", with {} probes that move together", fitted.related));
-        let (incidents, causes) = (history.incidents.len(), history.causes.len());
+        let incidents = history.incidents.len();
+        let causes = history.causes.len();
         line(&format!(
             "Wrote {} from {incidents} incidents of {causes} causes{}.",
             args.output.display(),
@@ -175,7 +176,8 @@ fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
         return Vec::new();
     };
     let Validation { incidents, wrong, wrong_faults, missed, .. } = check;
-    let (decided, cost) = (share(wrong.of, *incidents), number(check.mean_cost()));
+    let decided = share(wrong.of, *incidents);
+    let cost = number(check.mean_cost());
     let mut sentences =
         vec![format!("Held out: {decided} decided, {} of those wrongly, at a mean cost of {cost}.", wrong.count)];
     if missed.of > 0 {
@@ -185,7 +187,8 @@ fn summary(fitted: &Fitted, delta: f64, history: &History) -> Vec<String> {
         ));
     }
     if *status == CalibrationStatus::Calibrated {
-        let (bound, confidence) = (text::percent(check.bound()), share((100.0 * CONFIDENCE) as u64, 100));
+        let bound = text::percent(check.bound());
+        let confidence = share((100.0 * CONFIDENCE) as u64, 100);
         sentences.push(format!(
             "The history supports δ = {}: with {confidence} confidence, the error is at most {bound}.",
             number(delta)

@@ -52,7 +52,8 @@ pub async fn run(args: Args) -> Result<()> {
 
 /// Up to `limit` incidents, over as many pages as that takes.
 pub async fn fetch(client: &mut Incidents, filter: IncidentFilter, limit: usize) -> Result<Vec<Incident>> {
-    let (mut incidents, mut page_token) = (Vec::new(), String::new());
+    let mut incidents = Vec::new();
+    let mut page_token = String::new();
     loop {
         let page_size = (limit - incidents.len()).min(1_000) as u32;
         let page =

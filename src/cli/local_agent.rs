@@ -22,7 +22,8 @@ pub async fn connect_until<F: Future<Output = ()>>(
     leaving: F,
 ) -> Result<impl Future<Output = ()> + use<F>, EngineError> {
     let (session, mut orders) = engine.connect(introduce(&agent)).await?;
-    let (agent, session) = (Arc::new(agent), Arc::new(session));
+    let agent = Arc::new(agent);
+    let session = Arc::new(session);
     Ok(async move {
         let mut probes = JoinSet::new();
         let mut leaving = std::pin::pin!(leaving);

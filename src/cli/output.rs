@@ -45,7 +45,8 @@ pub fn table<const N: usize>(headers: [&str; N], rows: impl IntoIterator<Item = 
         std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
     rows.iter().try_for_each(|row| {
         let padded: [String; N] = std::array::from_fn(|column| {
-            let (cell, padding) = (&row[column], " ".repeat(widths[column] - row[column].width()));
+            let cell = &row[column];
+            let padding = " ".repeat(widths[column] - row[column].width());
             if headers[column].starts_with('>') { padding + cell } else { format!("{cell}{padding}") }
         });
         line(&padded.join("  "))

@@ -59,7 +59,8 @@ impl Template {
 
     /// The text before each placeholder, with `x` for earlier ones: for checking where they stand.
     pub fn contexts(&self) -> Vec<String> {
-        let (mut text, mut contexts) = (String::new(), Vec::new());
+        let mut text = String::new();
+        let mut contexts = Vec::new();
         for part in &self.0 {
             match part {
                 Part::Text(literal) => text += literal,

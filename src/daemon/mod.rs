@@ -57,13 +57,15 @@ impl Daemon {
             Listener::bind(address, protocol).with_context(|| format!("cannot listen on {address}"))
         };
         let [grpc, http] = settings.addresses()?;
-        let (grpc, http) = (bind(grpc, Protocol::Grpc)?, bind(http, Protocol::Http)?);
+        let grpc = bind(grpc, Protocol::Grpc)?;
+        let http = bind(http, Protocol::Http)?;
 
         let mut tasks = JoinSet::new();
         let start_engine = async {
             let store = settings.store.open(&settings.postgres).await?;
             let subscriptions = sinks.iter().map(Sink::subscription).collect();
-            let (settings, lease) = (settings.engine(), settings.postgres.lease);
+            let lease = settings.postgres.lease;
+            let settings = settings.engine();
             Engine::start_up(
                 Parts { settings, host: Arc::new(Machine), store, models, subscriptions, lease },
                 &mut tasks,
@@ -86,8 +88,8 @@ impl Daemon {
             scrape: Box::new(move || exporter::render(&recorder)),
         });
 
-        let (addresses, max_connections) =
-            ([grpc.address, http.address], settings.limits.max_connections.get() as usize);
+        let addresses = [grpc.address, http.address];
+        let max_connections = settings.limits.max_connections.get() as usize;
         let mut listeners = JoinSet::new();
         listeners.spawn(grpc.serve(api.clone(), api::grpc_router(&api), max_connections));
         listeners.spawn(http.serve(api.clone(), api::http_router(&api), max_connections));

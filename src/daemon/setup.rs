@@ -50,7 +50,8 @@ impl Setup {
             let unreachable = route.why_unreachable(&settings.routes[..index]);
             remarks.extend(unreachable.map(|why| format!("route {} will never open an incident: {why}", index + 1)));
         }
-        let (mut sinks, mut names) = (Vec::new(), HashSet::new());
+        let mut sinks = Vec::new();
+        let mut names = HashSet::new();
         for sink_settings in &settings.notify {
             let sink = Sink::new(sink_settings)?;
             ensure!(
@@ -96,7 +97,9 @@ pub fn toml_files(path: &Path) -> Result<Vec<PathBuf>> {
 }
 
 fn load_models(path: &Path) -> Result<(Models, Vec<Diagnostic>)> {
-    let (mut models, mut warnings, mut problems) = (Models::new(), Vec::new(), Vec::new());
+    let mut models = Models::new();
+    let mut warnings = Vec::new();
+    let mut problems = Vec::new();
     for file in toml_files(path)? {
         let name = file.display().to_string();
         let source = source::read(&file).map_err(|error| error.to_string());

@@ -44,7 +44,9 @@ impl Actor {
     /// Returns the address, and the task to run.
     pub fn new(tuning: Tuning, journal: Arc<Journal>, host: Arc<dyn Host>) -> (Self, impl Future<Output = ()>) {
         let (inbox, messages) = mpsc::channel(INBOX);
-        let (core, metrics, started) = (Core::new(tuning), CoreMetrics::new(), Instant::now());
+        let core = Core::new(tuning);
+        let metrics = CoreMetrics::new();
+        let started = Instant::now();
         let task = Task {
             core,
             journal,
@@ -120,7 +122,9 @@ struct Task {
 impl Task {
     async fn run(mut self, mut inbox: mpsc::Receiver<Message>) {
         let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
-        let (mut messages, mut alarm_at, mut is_busy) = (Vec::with_capacity(BATCH), 0, false);
+        let mut messages = Vec::with_capacity(BATCH);
+        let mut alarm_at = 0;
+        let mut is_busy = false;
         loop {
             tokio::select! {
                 biased;

@@ -71,7 +71,8 @@ pub async fn keep_adopting(engine: Arc<Engine>) {
 /// Shows other daemons' writes to this one's watchers, and lets go of what they have taken over.
 pub async fn follow(engine: Arc<Engine>) {
     loop {
-        let (publisher, lost) = (engine.hub.begin(), Mutex::new(Vec::new()));
+        let publisher = engine.hub.begin();
+        let lost = Mutex::new(Vec::new());
         let result = engine
             .store
             .follow(&|summary| {

@@ -37,7 +37,8 @@ impl Loaded {
     }
 
     pub fn new(planner: Planner, source: &str) -> Arc<Self> {
-        let (model, hash) = (planner.model(), digest(&SHA256, source.as_bytes()));
+        let model = planner.model();
+        let hash = digest(&SHA256, source.as_bytes());
         let prior = belief::prior(model);
         Arc::new(Self {
             fingerprint: crate::common::text::hex(&hash.as_ref()[..12]).into(),

@@ -63,7 +63,8 @@ impl Committer {
             if batch.is_empty() && engine.health.is_writing() {
                 continue;
             }
-            let (publisher, started) = (engine.hub.begin(), Instant::now());
+            let publisher = engine.hub.begin();
+            let started = Instant::now();
             let error = match engine.store.commit(batch.iter().map(|entry| self.write_for(entry)).collect()).await {
                 Ok(outcomes) => {
                     self.commit_time.record(started.elapsed());
@@ -127,7 +128,8 @@ impl Committer {
     }
 
     async fn settle(&mut self, mut entry: Entry, mut outcome: WriteOutcome, publisher: &Publisher<'_>) {
-        let (engine, record) = (self.engine.clone(), entry.record());
+        let engine = self.engine.clone();
+        let record = entry.record();
         if matches!(entry.change, Change::Open(_)) && entry.is_unsure && outcome == WriteOutcome::Refused {
             // It may be in its own way. If it has changed since, whoever changed it has taken care of it.
             match engine.store.get(record.id).await {
@@ -138,7 +140,8 @@ impl Committer {
                 _ => {}
             }
         }
-        let (reply, abandon) = (entry.reply.take(), |up_to_epoch| Input::Abandon { id: record.id, up_to_epoch });
+        let reply = entry.reply.take();
+        let abandon = |up_to_epoch| Input::Abandon { id: record.id, up_to_epoch };
         match (entry.change, outcome) {
             (Change::Open(start), WriteOutcome::Applied) => engine.actor.start(start).await,
             (Change::Save(_, slot), WriteOutcome::Applied) => {

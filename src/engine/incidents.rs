@@ -24,7 +24,8 @@ impl Engine {
     /// The latest version of an incident. The store has the last word: an ending comes only from
     /// there, and whatever runs here may have been ended or taken over elsewhere.
     pub async fn get(&self, id: Uuid) -> Result<Arc<Record>, EngineError> {
-        let (here, stored) = (self.actor.snapshot(id).await?, self.stored(id).await?);
+        let here = self.actor.snapshot(id).await?;
+        let stored = self.stored(id).await?;
         match here {
             _ if !stored.is_running() => Ok(stored),
             Some(here) if here.epoch >= stored.epoch => Ok(Arc::new(here)),

@@ -92,9 +92,11 @@ impl Journal {
     /// It is tried until the store answers.
     pub fn save(&self, record: Arc<Record>, slot: Arc<Slot>) {
         let mut backlog = self.backlog.lock();
-        let (id, change) = (record.id, Change::Save(record, slot));
+        let id = record.id;
+        let change = Change::Save(record, slot);
         if let Some(earlier) = backlog.saves.get_mut(&id) {
-            (earlier.change, earlier.is_plain) = (change, false);
+            earlier.change = change;
+            earlier.is_plain = false;
         } else {
             let entry = backlog.entry(change);
             backlog.saves.insert(id, entry);
@@ -173,9 +175,12 @@ impl Journal {
             backlog.calls.extend(calls);
             backlog.calls.make_contiguous().sort_by_key(|entry| entry.number);
             for entry in saves {
-                let (id, number, since) = (entry.change.record().id, entry.number, entry.since);
+                let id = entry.change.record().id;
+                let number = entry.number;
+                let since = entry.since;
                 let latest = backlog.saves.entry(id).or_insert(entry);
-                (latest.number, latest.since) = (number, since);
+                latest.number = number;
+                latest.since = since;
             }
             backlog.saves.sort_by(|_, a, _, b| a.number.cmp(&b.number));
         }

@@ -53,7 +53,8 @@ impl Lease {
     }
 
     fn note_renewal(&self) {
-        let (mut times, now) = (self.times.lock(), Instant::now());
+        let mut times = self.times.lock();
+        let now = Instant::now();
         if self.is_outage(times.renewed_at) {
             times.settled_at = now + self.length;
         }

@@ -21,7 +21,8 @@ impl Engine {
         self.admission.opening()?;
         let mut record = request.into_record(loaded, &self.settings, self.host.new_id(), self.host.now());
         if let Some(drift) = self.drifts.of(loaded.model()) {
-            (record.promise, record.drift) = (Promise::Uncalibrated, Some(drift));
+            record.promise = Promise::Uncalibrated;
+            record.drift = Some(drift);
         }
         record.muted = self.mutes_of(&record.model).into_iter().map(|mute| mute.component).collect();
         let record = Arc::new(record);

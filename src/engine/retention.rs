@@ -17,7 +17,9 @@ const HOUR: Duration = Duration::from_secs(3_600);
 
 /// Prunes each second while incidents end, and each minute otherwise.
 pub async fn run(engine: Arc<Engine>) {
-    let (mut quiet_for, mut tidied_at, mut stranded) = (0, Instant::now(), HashSet::new());
+    let mut quiet_for = 0;
+    let mut tidied_at = Instant::now();
+    let mut stranded = HashSet::new();
     loop {
         quiet_for = if engine.has_endings.swap(false, Relaxed) { 0 } else { quiet_for + 1 };
         if quiet_for <= 2 * SETTLING || quiet_for % 60 == 0 {
@@ -43,7 +45,8 @@ async fn prune(engine: &Engine, stranded: &mut HashSet<Arc<str>>) -> Result<(), 
     }
     *stranded = unserved.into_iter().map(|(address, _)| address).collect();
 
-    let (now, retention) = (engine.host.now(), &engine.settings.retention);
+    let now = engine.host.now();
+    let retention = &engine.settings.retention;
     let cutoff = Cutoff {
         expired: now.plus(-retention.max_age.as_secs_f64()),
         keep: retention.max_incidents,

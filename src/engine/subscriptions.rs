@@ -55,7 +55,8 @@ impl Subscriptions {
 
     /// The sink that delivers the notices at `address`: the one with that name, or else with that receiver.
     pub fn sink_at(&self, address: &str) -> Option<Arc<str>> {
-        let (all, (name, receiver)) = (self.0.load(), split(address));
+        let all = self.0.load();
+        let (name, receiver) = split(address);
         let named = all.iter().find(|subscription| *subscription.sink == *name);
         let heir = named.or_else(|| all.iter().find(|subscription| subscription.receiver == receiver));
         heir.map(|subscription| subscription.sink.clone())

@@ -73,7 +73,8 @@ impl Engine {
 impl IncidentWatch {
     pub async fn next(&mut self) -> Option<Summary> {
         while self.next.is_none() {
-            let (last, store) = (self.last.as_ref().filter(|last| last.is_running())?, &self.engine.store);
+            let last = self.last.as_ref().filter(|last| last.is_running())?;
+            let store = &self.engine.store;
             let latest = tokio::select! {
                 biased;
                 changed = self.updates.changed() => changed.ok().map(|()| self.updates.borrow_and_update().clone())?,
@@ -127,8 +128,10 @@ impl FilterWatch {
         let since = self.complete_to.plus(-SLACK - self.engine.hub.lateness());
         let active_since = self.filter.active_since.max(Some(since));
         self.catch_up = Some((Filter { active_since, ..self.filter.clone() }, None));
-        (self.updates, self.complete_to) = (self.updates.resubscribe(), self.engine.host.now());
-        (self.held, self.has_missed) = (VecDeque::new(), false);
+        self.updates = self.updates.resubscribe();
+        self.complete_to = self.engine.host.now();
+        self.held = VecDeque::new();
+        self.has_missed = false;
     }
 
     async fn fetch_page(&mut self, filter: Filter, before: Option<Uuid>) -> Result<(), EngineError> {

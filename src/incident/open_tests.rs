@@ -40,7 +40,9 @@ fn diagnose(text: &str, answers: &[&str]) -> End {
     let model = testing::parse(text);
     let terms = Terms { deadline: 1_000.0, patience: 10.0, ..Terms::offline(&model) };
     let mut incident = Incident::new(Arc::new(Planner::new(model.clone())), terms);
-    let (mut now, mut back_at, mut asked) = (0.0, vec![0.0; answers.len()], vec![0; answers.len()]);
+    let mut now = 0.0;
+    let mut back_at = vec![0.0; answers.len()];
+    let mut asked = vec![0; answers.len()];
     loop {
         let trouble = |probe: usize| Trouble { probe, rounds: 1, waste: 0.0, wait: back_at[probe] - now };
         let offered = Offer {

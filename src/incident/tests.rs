@@ -31,7 +31,8 @@ fn open(text: &str, change: impl FnOnce(&mut Terms)) -> Incident {
 
 /// Answers each probe at once with its entry of `numbers`, and returns the ending and its time.
 fn finish(incident: &mut Incident, offered: &[usize], numbers: [f64; 2]) -> (Ending, Seconds) {
-    let (offered, mut now) = (ProbeSet::matching(2, |probe| offered.contains(&probe)).into(), 0.0);
+    let offered = ProbeSet::matching(2, |probe| offered.contains(&probe)).into();
+    let mut now = 0.0;
     loop {
         match incident.poll(now, &offered) {
             Command::Ask { ticket, probe } => {
@@ -103,7 +104,8 @@ fn a_tie_goes_to_the_hypothesis_listed_first() {
 
 #[test]
 fn failures_are_paid_for_and_stray_answers_ignored() {
-    let (mut incident, all) = (open(MODEL, |_| {}), ProbeSet::all(2).into());
+    let mut incident = open(MODEL, |_| {});
+    let all = ProbeSet::all(2).into();
     let Command::Ask { ticket, .. } = incident.poll(0.0, &all) else { panic!() };
     let answer = |ticket| Event::Answered(ticket, Reading::Number(2.0));
     for event in
@@ -142,7 +144,8 @@ fn an_outlier_allowance_keeps_one_outlier_from_deciding() {
 
 #[test]
 fn time_spent_waiting_for_a_busy_agent_does_not_use_up_the_patience() {
-    let (mut incident, none) = (open(MODEL, |_| {}), ProbeSet::none(2).into());
+    let mut incident = open(MODEL, |_| {});
+    let none = ProbeSet::none(2).into();
     assert_eq!(incident.poll(0.0, &none), Command::Wait { until: 10.0, starved: true });
     let Command::Ask { ticket, .. } = incident.poll(1.0, &ProbeSet::all(2).into()) else { panic!() };
     assert!(!incident.was_constrained());

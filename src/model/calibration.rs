@@ -86,7 +86,8 @@ pub(super) fn read(
     out: &mut Findings,
 ) -> Option<Calibration> {
     let fields = field.fields(&["format", "delta", "policy", "proven", "max_cost", "checksum", "thresholds"], out)?;
-    let (delta, policy) = (fields::delta(&fields, out), fields::policy(&fields, out));
+    let delta = fields::delta(&fields, out);
+    let policy = fields::policy(&fields, out);
     let max_cost = fields.get("max_cost").and_then(|f| f.number(POSITIVE, out));
     let is_proven = fields.get("proven").and_then(|f| f.flag(out)).unwrap_or(true);
     let is_first_format = fields.get("format").and_then(|f| f.count(1, 2, out)).is_none_or(|format| format == 1);
@@ -131,7 +132,8 @@ fn digest_with_probes(
     is_closed: bool,
     with_timeouts: bool,
 ) -> String {
-    let (mut hash, fields) = (Context::new(&SHA256), fields_of(table, &[skipped, &["probes"]].concat(), is_closed));
+    let mut hash = Context::new(&SHA256);
+    let fields = fields_of(table, &[skipped, &["probes"]].concat(), is_closed);
     let (before, after) = fields.split_at(fields.partition_point(|field| field.key < "probes"));
     add_fields(&mut hash, before, is_closed);
     hash.update(b"probes(");

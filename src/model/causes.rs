@@ -35,7 +35,8 @@ impl Model {
     /// The states that `probe` may be in under `causes`: that of each cause that departs from the
     /// usual one, or else the usual one.
     pub fn expected_states(&self, causes: &[usize], probe: usize) -> SmallVec<[usize; 2]> {
-        let (likelihoods, usual) = (&self.probes[probe].likelihoods, self.states(probe).usual());
+        let likelihoods = &self.probes[probe].likelihoods;
+        let usual = self.states(probe).usual();
         let mut expected = SmallVec::new();
         for state in causes.iter().map(|&cause| usize::from(likelihoods.class(cause))) {
             if state != usual && !expected.contains(&state) {
@@ -51,7 +52,8 @@ impl Model {
     /// A cause with a plain symptom may lack its mild ones. People write a mild entry for "this may be
     /// a little worse too", and a reading that is just as usual needs no explaining.
     pub fn claimed_states(&self, causes: &[usize], probe: usize) -> SmallVec<[usize; 2]> {
-        let (mut claimed, states) = (self.expected_states(causes, probe), self.states(probe));
+        let mut claimed = self.expected_states(causes, probe);
+        let states = self.states(probe);
         let may_be_usual = |&cause: &usize| {
             let state = self.probes[probe].likelihoods.class(cause).into();
             state == states.usual() || states.is_mild(state) && self.has_plain_symptom(cause)
@@ -84,7 +86,8 @@ impl Model {
                 && (named.iter().any(is_above) || !map.checks_of(cause).any(&was_readable));
         }
         let is_hidden_on = |probe: usize| {
-            let (states, own) = (self.states(probe), self.probes[probe].likelihoods.class(cause).into());
+            let states = self.states(probe);
+            let own = self.probes[probe].likelihoods.class(cause).into();
             !states.is_like(self.expected_states(named, probe)[0], states.usual())
                 || states.is_like(states.usual(), own)
         };

@@ -48,7 +48,8 @@ impl Sampler {
         let room = AT_WORK.saturating_sub(at_work).min(self.queue.len());
         for errand in self.queue.drain(..room) {
             self.out.insert(errand.clone(), now);
-            let (engine, loaded) = (engine.clone(), loaded.clone());
+            let engine = engine.clone();
+            let loaded = loaded.clone();
             let run = async move {
                 let sample = engine.sample(&loaded, errand.0.clone(), errand.1).await;
                 (errand, sample)

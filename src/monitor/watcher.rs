@@ -333,7 +333,9 @@ impl Watcher {
     }
 
     fn take_sample(&mut self, (subject, check): &Errand, sample: &Sample) {
-        let (loaded, check, now) = (self.loaded.clone(), *check, self.engine.now());
+        let loaded = self.loaded.clone();
+        let check = *check;
+        let now = self.engine.now();
         let model = loaded.model();
         let health = Health::of_sample(sample);
         let has_rounds = self.settings.interval.is_some();
@@ -392,7 +394,8 @@ impl Watcher {
         {
             return None;
         }
-        let (model, now) = (self.loaded.model(), self.engine.now());
+        let model = self.loaded.model();
+        let now = self.engine.now();
         let overdue_at = |(&(_, check), started): (&Errand, &Timestamp)| {
             let allowed = map_of(model).checks[check].slow + model.probes[check].min_interval.as_secs_f64();
             (started.plus(allowed + OVERDUE), check)

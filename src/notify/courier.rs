@@ -118,7 +118,8 @@ impl<R: Receiver> Courier<R> {
     /// Claims notices that are due, and returns whether those were all.
     async fn collect(&mut self) -> bool {
         self.look_around().await;
-        let (engine, mut is_drained) = (self.engine.clone(), true);
+        let engine = self.engine.clone();
+        let mut is_drained = true;
         let patience = SPARE + self.gathering.longest() + self.gap * 2 * PACED_BATCH as u32;
         for address in self.addresses.clone() {
             let hold = patience + SPARE + TIMEOUT;
@@ -181,7 +182,8 @@ impl<R: Receiver> Courier<R> {
             _ => (Duration::ZERO, MAX_ATTEMPTS),
         };
         if let Err(error) = &delivered {
-            let (sink, gives_up) = (&*self.subscription.sink, attempts >= most);
+            let sink = &*self.subscription.sink;
+            let gives_up = attempts >= most;
             tracing::warn!(sink, %incident, attempt = attempts, gives_up, error = error.to_string(), "a notification failed");
         }
         // Spreads the retries out, and keeps a group together.

@@ -57,7 +57,8 @@ impl Gathering {
             return Some(Waiting { notice, alert: String::new(), target: String::new(), send_by });
         };
         let words = record.causes().chain(record.reason.map(|reason| reason.name())).map(str::to_owned);
-        let (mut words, mut unexplained) = (Vec::from_iter(words), record.unexplained.clone());
+        let mut words = Vec::from_iter(words);
+        let mut unexplained = record.unexplained.clone();
         unexplained.extend(record.suspects.iter().map(|suspect| suspect.component.clone()));
         words.sort_unstable();
         unexplained.sort_unstable();
@@ -78,7 +79,8 @@ impl Gathering {
     /// The groups that are due at `now`, or all of them.
     pub fn take(&mut self, now: Instant, all: bool) -> Vec<Vec<Waiting>> {
         let all = all || self.groups.values().map(|group| group.members.len()).sum::<usize>() >= MOST;
-        let (wait, longest) = (self.wait, self.longest());
+        let wait = self.wait;
+        let longest = self.longest();
         let is_due = |_: &Likeness, group: &mut Group| all || now >= group.last + wait || now >= group.first + longest;
         self.groups.extract_if(.., is_due).map(|(_, group)| group.members).collect()
     }

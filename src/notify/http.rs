@@ -82,7 +82,8 @@ impl Keys {
         let endpoint = |text: &String| {
             let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
             let url = url.ok_or("the URL must be a valid one that starts with http:// or https://")?;
-            let (token, client) = (token.clone(), client.clone());
+            let token = token.clone();
+            let client = client.clone();
             Ok(Endpoint { url, token, sends_token_as_bearer: true, headers: HeaderMap::new(), client })
         };
         texts.iter().map(endpoint).collect()

@@ -13,7 +13,9 @@ pub struct Bounds {
 impl Bounds {
     /// Blocks until every cost-aware guide is solved.
     pub fn of(planner: &Planner) -> Self {
-        let (mut lower, mut step_cost, mut steps) = (0.0, 0.0, 0.0);
+        let mut lower = 0.0;
+        let mut step_cost = 0.0;
+        let mut steps = 0.0;
         for (index, hypothesis) in planner.model().hypotheses.iter().enumerate() {
             let guide = planner.guide(Policy::CostAware, index);
             lower += hypothesis.prior / guide.rate;

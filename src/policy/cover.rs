@@ -68,11 +68,13 @@ impl Cover {
             Variable::Slack => f32::INFINITY,
             Variable::Used(probe) | Variable::Spare(probe) => limits[probe],
         };
-        let (mut worst, mut found) = (-TOLERANCE, None);
+        let mut worst = -TOLERANCE;
+        let mut found = None;
         for (row, (&value, &variable)) in self.values.iter().zip(&self.basic).enumerate() {
             let room = value.min(limit(variable) - value);
             if room < worst {
-                (worst, found) = (room, Some(row));
+                worst = room;
+                found = Some(row);
             }
         }
         let row = found?;
@@ -91,10 +93,12 @@ impl Cover {
     /// The column that mends `row` most cheaply.
     fn entering(&self, row: usize) -> Option<usize> {
         let entries = &self.entries[row * self.nonbasic.len()..];
-        let (mut cheapest, mut found) = (f32::INFINITY, None);
+        let mut cheapest = f32::INFINITY;
+        let mut found = None;
         for (column, (&cost, &entry)) in self.reduced_costs.iter().zip(entries).enumerate() {
             if entry > TOLERANCE * TOLERANCE && cost < cheapest * entry {
-                (cheapest, found) = (cost / entry, Some(column));
+                cheapest = cost / entry;
+                found = Some(column);
             }
         }
         found

@@ -167,7 +167,8 @@ impl Planner {
         }
         let known = self.openings.read().iter().find(|(delta, _)| *delta == situation.delta).copied();
         known.map(|(_, probe)| probe).unwrap_or_else(|| {
-            let (probe, mut openings) = (adaptive::choose(self, log_weights, leader, situation), self.openings.write());
+            let probe = adaptive::choose(self, log_weights, leader, situation);
+            let mut openings = self.openings.write();
             openings.truncate(MAX_OPENINGS - 1);
             openings.insert(0, (situation.delta, probe));
             probe
@@ -216,7 +217,8 @@ fn effort(model: &Model) -> usize {
 
 /// About what a usual decision takes, in likelihoods weighed.
 fn work(model: &Model) -> usize {
-    let (causes, probes) = (model.hypotheses.len(), model.probes.len());
+    let causes = model.hypotheses.len();
+    let probes = model.probes.len();
     match model.kind {
         ModelKind::Closed => causes * probes,
         ModelKind::Related(_) => 20 * causes * probes,

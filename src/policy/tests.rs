@@ -35,7 +35,8 @@ fn the_lp_is_right_across_nine_orders_of_magnitude() {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for _ in 0..200 {
         let mut wide = || 10f64.powf(rng.random_range(-4.5..4.5));
-        let (shared_cost, rivals) = (wide(), [(); 5].map(|()| (wide(), wide(), wide())));
+        let shared_cost = wide();
+        let rivals = [(); 5].map(|()| (wide(), wide(), wide()));
         let mut text = "name = 'wide'\ndelta = 0.1\n".to_owned();
         (0..6).for_each(|h| writeln!(text, "[[hypotheses]]\nname = 'h{h}'").unwrap());
         let probe = |name: &str, cost: f64| {

@@ -119,7 +119,8 @@ pub fn promql(template: &Template, job: &Job) -> Result<String, String> {
 
 /// If a query breaks off inside a `"` or `'` string: that quote, and whether the string is a regex.
 pub fn open_string(query: &str) -> Option<(char, bool)> {
-    let (mut open, mut chars) = (None, query.char_indices());
+    let mut open = None;
+    let mut chars = query.char_indices();
     while let Some((at, c)) = chars.next() {
         match (open, c) {
             (None, '#') => _ = chars.find(|&(_, c)| c == '\n')?,

@@ -217,7 +217,8 @@ mod tests {
 
     #[test]
     fn a_target_that_was_left_little_time_has_not_timed_out() {
-        let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
+        let subject = Subject::default();
+        let allowed = Allowed::new(Vec::new());
         let job = Job::new("p", "", &subject, Duration::from_secs(600), &allowed);
         job.reach_target();
         assert!(!job.has_waited_for_target());

@@ -71,8 +71,10 @@ impl Program {
         let (mut child, group) =
             reaper::spawn(&mut command).map_err(|error| format!("cannot run `{}`: {error}", words[0]))?;
         job.reach_target();
-        let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
-        let (out, err) = (child.stdout.take(), child.stderr.take());
+        let mut stdout = Vec::new();
+        let mut stderr = Vec::new();
+        let out = child.stdout.take();
+        let err = child.stderr.take();
         let mut reading = Box::pin(async { tokio::join!(collect(out, &mut stdout), collect(err, &mut stderr)) });
         let (status, is_read) = tokio::select! {
             status = child.wait() => (status, false),

@@ -155,7 +155,8 @@ mod tests {
             ("env = { DB_PASS = 'correct horse' }", "correct horse"),
             ("command = ['psql', 'postgres://u:s3cret@a/']", "s3cret"),
         ] {
-            let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
+            let subject = Subject::default();
+            let allowed = Allowed::new(Vec::new());
             let job = Job::new("", "", &subject, Duration::ZERO, &allowed);
             find(&keys.parse().unwrap()).iter().for_each(|secret| job.conceal(secret));
             assert_eq!(job.censor(&format!("page 1 got {echo}")), "page 1 got <secret>", "{keys}");

@@ -22,11 +22,13 @@ impl Patience {
 
     /// Stops the clock. Waiting for a sound probe, even at a busy agent, takes no patience.
     pub fn pause(&mut self, now: Seconds) {
-        (self.before, self.since) = (self.spent(now), None);
+        self.before = self.spent(now);
+        self.since = None;
     }
 
     pub fn renew(&mut self) {
-        (self.since, self.before) = (None, 0.0);
+        self.since = None;
+        self.before = 0.0;
     }
 
     /// Notes that a wait was in vain. Returns whether it was the first.

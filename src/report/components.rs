@@ -12,7 +12,8 @@ const RECOVERED: usize = 12;
 
 /// Empty unless the model is a map.
 pub fn list(explained: &Explained) -> Vec<Component> {
-    let (model, record) = (&explained.model, &explained.record);
+    let model = &explained.model;
+    let record = &explained.record;
     let Some(map) = model.as_map() else { return Vec::new() };
     let verdicts = record.verdicts().filter_map(|verdict| Some((model.component(&verdict.cause).ok()?, verdict.how?)));
     let blamed: Vec<_> = verdicts.collect();
@@ -86,7 +87,8 @@ fn manners(map: &Map, explained: &Explained, statuses: &[ComponentStatus]) -> Ve
 fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus], details: &[String]) -> (ComponentStatus, String) {
     let count =
         |wanted: &[ComponentStatus]| map.replicas(group).filter(|&replica| wanted.contains(&statuses[replica])).count();
-    let (all, bad) = (map.replicas(group).count(), count(&[ComponentStatus::Blamed, ComponentStatus::Failing]));
+    let all = map.replicas(group).count();
+    let bad = count(&[ComponentStatus::Blamed, ComponentStatus::Failing]);
     let manners = BTreeSet::from_iter(map.replicas(group).map(|replica| &*details[replica]));
     let manner = manners.first().filter(|manner| manners.len() == 1 && ["slow", "passing again"].contains(manner));
     let quorum = map.components[group].quorum;
@@ -103,9 +105,12 @@ fn of_group(map: &Map, group: usize, statuses: &[ComponentStatus], details: &[St
 /// It leads to what only uses the cause if that explains something there.
 fn path_up(map: &Map, explained: &Explained, cause: usize, statuses: &[ComponentStatus]) -> Vec<usize> {
     let shows_above = |it: &Finding| it.causes.contains(&cause) && map.checks[it.probe].component != cause;
-    let (symptom, has_spread) = (explained.record.terms.symptom, explained.findings.iter().any(shows_above));
+    let symptom = explained.record.terms.symptom;
+    let has_spread = explained.findings.iter().any(shows_above);
     let leads_on = |&&(caller, link): &&(usize, Link)| caller != cause && (link != Link::Uses || has_spread);
-    let (mut came_from, mut queue, mut end) = (vec![None; statuses.len()], VecDeque::from([cause]), cause);
+    let mut came_from = vec![None; statuses.len()];
+    let mut queue = VecDeque::from([cause]);
+    let mut end = cause;
     while let Some(current) = queue.pop_front() {
         if Some(end) != symptom && (Some(current) == symptom || statuses[current] == ComponentStatus::Failing) {
             end = current;

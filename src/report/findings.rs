@@ -15,7 +15,8 @@ const SPELT_OUT: usize = 3;
 
 /// One finding for each probe of the model, the most alarming first.
 pub fn list(explained: &Explained) -> Vec<Finding> {
-    let (model, record) = (&explained.model, &explained.record);
+    let model = &explained.model;
+    let record = &explained.record;
     let read = explained.findings.iter().map(|belief::Finding { probe, status, causes, oddest, usual }| {
         let name = &model.probes[*probe].name;
         let status = match status {
@@ -24,7 +25,8 @@ pub fn list(explained: &Explained) -> Vec<Finding> {
             Status::Odd => FindingStatus::Odd,
             Status::Usual => FindingStatus::Usual,
         };
-        let (check, worst) = (model.as_map().map(|map| &map.checks[*probe]), &record.readings[*oddest]);
+        let check = model.as_map().map(|map| &map.checks[*probe]);
+        let worst = &record.readings[*oddest];
         let shown = |reading: &StoredReading| if check.is_some() { plainly(reading, worst) } else { reading.clone() };
         let readings: Vec<_> = record.readings.iter().filter(|reading| reading.probe == *name).map(shown).collect();
         let usually = match check {
@@ -96,7 +98,8 @@ fn summary(readings: &[&StoredReading], oddest: &StoredReading) -> String {
     readings.iter().for_each(|&reading| groups.entry(key(reading)).or_default().push(reading));
 
     let words = |group: &Vec<&StoredReading>| {
-        let (first, numbers) = (group[0], group.iter().filter_map(|reading| in_range(reading)));
+        let first = group[0];
+        let numbers = group.iter().filter_map(|reading| in_range(reading));
         match numbers.map(|x| (x, x)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))) {
             _ if group.len() == 1 => first.value.with_note(&note(first)),
             None => format!("{} ×{}", first.value.with_note(&note(first)), group.len()),
@@ -132,7 +135,8 @@ mod tests {
 
     #[test]
     fn readings_are_counted_with_the_oddest_first() {
-        let (good, bad) = ((Value::Category("2xx".into()), ""), (Value::Category("4xx".into()), "403 Forbidden"));
+        let good = (Value::Category("2xx".into()), "");
+        let bad = (Value::Category("4xx".into()), "403 Forbidden");
         assert_eq!(summary_of(&[good.clone(), bad, good], 1), "4xx (403 Forbidden), 2xx ×2");
         let mut latencies = [0.2, 0.1, 0.4, 0.3].map(|x| (Value::Number(x), "")).to_vec();
         latencies.push((Value::TimedOut, "connection refused"));

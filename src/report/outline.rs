@@ -62,7 +62,8 @@ fn fold_twins(components: &[Component]) -> Vec<usize> {
 
 /// The shortest way from `start` down to a path, or `start` alone if there is none.
 fn way_down(components: &[Component], start: usize) -> Vec<usize> {
-    let (mut came_from, mut next) = (IndexMap::from([(start, None)]), 0);
+    let mut came_from = IndexMap::from([(start, None)]);
+    let mut next = 0;
     while let Some((&current, _)) = came_from.get_index(next) {
         if components[current].on_path {
             return std::iter::successors(Some(current), |component| came_from[component]).collect();
@@ -130,11 +131,13 @@ impl<'a> Outline<'a> {
     /// Shown components from which all others can be reached: those that none names, then one of each cycle.
     pub fn roots(&self) -> Vec<usize> {
         let mut shown: Vec<usize> = (0..self.components.len()).filter(|&c| self.is_shown[c]).collect();
-        let (mut is_named, mut is_reached) = (vec![false; self.components.len()], vec![false; self.components.len()]);
+        let mut is_named = vec![false; self.components.len()];
+        let mut is_reached = vec![false; self.components.len()];
         shown.iter().flat_map(|&c| self.below(c)).for_each(|(other, _)| is_named[other] = true);
         shown.sort_by_key(|&c| (is_named[c], !self.components[c].on_path));
         shown.retain(|&root| {
-            let (is_new, mut stack) = (!is_reached[root], vec![root]);
+            let is_new = !is_reached[root];
+            let mut stack = vec![root];
             while let Some(current) = stack.pop() {
                 if !std::mem::replace(&mut is_reached[current], true) {
                     stack.extend(self.below(current).into_iter().map(|(other, _)| other));
@@ -153,18 +156,21 @@ impl<'a> Outline<'a> {
         let words = |(&status, count): (&ComponentStatus, &usize)| {
             format!("{count} {}", label(&Component { status: status.into(), ..Component::default() }).1)
         };
-        let (total, parts) = (counts.values().sum::<usize>(), counts.iter().map(words).collect::<Vec<_>>());
+        let total = counts.values().sum::<usize>();
+        let parts = counts.iter().map(words).collect::<Vec<_>>();
         (total > 0).then(|| format!("{total} more: {}", parts.join(", ")))
     }
 
     /// Each component appears in full once. Heavy lines lead to the causes.
     pub fn tree(&self) -> Vec<String> {
-        let (mut lines, mut is_drawn) = (Vec::new(), vec![false; self.components.len()]);
+        let mut lines = Vec::new();
+        let mut is_drawn = vec![false; self.components.len()];
         // A component, the word for its link, the start of its line, and the start of the lines beneath it.
         let mut stack: Vec<_> =
             self.roots().into_iter().rev().map(|root| (root, "", String::new(), String::new())).collect();
         while let Some((index, link, lead, indent)) = stack.pop() {
-            let (component, is_repeat) = (&self.components[index], std::mem::replace(&mut is_drawn[index], true));
+            let component = &self.components[index];
+            let is_repeat = std::mem::replace(&mut is_drawn[index], true);
             let (sign, words) = label(component);
             let remarks =
                 [link, if component.is_symptom { "alerted" } else { "" }, if is_repeat { "as above" } else { "" }];

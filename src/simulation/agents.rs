@@ -61,7 +61,8 @@ impl Agents {
         };
         let leaves_at = if chance.millis() < CALM { chance.pick(chance.millis()..CALM) } else { 1_000 * CALM };
         let (session, mut orders) = engine.connect(info).await.unwrap();
-        let (mut probes, mut hiccups) = (FuturesUnordered::new(), HashSet::new());
+        let mut probes = FuturesUnordered::new();
+        let mut hiccups = HashSet::new();
         let mut leaving = std::pin::pin!(sleep_until(chance.at(leaves_at)));
         loop {
             tokio::select! {

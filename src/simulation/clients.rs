@@ -70,7 +70,8 @@ impl Clients {
     /// Watches everything, again from the start whenever the watch fails.
     pub async fn watch_all(self, engine: Arc<Engine>, told: Told) {
         loop {
-            let (mut watch, mut ended) = (engine.watch_filter(Filter::default()).unwrap(), BTreeSet::new());
+            let mut watch = engine.watch_filter(Filter::default()).unwrap();
+            let mut ended = BTreeSet::new();
             while let Ok(summary) = watch.next().await {
                 assert!(
                     !(ended.contains(&summary.id) && summary.is_running()),

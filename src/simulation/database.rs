@@ -58,7 +58,8 @@ impl Database {
     }
 
     pub fn connect(self: &Arc<Self>, replica: u64) -> Arc<Connection> {
-        let (followed, (frozen_until, adopted)) = (self.state.lock().log.len().into(), Default::default());
+        let followed = self.state.lock().log.len().into();
+        let (frozen_until, adopted) = Default::default();
         Arc::new(Connection { database: self.clone(), replica, frozen_until, followed, adopted })
     }
 
@@ -115,7 +116,8 @@ impl Database {
     }
 
     fn adopt(&self, replica: u64, limit: usize) -> Vec<Arc<Record>> {
-        let (Books { owners, leases, log, .. }, now) = (&mut *self.state.lock(), self.chance.millis());
+        let Books { owners, leases, log, .. } = &mut *self.state.lock();
+        let now = self.chance.millis();
         let is_alive = |replica: &u64| leases.get(replica).is_some_and(|&until| until > now);
         let orphans = owners.iter_mut().filter(|(_, owner)| is_alive(&replica) && !is_alive(owner)).take(limit);
         let adopt = |(&id, owner): (&Uuid, &mut u64)| {

@@ -63,7 +63,8 @@ struct World {
 impl World {
     fn new(seed: u64) -> Self {
         let chance = Chance::new(seed);
-        let (parallel, learns) = (chance.pick(1..5), chance.goes_wrong(0.3));
+        let parallel = chance.pick(1..5);
+        let learns = chance.goes_wrong(0.3);
         let source = format!("max_parallel = {parallel}\nlearn_costs = {learns}{MODEL}");
         let planner = Planner::new(testing::parse(&source));
         let loaded = Loaded::new(if chance.goes_wrong(0.3) { planner.slowed() } else { planner }, &source);
@@ -75,7 +76,8 @@ impl World {
 
     /// The events of the time of faults, in order.
     fn plan(&self) -> Vec<(u64, Event)> {
-        let (chance, mut plan) = (&self.chance, Vec::new());
+        let chance = &self.chance;
+        let mut plan = Vec::new();
         // In bursts, so that queues form, probes are shared and calls race.
         for _ in 0..5 {
             let at = chance.pick(0..CALM - 1_000);
@@ -128,9 +130,11 @@ impl World {
         if self.replicas.is_empty() {
             return;
         }
-        let (clients, database, now) = (self.clients.clone(), &self.clients.database, self.chance.millis());
-        let (place, until) =
-            (self.chance.pick(0..self.replicas.len() as u64) as usize, CALM.min(now + self.chance.pick(0..5_000)));
+        let clients = self.clients.clone();
+        let database = &self.clients.database;
+        let now = self.chance.millis();
+        let place = self.chance.pick(0..self.replicas.len() as u64) as usize;
+        let until = CALM.min(now + self.chance.pick(0..5_000));
         let replica = &mut self.replicas[place];
         replica.reap();
         let engine = replica.engine.clone();
@@ -158,7 +162,8 @@ impl World {
     /// What has yet to happen, if anything.
     async fn unfinished(&mut self) -> Option<&'static str> {
         self.replicas.iter_mut().for_each(Replica::reap);
-        let (database, endings) = (&self.clients.database, self.clients.database.endings().len());
+        let database = &self.clients.database;
+        let endings = self.clients.database.endings().len();
         if self.replicas.iter().any(|replica| !replica.calls.is_empty()) {
             return Some("a call or a watch never returns");
         } else if database.running() > 0 || self.clients.opened.lock().iter().any(|&id| database.ending(id).is_none()) {
@@ -178,7 +183,9 @@ impl World {
     }
 
     fn check(&self, record: &Record, quiet_from: Timestamp) {
-        let (model, mut counted, mut cost) = (self.loaded.model(), HashSet::new(), 0.0);
+        let model = self.loaded.model();
+        let mut counted = HashSet::new();
+        let mut cost = 0.0;
         for reading in &record.readings {
             let Value::Number(number) = reading.value else { panic!("a garbled value was counted") };
             assert_eq!(

@@ -48,8 +48,10 @@ impl Replica {
         };
         let subscriptions = [subscribe("hook".into(), "a"), subscribe(format!("chat {}", chance.pick(0..2)), "b")];
         let (engine, connection, mut tasks) = loop {
-            let (connection, mut tasks) = (clients.database.connect(chance.pick(0..u64::MAX)), JoinSet::new());
-            let (models, subscriptions) = ([("m".into(), loaded.clone())].into(), subscriptions.to_vec());
+            let connection = clients.database.connect(chance.pick(0..u64::MAX));
+            let mut tasks = JoinSet::new();
+            let models = [("m".into(), loaded.clone())].into();
+            let subscriptions = subscriptions.to_vec();
             let parts = Parts {
                 settings: settings(),
                 host: chance.clone(),
@@ -68,7 +70,8 @@ impl Replica {
             let sink = Sink { clients: clients.clone(), told };
             tasks.spawn(Courier::new(engine.clone(), subscription, sink, pace).run(CancellationToken::new()));
         }
-        let (told, watched) = (Told::default(), Told::default());
+        let told = Told::default();
+        let watched = Told::default();
         tasks.spawn(clients.watch_all(engine.clone(), told.clone()));
         let agents = Agents { chance, model: loaded.planner.model().clone(), measured, in_flight: Mutex::default() };
         let mut replica =

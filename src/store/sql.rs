@@ -133,7 +133,8 @@ pub fn prune(&Cutoff { expired, keep, settled, ref sinks }: &Cutoff) -> String {
         format!("coalesce((SELECT id FROM incidents ORDER BY id DESC LIMIT 1 OFFSET {count} + {running}), '')")
     };
     let keep = keep.min(i32::MAX as usize);
-    let (surplus, excess) = (newest_beyond(keep), newest_beyond(2 * keep));
+    let surplus = newest_beyond(keep);
+    let excess = newest_beyond(2 * keep);
     format!(
         "WITH boundary AS MATERIALIZED (SELECT {surplus} AS id)
         DELETE FROM incidents WHERE id IN (

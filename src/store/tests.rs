@@ -147,7 +147,8 @@ async fn behaves(store: &dyn Store) {
 
     // Retention spares what is running, what has only just ended, and for a while what is to be notified.
     commit(store, [advance(&decided(&b, "x"))]).await;
-    let (never, all_time) = (Timestamp(0), Timestamp::now().plus(9.0));
+    let never = Timestamp(0);
+    let all_time = Timestamp::now().plus(9.0);
     for (expired, keep, settled, left) in [
         (never, 0, never, vec![c.id, b.id, a.id]),
         (never, 1, all_time, vec![c.id, b.id]),

@@ -16,7 +16,9 @@ pub struct Copied {
 /// Copies every incident with its model and waiting notices, and the mutes. It leaves the running ones free to be
 /// adopted. Running it again copies only what is missing.
 pub async fn copy(from: &dyn Store, to: &dyn Store) -> Result<Copied, StoreError> {
-    let (mut tally, mut models, mut before) = (Copied::default(), HashSet::new(), None);
+    let mut tally = Copied::default();
+    let mut models = HashSet::new();
+    let mut before = None;
     loop {
         let page = from.list(&Filter::default(), before, PAGE).await?;
         let Some(last) = page.last() else { break };

@@ -79,7 +79,8 @@ impl Replayer {
         terms: Terms,
         mut watch: impl FnMut(&Incident),
     ) -> (Incident, (Ending, f64)) {
-        let (model, none) = (self.model(), Readings::default());
+        let model = self.model();
+        let none = Readings::default();
         let column = |probe: usize| self.columns[probe].map_or(&none, |column| &labelled.columns[column]);
         let mut unread = Vec::from_iter((0..model.probes.len()).map(|probe| column(probe).iter()));
         let mut incident =
@@ -127,7 +128,8 @@ impl Replayer {
     }
 
     fn add(&self, result: &mut Backtest, labelled: &Labelled, incident: &Incident, end: (Ending, f64)) {
-        let (model, belief) = (self.model(), incident.belief());
+        let model = self.model();
+        let belief = incident.belief();
         let truth = self.hypotheses[labelled.cause].as_deref().unwrap_or_default();
         let values = |probe: usize| self.columns[probe].map_or(&[][..], |column| labelled.columns[column].values());
         let is_right = model.bears_out(belief.claim(), truth, |probe| !values(probe).is_empty());

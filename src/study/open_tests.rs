@@ -70,7 +70,8 @@ fn errors_occur_and_stay_within_delta_for_every_family() {
 #[test]
 fn on_generated_models_errors_stay_within_delta_and_causes_are_named() {
     for (delta, max_parallel) in [(0.1, 1), (0.01, 1), (0.01, 4)] {
-        let (mut sums, mut relative_cost) = (TruthKind::ALL.map(|_| [0; 4]), 0.0);
+        let mut sums = TruthKind::ALL.map(|_| [0; 4]);
+        let mut relative_cost = 0.0;
         for seed in 100..130 {
             let planner = planner(&testing::sparse(seed, 12, 10));
             let result =
@@ -95,16 +96,17 @@ fn a_cause_that_was_removed_seldom_gets_a_verdict() {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for (name, most) in [("paper", 0.15), ("noisy", 0.05)] {
         let source = format!("unlisted = 0.1\n{}", testing::source(name));
-        let (world, mut verdicts) = (testing::parse(&source), 0);
+        let world = testing::parse(&source);
+        let mut verdicts = 0;
         for (missing, cause) in world.hypothesis_names().enumerate() {
             let planner = planner(&testing::without(&source, cause));
             let endings = (0..50).map(|_| diagnose(&planner, &world, &mut Truth::listed(missing), &mut rng).1);
             verdicts += endings.filter(|&ending| ending == Ending::Decided).count();
         }
-        let (share, result) =
-            (verdicts as f64 / 50.0 / world.hypotheses.len() as f64, run(&planner(&source), |_| {}, 4_000));
-        let (known, relative_cost) =
-            (result.of(TruthKind::Listed), result.of(TruthKind::Listed).cost.value() / cost_of_all_probes(&world));
+        let share = verdicts as f64 / 50.0 / world.hypotheses.len() as f64;
+        let result = run(&planner(&source), |_| {}, 4_000);
+        let known = result.of(TruthKind::Listed);
+        let relative_cost = result.of(TruthKind::Listed).cost.value() / cost_of_all_probes(&world);
         println!(
             "{name}: {share:.3} of removed causes get a verdict; {:.4} of known ones, for {relative_cost:.3} times the cost of all probes",
             decided(known)
@@ -123,7 +125,8 @@ fn three_causes_among_a_thousand_are_all_named() {
         let members = (0..1_000).filter(|cause| [cause % 100, cause / 10, cause / 100 * 10 + cause % 10][axis] == row);
         text.extend(members.map(|cause| format!("when.h{cause} = {{ p = 0.001 }}\n")));
     }
-    let (planner, mut rng) = (planner(&text), Xoshiro256PlusPlus::seed_from_u64(1));
+    let planner = planner(&text);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for count in [1, 2, 3, 3, 3, 4] {
         let causes: Vec<usize> = (0..count).map(|_| rng.random_range(0..1_000)).collect();
         let mut truth = Truth::several(planner.model(), &causes, &mut rng);
@@ -138,8 +141,8 @@ fn the_order_of_arrival_changes_no_verdict() {
     let planner = planner(&testing::sparse(7, 8, 6));
     let terms = Terms { max_parallel: 4, delta: 0.1, ..Terms::offline(planner.model()) };
     let biased = |_, reading, _: &[usize]| if let Reading::Number(x) = reading { x.min(1e3) * 100.0 } else { 0.0 };
-    let (plain, skewed) =
-        (simulate(&planner, terms, 2_000, |_| {}).all, simulate_timed(&planner, terms, 2_000, biased, |_| {}).all);
+    let plain = simulate(&planner, terms, 2_000, |_| {}).all;
+    let skewed = simulate_timed(&planner, terms, 2_000, biased, |_| {}).all;
     assert_eq!((skewed.decided, skewed.wrong, skewed.cost.value()), (plain.decided, plain.wrong, plain.cost.value()));
 }
 

@@ -41,7 +41,8 @@ pub fn cost_against_delta(title: &str, unit: &str, curves: &[Curve]) -> Result<S
     let span = |values: &[f64]| {
         values.iter().fold(f64::MAX..f64::MIN, |span, &x| span.start.min(x - 0.25)..span.end.max(x + 0.25))
     };
-    let (x_span, y_span) = (span(&xs), span(&ys));
+    let x_span = span(&xs);
+    let y_span = span(&ys);
 
     let mut svg = String::new();
     let root = SVGBackend::with_string(&mut svg, (900, 520)).into_drawing_area();
@@ -86,7 +87,8 @@ pub fn cost_against_delta(title: &str, unit: &str, curves: &[Curve]) -> Result<S
     let height = |curve: &Curve| curve.points.last().map_or(0.0, |point| point.cost);
     by_height.sort_by(|a, b| height(b).total_cmp(&height(a)));
     for (curve, y) in by_height.into_iter().zip((70..).step_by(26)) {
-        let (path, sample) = (drawn(curve), [(0, y), (26, y)]);
+        let path = drawn(curve);
+        let sample = [(0, y), (26, y)];
         match curve.stroke {
             Stroke::Colour(index) => {
                 let style = COLOURS[index % COLOURS.len()].stroke_width(2);
@@ -120,8 +122,10 @@ pub fn confusion(title: &str, columns: &[&str], rows: &[(&str, Vec<u64>)]) -> Re
     let longest =
         columns.iter().chain(rows.iter().map(|(name, _)| name)).map(|name| name.chars().count().min(28)).max();
     let margin = 60 + 8 * longest.unwrap_or(0) as i32;
-    let (left, top) = (margin, 70);
-    let (right, bottom) = (left + cell * columns.len() as i32, top + cell * rows.len() as i32);
+    let left = margin;
+    let top = 70;
+    let right = left + cell * columns.len() as i32;
+    let bottom = top + cell * rows.len() as i32;
 
     let mut svg = String::new();
     let size = ((right + 30).max(40 + 9 * title.chars().count() as i32) as u32, (bottom + margin) as u32);
@@ -135,7 +139,8 @@ pub fn confusion(title: &str, columns: &[&str], rows: &[(&str, Vec<u64>)]) -> Re
         root.draw(&Text::new(shorten(name), (left + cell * column as i32 + cell / 2, bottom + 8), style))?;
     }
     for (row, (name, counts)) in rows.iter().enumerate() {
-        let (y, total) = (top + cell * row as i32, counts.iter().sum::<u64>().max(1));
+        let y = top + cell * row as i32;
+        let total = counts.iter().sum::<u64>().max(1);
         root.draw(&Text::new(shorten(name), (left - 8, y + cell / 2), anchored(font, HPos::Right)))?;
         root.draw(&PathElement::new([(left, y + cell), (right, y + cell)], BLACK.mix(0.08)))?;
         for (column, &count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
@@ -144,7 +149,8 @@ pub fn confusion(title: &str, columns: &[&str], rows: &[(&str, Vec<u64>)]) -> Re
                 _ if columns[column] == *name => COLOURS[2],
                 _ => COLOURS[1],
             };
-            let (x, strength) = (left + cell * column as i32, 0.2 + 0.45 * count as f64 / total as f64);
+            let x = left + cell * column as i32;
+            let strength = 0.2 + 0.45 * count as f64 / total as f64;
             root.draw(&Rectangle::new([(x, y), (x + cell - 1, y + cell - 1)], colour.mix(strength).filled()))?;
             root.draw(&Text::new(count.to_string(), (x + cell / 2, y + cell / 2), anchored(font, HPos::Center)))?;
         }

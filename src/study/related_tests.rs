@@ -38,11 +38,14 @@ fn after(model: &Model, readings: &[(usize, f64)]) -> Box<dyn Belief> {
 
 /// The share of wrong verdicts and the mean cost, where the model is the truth.
 fn simulate(text: &str) -> (f64, f64) {
-    let (model, mut rng) = (testing::parse(text), Xoshiro256PlusPlus::seed_from_u64(1));
-    let (planner, mut wrong, mut paid) = (Arc::new(Planner::new(model.clone())), 0.0, 0.0);
+    let model = testing::parse(text);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let planner = Arc::new(Planner::new(model.clone()));
+    let mut wrong = 0.0;
+    let mut paid = 0.0;
     for number in 0..2_000 {
-        let (mut incident, mut truth) =
-            (Incident::new(planner.clone(), Terms::offline(&model)), Truth::listed(number % 2));
+        let mut incident = Incident::new(planner.clone(), Terms::offline(&model));
+        let mut truth = Truth::listed(number % 2);
         let ending = drive(&mut incident, |probe| Some((truth.read(&model, probe, &mut rng), 0.0))).0;
         wrong += f64::from(ending != Ending::Decided || incident.belief().claim()[0] != number % 2);
         paid += incident.paid();
@@ -61,8 +64,8 @@ fn a_reading_is_judged_against_its_reference_in_either_order() {
 
 #[test]
 fn a_reference_from_an_earlier_moment_counts_only_as_far_as_it_lasts() {
-    let (readings, lasting) =
-        ([(0, 26.0), (1, 36.5), (1, 37.0)], FAN.replace("sd = 5", "sd = 5, correlation = 0.9999"));
+    let readings = [(0, 26.0), (1, 36.5), (1, 37.0)];
+    let lasting = FAN.replace("sd = 5", "sd = 5, correlation = 0.9999");
     assert!(after(&testing::parse(FAN), &readings).odds().unwrap().log_odds(1).abs() < 0.5);
     assert!(after(&testing::parse(&lasting), &readings).odds().unwrap().log_odds(1) > 4.0);
 }
@@ -92,7 +95,8 @@ fn a_reference_is_not_read_on_once_there_is_nothing_to_refer_to() {
 
 #[test]
 fn one_of_many_equal_categories_is_no_surprise() {
-    let (names, weights) = (Vec::from_iter((0..20).map(|number| format!("c{number}"))), [1; 20]);
+    let names = Vec::from_iter((0..20).map(|number| format!("c{number}")));
+    let weights = [1; 20];
     let model = testing::parse(&format!(
         "unlisted = 0.3{FAN}[[probes]]\nname = 'p'\ncost = 1\nfamily = 'categorical'\ncategories = {names:?}\ndefault.weights = {weights:?}"
     ));

@@ -107,7 +107,8 @@ pub fn simulate_timed(
 ) -> Simulation {
     let model = planner.model();
     let mut seeds = Xoshiro256PlusPlus::seed_from_u64(terms.seed);
-    let (offset, base): (f64, u64) = (seeds.random(), seeds.random());
+    let offset: f64 = seeds.random();
+    let base: u64 = seeds.random();
     let size = trials.div_ceil(PARTS);
     let run_part = |part: u64| {
         let mut simulation = Simulation::default();

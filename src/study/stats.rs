@@ -17,7 +17,8 @@ impl Mean {
 
     pub fn merge(&mut self, other: Self) {
         if other.count > 0.0 {
-            let (gap, share) = (other.mean - self.mean, other.count / (self.count + other.count));
+            let gap = other.mean - self.mean;
+            let share = other.count / (self.count + other.count);
             self.squares += other.squares + gap * gap * self.count * share;
             self.mean += gap * share;
             self.count += other.count;
@@ -61,7 +62,8 @@ pub fn share_at_most(hits: u64, trials: u64, confidence: f64) -> f64 {
     if hits >= trials {
         return 1.0;
     }
-    let (mut low, mut high) = (0.0, 1.0);
+    let mut low = 0.0;
+    let mut high = 1.0;
     for _ in 0..45 {
         let middle = (low + high) / 2.0;
         let below = beta_reg(hits as f64 + 1.0, (trials - hits) as f64, middle) < confidence;

@@ -24,7 +24,8 @@ fn terms(planner: &Planner, policy: Policy, delta: f64, max_parallel: usize) -> 
 /// Simulates, and checks that the error is within δ and that false misfits are under 0.1%.
 fn run(planner: &Arc<Planner>, policy: Policy, delta: f64, max_parallel: usize, trials: u64) -> Tally {
     let tally = simulate(planner, terms(planner, policy, delta, max_parallel), trials, |_| {}).all;
-    let (name, allowed) = (&planner.model().name, delta * trials as f64);
+    let name = &planner.model().name;
+    let allowed = delta * trials as f64;
     assert!(tally.wrong as f64 <= allowed + 4.0 * allowed.sqrt(), "{name} {policy} {delta}: {tally:?}");
     assert!(share_interval(trials - tally.decided, trials)[0] < 1e-3, "{name} {policy} {delta}: {tally:?}");
     tally
@@ -124,8 +125,8 @@ fn the_order_of_arrival_changes_no_verdict() {
         let biased = |_, reading, truth: &[usize]| {
             if let Reading::Number(x) = reading { (3.0 * x).exp() * (1 + truth[0]) as f64 } else { 0.0 }
         };
-        let (plain, skewed) =
-            (simulate(&planner, terms, 5_000, |_| {}).all, simulate_timed(&planner, terms, 5_000, biased, |_| {}).all);
+        let plain = simulate(&planner, terms, 5_000, |_| {}).all;
+        let skewed = simulate_timed(&planner, terms, 5_000, biased, |_| {}).all;
         assert_eq!((skewed.decided, skewed.wrong), (plain.decided, plain.wrong));
         assert!((1..=250).contains(&skewed.wrong), "{skewed:?}");
     }
@@ -146,7 +147,8 @@ fn results_do_not_depend_on_the_number_of_threads() {
 
 #[test]
 fn cross_checks_catch_a_cause_that_the_model_lacks() {
-    let (source, mut rng) = (testing::source("paper"), Xoshiro256PlusPlus::seed_from_u64(1));
+    let source = testing::source("paper");
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let world = testing::parse(&source);
     let caught_with = |cross_checks: usize, rng: &mut Xoshiro256PlusPlus| {
         let mut tally = Tally::default();

@@ -28,7 +28,8 @@ impl ServerCertVerifier for AnyName {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if !self.listed.contains(leaf) {
-            let (leaf, algorithms) = (ParsedCertificate::try_from(leaf)?, provider().signature_verification_algorithms);
+            let leaf = ParsedCertificate::try_from(leaf)?;
+            let algorithms = provider().signature_verification_algorithms;
             verify_server_cert_signed_by_trust_anchor(&leaf, &self.roots, chain, now, algorithms.all)?;
         }
         Ok(ServerCertVerified::assertion())

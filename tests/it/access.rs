@@ -30,7 +30,8 @@ async fn guarded(agent_keys: &str) -> Daemon {
 
 /// Calls an RPC with an empty message, which every request type can be read from.
 async fn call(channel: Channel, path: &str, token: Option<String>) -> Code {
-    let (mut grpc, mut request) = (tonic::client::Grpc::new(channel), tonic::Request::new(()));
+    let mut grpc = tonic::client::Grpc::new(channel);
+    let mut request = tonic::Request::new(());
     token.map(|token| request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap()));
     grpc.ready().await.unwrap();
     let codec = tonic_prost::ProstCodec::<(), ()>::default();
@@ -40,8 +41,8 @@ async fn call(channel: Channel, path: &str, token: Option<String>) -> Code {
 #[tokio::test]
 async fn every_rpc_and_route_admits_exactly_its_roles() {
     let daemon = guarded("").await;
-    let (anyone, readers): (&[&str], &[&str]) =
-        (&["none", "wrong", "agent", "operator", "viewer"], &["operator", "viewer"]);
+    let anyone: &[&str] = &["none", "wrong", "agent", "operator", "viewer"];
+    let readers: &[&str] = &["operator", "viewer"];
     let table: &[(&str, &[&str])] = &[
         ("/probewise.v1.AgentService/Work", &["agent"]),
         ("/probewise.v1.IncidentService/OpenIncident", &["operator"]),
@@ -123,7 +124,8 @@ async fn an_agent_is_confined_and_a_reload_revokes_its_stream() {
 async fn certificates_identify_clients_and_are_read_again_on_reload() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().to_owned();
-    let (authority, other) = (Authority::new(&path, "ca"), Authority::new(&path, "other"));
+    let authority = Authority::new(&path, "ca");
+    let other = Authority::new(&path, "other");
     authority.issue(&path, "server", "placeholder");
     authority.issue(&path, "ops", "ops.example.org");
     authority.issue(&path, "stranger", "stranger.example.org");
@@ -132,7 +134,8 @@ async fn certificates_identify_clients_and_are_read_again_on_reload() {
                   access = [{ name = 'ops', role = 'operator', certificate = 'ops.example.org' }]";
     let daemon = Daemon::start_in(directory, MODEL, config, &[]).await;
     let list = async |client: &str| {
-        let (certificate, key) = (format!("{client}.pem"), format!("{client}.key"));
+        let certificate = format!("{client}.pem");
+        let key = format!("{client}.key");
         let arguments =
             ["list", "--server", &daemon.grpc, "--ca-file", "ca.pem", "--cert-file", &certificate, "--key-file", &key];
         run(Command::new(BINARY).args(arguments).current_dir(&path)).await

@@ -30,7 +30,8 @@ async fn each_alert_of_a_group_meets_its_own_fate() {
 
 #[tokio::test]
 async fn verdicts_are_retried_until_they_arrive_even_across_a_crash() {
-    let (mut webhook, mut slack) = (Receiver::start().await, Receiver::start().await);
+    let mut webhook = Receiver::start().await;
+    let mut slack = Receiver::start().await;
     webhook.fail(true);
     let directory = tempfile::tempdir().unwrap();
     write(&directory, "slack-url", format!("{}/hush-hush\n", slack.url));
@@ -81,7 +82,8 @@ async fn a_verdict_posted_to_alertmanager_does_not_loop() {
     command.args(["--storage.path=.", "--cluster.listen-address=", &format!("--web.listen-address={}", &url[7..])]);
     let _alertmanager = Process::start(&mut command, daemon.directory.path().join("alertmanager.log"));
 
-    let (alerts, firing) = (format!("{url}/api/v2/alerts"), json!([{ "labels": { "alertname": "Down" } }]));
+    let alerts = format!("{url}/api/v2/alerts");
+    let firing = json!([{ "labels": { "alertname": "Down" } }]);
     until("Alertmanager", async || {
         http().post(&alerts).json(&firing).send().await.is_ok_and(|reply| reply.status().is_success())
     })
@@ -120,7 +122,8 @@ async fn a_group_that_is_lost_leaves_a_trace() {
 
 #[tokio::test]
 async fn an_alerter_may_post_alerts_and_nothing_else() {
-    let (directory, token) = (tempfile::tempdir().unwrap(), "a-token-for-alerts");
+    let directory = tempfile::tempdir().unwrap();
+    let token = "a-token-for-alerts";
     let file = write(&directory, "token", token);
     let config =
         "routes = [{ model = 'm', target = 'a' }]\naccess = [{ name = 'am', role = 'alerter', token_file = 'token' }]";

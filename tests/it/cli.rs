@@ -68,7 +68,8 @@ async fn flags_override_variables_which_override_the_file() {
 
 #[tokio::test]
 async fn plan_and_simulate_give_the_documented_json_and_a_figure() {
-    let (directory, model) = (tempfile::tempdir().unwrap(), shipped("tests/data/models/trap-c.toml"));
+    let directory = tempfile::tempdir().unwrap();
+    let model = shipped("tests/data/models/trap-c.toml");
     let guide = &probewise(&["plan", &model, "--json", "--policy", "cost-aware"]).await.json()["guides"][0];
     assert_eq!(
         (&guide["hypothesis"], &guide["mix"], &guide["hardest_rival"]),

@@ -14,7 +14,8 @@ pub async fn prometheus(directory: &Path, config: &str) -> (Process, String) {
     let mut command = Command::new("prometheus");
     command.arg(format!("--config.file={}", write(directory, "prometheus.yml", config))).current_dir(directory);
     command.args(["--storage.tsdb.path=samples", &format!("--web.listen-address={address}")]);
-    let (process, url) = (Process::start(&mut command, directory.join("prometheus.log")), format!("http://{address}"));
+    let process = Process::start(&mut command, directory.join("prometheus.log"));
+    let url = format!("http://{address}");
     until("Prometheus", async || {
         http().get(format!("{url}/-/ready")).send().await.is_ok_and(|reply| reply.status() == 200)
     })
@@ -27,7 +28,8 @@ async fn every_query_of_the_dashboard_has_data_under_load() {
     let sink = Receiver::start().await;
     let model = format!("learn_costs = true\n{}", reference_model("noisy").replace("cost_unit = \"units\"", ""));
     let daemon = Daemon::start(&model, &format!("notify = [{{ kind = 'webhook', url = '{}' }}]", sink.url)).await;
-    let (_agent, load) = (Daemon::simulate(&[&daemon], 0.001), Load::start(&[&daemon]));
+    let _agent = Daemon::simulate(&[&daemon], 0.001);
+    let load = Load::start(&[&daemon]);
     let check = format!("{{ kind = 'http', url = 'http://{}/healthz' }}", daemon.http);
     let map = write(
         &daemon.directory,

@@ -47,8 +47,10 @@ async fn a_record_that_is_refused_costs_no_other() {
 #[tokio::test]
 async fn a_restart_of_the_database_repeats_no_probe() {
     let database = Postgres::start();
-    let (daemon, other) = (daemon_on(&database.url()).await, daemon_on(&database.url()).await);
-    let (id, mut agent) = (daemon.open(request("a")).await, Agent::connect(&daemon).await);
+    let daemon = daemon_on(&database.url()).await;
+    let other = daemon_on(&database.url()).await;
+    let id = daemon.open(request("a")).await;
+    let mut agent = Agent::connect(&daemon).await;
     let probe = agent.probe().await;
     database.control("stop");
     until("the outage to show", async || daemon.fetch("/readyz").await.0 == 503).await;
@@ -70,7 +72,8 @@ async fn the_daemon_follows_a_switchover() {
     // The standby comes first, and is passed over.
     let daemon =
         daemon_on(&format!("postgres://postgres@127.0.0.1:{},127.0.0.1:{}/postgres", new.port, old.port)).await;
-    let (id, mut agent) = (daemon.open(request("a")).await, Agent::connect(&daemon).await);
+    let id = daemon.open(request("a")).await;
+    let mut agent = Agent::connect(&daemon).await;
     let probe = agent.probe().await;
 
     // The old primary goes on answering, with what it had.
@@ -87,7 +90,8 @@ async fn the_daemon_follows_a_switchover() {
 
 #[tokio::test]
 async fn a_url_may_name_the_authority_and_leave_the_name_unchecked() {
-    let (database, directory) = (Postgres::start(), tempfile::tempdir().unwrap());
+    let database = Postgres::start();
+    let directory = tempfile::tempdir().unwrap();
     let data = database.directory.path().join("data");
     Authority::new(directory.path(), "ca").issue(&data, "server", "another.name");
     Authority::new(directory.path(), "other");

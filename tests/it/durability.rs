@@ -13,8 +13,10 @@ use crate::support::*;
 async fn killed_at_random_moments_it_loses_and_changes_nothing() {
     let kills: u32 = std::env::var("KILLS").map_or(10, |kills| kills.parse().unwrap());
     let mut daemon = Daemon::start(&reference_model("noisy"), "").await;
-    let (_agent, load) = (Daemon::simulate(&[&daemon], 0.005), Load::start(&[&daemon]));
-    let (mut rng, mut resumed) = (rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1), 0.0);
+    let _agent = Daemon::simulate(&[&daemon], 0.005);
+    let load = Load::start(&[&daemon]);
+    let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut resumed = 0.0;
     for _ in 0..kills {
         load.progress(5).await;
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;
@@ -30,7 +32,8 @@ async fn killed_at_random_moments_it_loses_and_changes_nothing() {
 async fn an_incident_resumes_from_its_readings_under_the_model_it_began_with() {
     let mut daemon = Daemon::start(&MODEL.replace("sd = 1", "sd = 3"), "drain = '0s'").await;
     let keyed = OpenIncidentRequest { key: "k".into(), ..request("a") };
-    let (id, mut agent) = (daemon.open(keyed.clone()).await, Agent::connect(&daemon).await);
+    let id = daemon.open(keyed.clone()).await;
+    let mut agent = Agent::connect(&daemon).await;
     agent.read(9.0).await;
     agent.probe().await;
     assert_eq!(daemon.process.stop(Signal::TERM).await, Some(0));
@@ -47,9 +50,11 @@ async fn an_incident_resumes_from_its_readings_under_the_model_it_began_with() {
 #[tokio::test]
 async fn the_backup_in_the_manual_finishes_under_load_and_opens() {
     let daemon = Daemon::start(&reference_model("noisy"), "").await;
-    let (_agent, load) = (Daemon::simulate(&[&daemon], 0.005), Load::start(&[&daemon]));
+    let _agent = Daemon::simulate(&[&daemon], 0.005);
+    let load = Load::start(&[&daemon]);
     load.progress(50).await;
-    let (manual, place) = (read(repository("docs/deployment.md")), daemon.directory.path().to_str().unwrap());
+    let manual = read(repository("docs/deployment.md"));
+    let place = daemon.directory.path().to_str().unwrap();
     let command = manual.lines().find(|line| line.starts_with("sqlite3 ")).unwrap();
     let command =
         command.replace("/var/lib/probewise", place).replace("/backups", place).replace("$(date +%F)", "copy");
@@ -61,7 +66,8 @@ async fn the_backup_in_the_manual_finishes_under_load_and_opens() {
 #[tokio::test]
 async fn a_store_that_cannot_grow_refuses_announces_nothing_and_recovers() {
     let daemon = Daemon::start(MODEL, "").await;
-    let (id, mut agent) = (daemon.open(request("a")).await, Agent::connect(&daemon).await);
+    let id = daemon.open(request("a")).await;
+    let mut agent = Agent::connect(&daemon).await;
     let limit_files =
         |bytes| prlimit(Some(daemon.process.pid()), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
     limit_files(Some(20_000));
@@ -107,7 +113,8 @@ async fn systemd_hears_of_readiness_reloads_the_watchdog_and_stopping() {
     }
 
     // Neither an agent that never answers nor a peer that never speaks holds up the exit.
-    let (_agent, _peer) = (Agent::connect(&daemon).await, std::net::TcpStream::connect(&daemon.grpc).unwrap());
+    let _agent = Agent::connect(&daemon).await;
+    let _peer = std::net::TcpStream::connect(&daemon.grpc).unwrap();
     let id = daemon.open(OpenIncidentRequest { model: "n".into(), ..request("a") }).await;
     let mut updates = daemon.watch(watch_incidents_request::Selector::Id(id)).await;
     assert_eq!(tokio::join!(daemon.process.stop(Signal::TERM), hears("STOPPING=1")).0, Some(0));

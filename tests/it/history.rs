@@ -51,7 +51,8 @@ async fn drills_give_a_model_that_passes_its_backtest() {
 async fn confirmed_incidents_are_exported_as_inert_text() {
     let daemon = Daemon::start(MODEL, "").await;
     daemon.cli(&["export"]).await.fails_with("probewise confirm");
-    let (mut agent, mut ids) = (Agent::connect(&daemon).await, Vec::new());
+    let mut agent = Agent::connect(&daemon).await;
+    let mut ids = Vec::new();
     for number in [-0.5, 9.0, 8.0] {
         ids.push(daemon.open(daemon::request("a")).await);
         agent.read(number).await;

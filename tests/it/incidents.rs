@@ -11,7 +11,8 @@ async fn the_daemon_pays_what_the_simulator_does_and_exports_the_sum() {
     const TRIALS: usize = 1_600;
     for policy in ["cost-aware", "adaptive"] {
         let daemon = Daemon::start(&reference_model("paper"), "store = 'memory'").await;
-        let (_agent, client) = (Daemon::simulate(&[&daemon], 0.0), daemon.client());
+        let _agent = Daemon::simulate(&[&daemon], 0.0);
+        let client = daemon.client();
         let open = async |number: usize| {
             let labels = [("cause".to_owned(), format!("h{}", number % 32))].into();
             let request = OpenIncidentRequest {
@@ -73,7 +74,8 @@ async fn without_an_agent_it_says_which_probes_nobody_serves() {
 #[tokio::test]
 async fn cancelling_reaches_the_agent_and_a_late_answer_changes_nothing() {
     let daemon = Daemon::start(MODEL, "").await;
-    let (mut agent, id) = (Agent::connect(&daemon).await, daemon.open(request("a")).await);
+    let mut agent = Agent::connect(&daemon).await;
+    let id = daemon.open(request("a")).await;
     let asked = agent.probe().await;
     let cancelled =
         daemon.client().cancel_incident(CancelIncidentRequest { id: id.clone() }).await.unwrap().into_inner().incident;
@@ -111,7 +113,8 @@ async fn a_key_opens_one_incident_and_bad_requests_name_their_fault() {
 async fn a_watcher_that_stops_reading_delays_nobody_and_misses_no_verdict() {
     const COUNT: usize = 9_000;
     let daemon = Daemon::start(MODEL, "store = 'memory'\nlog = 'warn,probewise::daemon=info'").await;
-    let (_agent, client) = (Daemon::simulate(&[&daemon], 0.0), daemon.client());
+    let _agent = Daemon::simulate(&[&daemon], 0.0);
+    let client = daemon.client();
     let mut stalled = daemon.watch(Selector::Filter(IncidentFilter::default())).await;
     let labels = [("cause".to_owned(), "up".to_owned()), ("padding".to_owned(), "x".repeat(2_000))];
     let open = async |number: usize| {

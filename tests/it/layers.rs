@@ -57,7 +57,8 @@ fn child<'a>(all: &'a BTreeMap<Module, String>, parent: &[String], name: &str) -
 fn imports_point_one_way() {
     let mut all = BTreeMap::new();
     modules(&repository("src"), &Vec::new(), &mut all);
-    let (mut edges, mut faults) = (BTreeSet::new(), BTreeSet::new());
+    let mut edges = BTreeSet::new();
+    let mut faults = BTreeSet::new();
     for (module, code) in &all {
         for import in imports(module, code) {
             let shared = module.iter().zip(&import).take_while(|(a, b)| a == b).count();

@@ -31,8 +31,10 @@ async fn results_that_arrive_with_a_second_hello_count_up_to_it() {
 async fn counts_and_sizes() {
     let limits = "[limits]\nmax_open_incidents = 1\nmax_agents = 1\nmax_watchers = 1\nmax_message_bytes = 20000\nmax_probes_per_incident = 2";
     let daemon = Daemon::start(&MODEL.replace("sd = 1", "sd = 9"), limits).await;
-    let (mut client, keyed) = (daemon.client(), OpenIncidentRequest { key: "k".into(), ..request("a") });
-    let (id, mut agent) = (daemon.open(keyed.clone()).await, Agent::connect(&daemon).await);
+    let mut client = daemon.client();
+    let keyed = OpenIncidentRequest { key: "k".into(), ..request("a") };
+    let id = daemon.open(keyed.clone()).await;
+    let mut agent = Agent::connect(&daemon).await;
     let mut watcher = daemon.watch(Selector::Id(id.clone())).await;
 
     is_refused(client.open_incident(request("b")).await, Code::ResourceExhausted, "max_open_incidents");

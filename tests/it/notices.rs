@@ -55,12 +55,14 @@ async fn a_daemon_that_stops_sends_what_it_would_forget_without_pause() {
 
 #[tokio::test]
 async fn notices_follow_a_sink_that_keeps_its_name_or_its_url() {
-    let (mut first, mut second) = (Receiver::start().await, Receiver::start().await);
+    let mut first = Receiver::start().await;
+    let mut second = Receiver::start().await;
     let config = |name: &str, url: &str| sink(&format!("kind = 'webhook'\nname = '{name}'\nurl = '{url}'"));
     let mut daemon = Daemon::start(MODEL, &config("old", &first.url)).await;
     for (name, is_moved) in [("new", false), ("new", true)] {
         first.fail(true);
-        let (failed, id) = (daemon.metric("notifications_total").await, cancelled(&daemon, "a").await);
+        let failed = daemon.metric("notifications_total").await;
+        let id = cancelled(&daemon, "a").await;
         until("a failure", async || daemon.metric("notifications_total").await > failed).await;
         daemon.process.stop(Signal::TERM).await;
         first.fail(is_moved);
@@ -88,7 +90,8 @@ async fn the_notices_of_a_sink_that_is_gone_are_reported_and_keep_nothing() {
 
 #[tokio::test]
 async fn every_member_of_an_alertmanager_cluster_is_told() {
-    let (mut a, mut b) = (Receiver::start().await, Receiver::start().await);
+    let mut a = Receiver::start().await;
+    let mut b = Receiver::start().await;
     a.fail(true);
     let daemon = Daemon::start(MODEL, &sink(&format!("kind = 'alertmanager'\nurl = ['{}', '{}']", a.url, b.url))).await;
     let id = cancelled(&daemon, "a").await;
@@ -110,7 +113,8 @@ async fn a_notice_is_delivered_only_if_it_was_and_a_refusal_gives_its_reason() {
         .route("/login", post(async || Redirect::to("/good")))
         .route("/archived", post(async || (StatusCode::GONE, "channel_is_archived")))
         .route("/polite", post(async || r#"{"ok": false, "error": "channel_not_found"}"#));
-    let (url, directory) = (serve(router).await, tempfile::tempdir().unwrap());
+    let url = serve(router).await;
+    let directory = tempfile::tempdir().unwrap();
     let expected = [
         ("good", "delivered"),
         ("moved", "delivered"),
@@ -127,7 +131,8 @@ async fn a_notice_is_delivered_only_if_it_was_and_a_refusal_gives_its_reason() {
 
 #[tokio::test]
 async fn each_recipe_sends_an_outage_and_its_end() {
-    let (directory, mut receiver) = (tempfile::tempdir().unwrap(), Receiver::start().await);
+    let directory = tempfile::tempdir().unwrap();
+    let mut receiver = Receiver::start().await;
     write(&directory, "pagerduty-key", "the-key");
     for name in ["teams-url", "telegram-url"] {
         write(&directory, name, &receiver.url);
@@ -142,7 +147,8 @@ async fn each_recipe_sends_an_outage_and_its_end() {
         let shipped = read(repository(&format!("config/notify/{recipe}.toml")));
         let config = own_url.replace(&shipped, format!("url = '{}'", receiver.url));
         probewise(&["test-notice", "--config", &write(&directory, "config.toml", &*config)]).await.ok();
-        let (start, end) = (receiver.next().await, receiver.next().await);
+        let start = receiver.next().await;
+        let end = receiver.next().await;
         assert!(start.pointer(text).unwrap().as_str().unwrap().contains("only a test"), "{start}");
         assert!(end.pointer(text).unwrap().as_str().unwrap().starts_with("Recovered"), "{end}");
         if recipe == "pagerduty" {
@@ -157,7 +163,8 @@ async fn each_recipe_sends_an_outage_and_its_end() {
 async fn a_webhook_sends_its_headers_and_a_body_of_plain_text() {
     let (sender, mut posts) = tokio::sync::mpsc::unbounded_channel();
     let receive = async move |headers: axum::http::HeaderMap, body: String| sender.send((headers, body)).unwrap();
-    let (url, directory) = (serve(axum::Router::new().fallback(receive)).await, tempfile::tempdir().unwrap());
+    let url = serve(axum::Router::new().fallback(receive)).await;
+    let directory = tempfile::tempdir().unwrap();
     write(&directory, "key", "s3cret");
     let keys = "headers = { X-Team = 'web' }\nheader_files = { X-Key = 'key' }\nbody = '{{state}} on {{target}}'";
     let daemon =

@@ -11,7 +11,8 @@ const UNRULY: &str =
     "sleep 999 & echo $! > pids; setsid sleep 999 & echo $! >> pids; echo $$ >> pids; mv pids started; exec yes";
 
 fn start_agent(daemons: &[&Daemon], script: &str) -> Process {
-    let (directory, servers) = (&daemons[0].directory, daemons.iter().map(|daemon| &daemon.grpc).collect::<Vec<_>>());
+    let directory = &daemons[0].directory;
+    let servers = daemons.iter().map(|daemon| &daemon.grpc).collect::<Vec<_>>();
     let probe =
         format!("[[probes]]\nname = 'ping'\nkind = 'exec'\nread = 'number'\ncommand = ['sh', '-c', '{script}']");
     let file = write(directory, "agent.toml", format!("server = {servers:?}\nmax_in_flight = 1\n{probe}"));
@@ -62,7 +63,8 @@ async fn nothing_survives_a_cancellation_or_a_shutdown_and_output_is_not_kept() 
 async fn a_timeout_is_answered_and_cleaned_up() {
     let model = MODEL.replace("100s", "2s").replace("mean = 9, sd = 1", "mean = 9, sd = 1, timeout_rate = 0.5");
     let daemon = Daemon::start(&model, "").await;
-    let (_agent, id) = (start_agent(&[&daemon], UNRULY), daemon.open(request("a")).await);
+    let _agent = start_agent(&[&daemon], UNRULY);
+    let id = daemon.open(request("a")).await;
     let processes = started(&daemon).await;
     assert_eq!(daemon.ending(&id).await.cause, "down");
     gone(&processes).await;

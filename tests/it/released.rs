@@ -65,7 +65,8 @@ async fn every_sqlite_format() {
 #[tokio::test]
 async fn every_postgres_format() {
     for format in FORMATS {
-        let (database, sample) = (Postgres::start(), repository(&format!("tests/data/released/postgres-{format}.sql")));
+        let database = Postgres::start();
+        let sample = repository(&format!("tests/data/released/postgres-{format}.sql"));
         run(Command::new("psql").args([&database.url(), "--set=ON_ERROR_STOP=1", "--file"]).arg(sample)).await.ok();
         holds_the_sample_incidents(&database.url(), format).await;
     }

@@ -21,7 +21,8 @@ async fn resumed(daemons: [&Daemon; 2]) -> f64 {
 async fn a_killed_replicas_incidents_resume_elsewhere() {
     let database = Postgres::start();
     let [mut a, b, c] = three(&database, &reference_model("noisy"), "").await;
-    let (_agent, load) = (Daemon::simulate(&[&b, &c, &a], 0.005), Load::start(&[&a, &b, &c]));
+    let _agent = Daemon::simulate(&[&b, &c, &a], 0.005);
+    let load = Load::start(&[&a, &b, &c]);
     load.progress(60).await;
     a.process.stop(Signal::KILL).await;
     let killed_at = Instant::now();
@@ -34,7 +35,8 @@ async fn a_killed_replicas_incidents_resume_elsewhere() {
 async fn a_replica_frozen_past_its_lease_says_nothing_stale() {
     let database = Postgres::start();
     let [a, b, c] = three(&database, &reference_model("noisy"), "postgres.lease = '2s'").await;
-    let (_agent, load) = (Daemon::simulate(&[&b, &c, &a], 0.005), Load::start(&[&a, &b, &c]));
+    let _agent = Daemon::simulate(&[&b, &c, &a], 0.005);
+    let load = Load::start(&[&a, &b, &c]);
     load.progress(60).await;
     a.process.signal(Signal::STOP);
     until("an adoption", async || resumed([&b, &c]).await > 0.0).await;
@@ -56,7 +58,8 @@ async fn a_replica_frozen_past_its_lease_says_nothing_stale() {
 async fn the_replicas_ride_out_a_restart_of_the_database() {
     let database = Postgres::start();
     let [a, b, c] = three(&database, &reference_model("noisy"), "postgres.lease = '2s'").await;
-    let (_agent, load) = (Daemon::simulate(&[&a, &b, &c], 0.005), Load::start(&[&a, &b, &c]));
+    let _agent = Daemon::simulate(&[&a, &b, &c], 0.005);
+    let load = Load::start(&[&a, &b, &c]);
     load.progress(60).await;
     database.control("stop");
     for replica in [&a, &b, &c] {
@@ -86,7 +89,8 @@ async fn any_replica_answers_for_any_incident_and_a_stopping_one_hands_over() {
     b.post_alerts(json!([alert("resolved", "f", json!({}))])).await;
     assert_eq!(c.list(IncidentState::Cancelled).await.len(), 1);
 
-    let (mut agent, id) = (Agent::connect(&a).await, a.open(request("x")).await);
+    let mut agent = Agent::connect(&a).await;
+    let id = a.open(request("x")).await;
     while agent
         .next()
         .await
@@ -119,7 +123,8 @@ async fn a_sqlite_store_is_copied_whole_over_tls() {
     let agent = Agent::answering(&old, 0.0).await;
     assert_eq!(old.ending(&decided).await.cause, "up");
     drop(agent);
-    let (before, running) = (old.get(&decided).await, old.open(request("b")).await);
+    let before = old.get(&decided).await;
+    let running = old.open(request("b")).await;
 
     let database = Postgres::start();
     let data = database.directory.path().join("data");

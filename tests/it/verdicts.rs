@@ -85,7 +85,8 @@ async fn several_causes_are_named_found_counted_confirmed_exported_and_replayed(
         }
         assert_eq!(daemon.metric("verdicts_total").await, 4.0);
 
-        let (three, one) = (three["id"].as_str().unwrap(), diagnose(&daemon, "cache_down").await);
+        let three = three["id"].as_str().unwrap();
+        let one = diagnose(&daemon, "cache_down").await;
         daemon.cli(&["confirm", three, "fine", "app_down"]).await.fails_with("cannot be one of several");
         daemon.cli(&["confirm", three, "disk_full", "cache_down", "app_down"]).await.ok();
         // It missed a cause that a probe would have shown.
@@ -106,7 +107,8 @@ async fn several_causes_are_named_found_counted_confirmed_exported_and_replayed(
 
 #[tokio::test]
 async fn every_way_of_telling_leads_with_what_is_unexplained() {
-    let (mut webhook, mut slack) = (Receiver::start().await, Receiver::start().await);
+    let mut webhook = Receiver::start().await;
+    let mut slack = Receiver::start().await;
     let sinks = format!("{{ kind = 'webhook', url = '{}' }}, {{ kind = 'slack', url = '{}' }}", webhook.url, slack.url);
     let mut daemon = Daemon::start(OPEN, &format!("routes = [{{ model = 'm' }}]\nnotify = [{sinks}]")).await;
     let probes = [
@@ -221,8 +223,8 @@ async fn check_advises_and_simulate_reports_each_kind_apart() {
 
 #[tokio::test]
 async fn keys_that_change_no_verdict_keep_a_calibration() {
-    let (directory, text) =
-        (tempfile::tempdir().unwrap(), read(repository("tests/data/released/models/calibrated.toml")));
+    let directory = tempfile::tempdir().unwrap();
+    let text = read(repository("tests/data/released/models/calibrated.toml"));
     let labelled = text.replacen("[[hypotheses]]\n", "[[hypotheses]]\nall_clear = true\n", 1);
     for (unlisted, is_kept) in [("0", true), ("0.1", false)] {
         let file = write(&directory, "m.toml", format!("unlisted = {unlisted}\n{labelled}"));

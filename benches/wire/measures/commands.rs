@@ -15,7 +15,8 @@ use crate::server::BINARY;
 
 /// The seconds that a command takes, and what it prints.
 fn time(command: &mut Command) -> (f64, Vec<u8>) {
-    let (started, output) = (Instant::now(), command.output().unwrap());
+    let started = Instant::now();
+    let output = command.output().unwrap();
     assert!(output.status.success(), "{output:?}");
     (started.elapsed().as_secs_f64(), output.stdout)
 }
@@ -66,10 +67,13 @@ pub fn choosing() {
 fn plant() -> String {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let mut noise = |count: usize| Vec::from_iter((0..count).map(|_| rng.sample::<f64, _>(StandardNormal)));
-    let (means, weights) = (noise(22 * 52), noise(52 * 6));
+    let means = noise(22 * 52);
+    let weights = noise(52 * 6);
     let mut text = (0..52).fold("incident,cause".to_owned(), |header, probe| format!("{header},p{probe}"));
     for row in 0..5_000 {
-        let (cause, loads, own) = (row / 10 % 22, noise(6), noise(52));
+        let cause = row / 10 % 22;
+        let loads = noise(6);
+        let own = noise(52);
         write!(text, "\n{},c{cause}", row / 10).unwrap();
         for (probe, weights) in weights.chunks(6).enumerate() {
             let shared: f64 = weights.iter().zip(&loads).map(|(weight, load)| weight * load).sum();
@@ -82,7 +86,8 @@ fn plant() -> String {
 /// The checks are HTTP requests to this process, and to a closed port for the component that is down.
 pub async fn diagnose() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (up, down) = (listener.local_addr().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let up = listener.local_addr().unwrap();
+    let down = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let server = tokio::spawn(axum::serve(listener, axum::Router::new().fallback(async || "ok")).into_future());
     let urls = Vec::from_iter((0..10).map(|number| format!("http://{}/{number}", if number == 7 { down } else { up })));
     let component = |(number, url): (usize, &String)| {

@@ -11,7 +11,8 @@ const SIZES: [usize; 2] = [1_000, 4_000];
 
 /// It shares an anchor, declares one dependency, and names another in a variable.
 fn service(number: usize) -> String {
-    let (declared, named) = (number / 2, number / 3);
+    let declared = number / 2;
+    let named = number / 3;
     format!(
         "  s{number}:\n    <<: *common\n    depends_on: [s{declared}]\n    environment:\n      API_URL: http://s{named}:80/\n"
     )

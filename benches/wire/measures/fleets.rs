@@ -24,14 +24,16 @@ struct Usage {
 
 pub async fn scale() {
     println!("Many agents, each on its own connection, and ten times as many open incidents");
-    let (mut small, mut large) = (Vec::new(), Vec::new());
+    let mut small = Vec::new();
+    let mut large = Vec::new();
     for turn in 0..TURNS {
         small.push(hold(1_000, 1_000, 10_000, SECOND).await);
         // Once, the wait is long enough to take in a round of keepalive pings.
         large.push(hold(10_000, 10_000, 100_000, if turn == 0 { 20 * SECOND } else { SECOND }).await);
     }
     let [tenth, cost] = [&small, &large].map(|turns| median(turns.iter().map(|usage| usage.cost)));
-    let (peak, waiting) = (median(large.iter().map(|usage| usage.peak)), 100.0 * large[0].waiting);
+    let peak = median(large.iter().map(|usage| usage.peak));
+    let waiting = 100.0 * large[0].waiting;
     println!("  10,000 agents: peak {peak:.0} MiB, {waiting:.1}% of a core while waiting");
     println!("  {cost:.1} µs of CPU a probe, against {tenth:.1} µs at a tenth: {:.2} times", cost / tenth);
 }
@@ -44,7 +46,8 @@ pub async fn crowd() {
     let peak = hold(AGENTS, connections, AGENTS, SECOND).await.peak;
     println!("  on {connections} connections: peak {peak:.0} MiB");
     if connections < AGENTS {
-        let (fewer, more) = (connections / 2, (AGENTS - connections) as f64);
+        let fewer = connections / 2;
+        let more = (AGENTS - connections) as f64;
         let each = (peak - hold(AGENTS, fewer, AGENTS, SECOND).await.peak) / (connections - fewer) as f64;
         println!("  at {:.0} KiB for a connection, 40,000 would take {:.0} MiB", 1_024.0 * each, peak + more * each);
     }
@@ -53,7 +56,9 @@ pub async fn crowd() {
 /// Opens all the incidents while the agents hold their answers, waits, and then lets them end.
 async fn hold(agents: usize, connections: usize, incidents: usize, wait: Duration) -> Usage {
     let server = Server::daemon(&[PAPER], "store = 'memory'\ndispatch.probe_timeout = '1h'").await;
-    let (fleet, mut tasks, mut channels) = (Fleet::new(PAPER, false), JoinSet::new(), Vec::new());
+    let fleet = Fleet::new(PAPER, false);
+    let mut tasks = JoinSet::new();
+    let mut channels = Vec::new();
     fleet.holding.send_replace(true);
     for agent in 0..agents {
         if agent < connections {
@@ -81,7 +86,9 @@ async fn hold(agents: usize, connections: usize, incidents: usize, wait: Duratio
 pub async fn steady() {
     println!("Ten minutes on SQLite, 20 incidents in flight, ten agents replaced each second");
     let server = Server::daemon(&[PAPER], "store = 'store.db'\nlog = 'warn'").await;
-    let (fleet, mut load, mut agents) = (Fleet::new(PAPER, false), JoinSet::new(), JoinSet::new());
+    let fleet = Fleet::new(PAPER, false);
+    let mut load = JoinSet::new();
+    let mut agents = JoinSet::new();
     incidents::keep_open(&server, 20, &mut load).await;
     for minute in 1..=10 {
         for _ in 0..60 {
@@ -97,7 +104,8 @@ pub async fn steady() {
             .unwrap()
             .query_row("SELECT count(*) FROM incidents", [], |row| row.get(0))
             .unwrap();
-        let (memory, file) = (server.mebibytes("VmRSS"), path.metadata().unwrap().len() >> 20);
+        let memory = server.mebibytes("VmRSS");
+        let file = path.metadata().unwrap().len() >> 20;
         println!(
             "  minute {minute:>2}: {memory:.0} MiB of memory, {stored} incidents in {file} MiB, {} probes so far",
             fleet.answered.load(Relaxed)

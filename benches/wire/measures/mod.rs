@@ -32,7 +32,9 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// Round trips a second, and the server's CPU microseconds for each, over `length`.
 async fn rate(server: &Server, fleet: &Fleet, length: Duration) -> (f64, f64) {
-    let (answered, cpu, started) = (fleet.answered.load(Relaxed), server.cpu_seconds(), Instant::now());
+    let answered = fleet.answered.load(Relaxed);
+    let cpu = server.cpu_seconds();
+    let started = Instant::now();
     sleep(length).await;
     let trips = (fleet.answered.load(Relaxed) - answered) as f64;
     (trips / started.elapsed().as_secs_f64(), 1e6 * (server.cpu_seconds() - cpu) / trips)

@@ -31,13 +31,16 @@ pub async fn large_model() {
     let model = dense(1_000, 200);
     println!("A model of 1,000 hypotheses and 200 probes, beside the paper's");
     for policy in ["adaptive", "cost-aware"] {
-        let (fleets, mut tasks, started) =
-            ([PAPER, &model].map(|text| Fleet::new(text, false)), JoinSet::new(), Instant::now());
+        let fleets = [PAPER, &model].map(|text| Fleet::new(text, false));
+        let mut tasks = JoinSet::new();
+        let started = Instant::now();
         let server = Server::daemon(&[PAPER, &format!("policy = '{policy}'\n{model}")], "store = 'memory'").await;
         fleets[0].join(server.connect().await, "?", 16, &mut tasks).await;
         fleets[1].join(server.connect().await, "*L", 16, &mut tasks).await;
-        let (mut large, mut small) = (Client::new(server.connect().await), Client::new(server.connect().await));
-        let (mut first, mut others) = (Duration::ZERO, Vec::new());
+        let mut large = Client::new(server.connect().await);
+        let mut small = Client::new(server.connect().await);
+        let mut first = Duration::ZERO;
+        let mut others = Vec::new();
         tokio::select! {
             () = async {
                 incidents::diagnose(&mut large, "large", "500L".into()).await;
@@ -54,7 +57,9 @@ pub async fn large_model() {
                 }
             } => {}
         }
-        let (peak, median, worst) = (server.mebibytes("VmHWM"), quantile(&mut others, 0.5), quantile(&mut others, 1.0));
+        let peak = server.mebibytes("VmHWM");
+        let median = quantile(&mut others, 0.5);
+        let worst = quantile(&mut others, 1.0);
         println!(
             "  {policy:<11} first verdict {first:.2?} after the start, peak {peak:.0} MiB; the others took {median:.1} ms, at worst {worst:.0} ms"
         );
@@ -63,14 +68,17 @@ pub async fn large_model() {
 
 pub async fn neighbours() {
     let model = dense(2_000, 1_000);
-    let (server, mut tasks) = (Server::daemon(&[PAPER, &model], "store = 'memory'").await, JoinSet::new());
+    let server = Server::daemon(&[PAPER, &model], "store = 'memory'").await;
+    let mut tasks = JoinSet::new();
     let fleets = [PAPER, &model].map(|text| Fleet::new(text, false));
     for (fleet, targets) in fleets.iter().zip(["?", "*L"]) {
         fleet.join(server.connect().await, targets, 64, &mut tasks).await;
     }
-    let (mut small, large) = (Client::new(server.connect().await), Client::new(server.connect().await));
+    let mut small = Client::new(server.connect().await);
+    let large = Client::new(server.connect().await);
     let mut p99 = async || {
-        let (started, mut millis) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut millis = Vec::new();
         while started.elapsed() < 4 * SECOND {
             let opened = Instant::now();
             incidents::diagnose(&mut small, "paper", "3".into()).await;

@@ -47,7 +47,9 @@ pub async fn latency() {
     let mut results = [Vec::new(), Vec::new()];
     for _ in 0..TURNS {
         for (store, turns) in [None, Some("memory")].into_iter().zip(&mut results) {
-            let (server, fleet, mut tasks) = (start(store).await, Fleet::new(PAPER, true), JoinSet::new());
+            let server = start(store).await;
+            let fleet = Fleet::new(PAPER, true);
+            let mut tasks = JoinSet::new();
             fleet.join(server.connect().await, "*", 1, &mut tasks).await;
             if store.is_some() {
                 incidents::keep_open(&server, 1, &mut tasks).await;
@@ -65,7 +67,8 @@ pub async fn latency() {
 }
 
 pub async fn unlisted() {
-    let (open, mut costs) = (format!("unlisted = 0.1\n{PAPER}"), [Vec::new(), Vec::new()]);
+    let open = format!("unlisted = 0.1\n{PAPER}");
+    let mut costs = [Vec::new(), Vec::new()];
     for _ in 0..TURNS {
         for (model, costs) in [PAPER, &open].into_iter().zip(&mut costs) {
             costs.push(under_load(&Server::daemon(&[model], "store = 'memory'").await, true).await.1);
@@ -80,7 +83,8 @@ pub async fn unlisted() {
 
 /// The [`rate`] with the window full.
 async fn under_load(server: &Server, is_daemon: bool) -> (f64, f64) {
-    let (fleet, mut tasks) = (Fleet::new(PAPER, false), JoinSet::new());
+    let fleet = Fleet::new(PAPER, false);
+    let mut tasks = JoinSet::new();
     for _ in 0..CONNECTIONS {
         fleet.join(server.connect().await, "*", WINDOW / CONNECTIONS, &mut tasks).await;
     }

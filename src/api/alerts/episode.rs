@@ -12,7 +12,8 @@ const SAME_START: Duration = Duration::from_secs(120);
 
 /// The key of each alert's incident, once the store has noted the alerts.
 pub async fn keys(store: &dyn Store, alerts: &[&Alert]) -> Result<Vec<String>, StoreError> {
-    let (mut keys, mut left) = (vec![String::new(); alerts.len()], Vec::from_iter(0..alerts.len()));
+    let mut keys = vec![String::new(); alerts.len()];
+    let mut left = Vec::from_iter(0..alerts.len());
     // In each round, the first alert of each fingerprint gets through, unless another delivery does.
     while !left.is_empty() {
         let mut seen = HashSet::new();
@@ -41,8 +42,9 @@ fn follow(alert: &Alert, known: Option<&Episode>) -> (String, Option<Episode>) {
     let version = known.map_or(1, |known| known.version + 1);
     let plain_key = format!("alertmanager/{}/{}", alert.fingerprint, alert.starts_at);
     let becomes = |key: String, starts_at: &str| {
-        let (fingerprint, starts_at, is_resolved) =
-            (alert.fingerprint.clone(), starts_at.to_owned(), !alert.is_firing());
+        let fingerprint = alert.fingerprint.clone();
+        let starts_at = starts_at.to_owned();
+        let is_resolved = !alert.is_firing();
         (key.clone(), Some(Episode { fingerprint, version, key, starts_at, is_resolved, noted_at: Timestamp::now() }))
     };
     let Some(known) = known else { return becomes(plain_key, &alert.starts_at) };
@@ -97,7 +99,8 @@ mod tests {
             fingerprint: "f".into(),
             ..Alert::default()
         };
-        let (alerts, mut seen) = (Vec::from_iter(deliveries.split(' ').map(alert)), indexmap::IndexSet::new());
+        let alerts = Vec::from_iter(deliveries.split(' ').map(alert));
+        let mut seen = indexmap::IndexSet::new();
         let keys = keys(&Memory::default(), &Vec::from_iter(&alerts)).await.unwrap();
         keys.into_iter().map(|key| char::from(b'a' + seen.insert_full(key).0 as u8)).collect()
     }

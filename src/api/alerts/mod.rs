@@ -110,7 +110,9 @@ fn lose(rejection: &JsonRejection) -> Response {
 
 /// The fates are in no order.
 async fn handle(api: &Api, alerts: &[Alert]) -> Vec<Fate> {
-    let (mut fates, mut wanted, mut deeds) = (Vec::new(), Vec::new(), Vec::new());
+    let mut fates = Vec::new();
+    let mut wanted = Vec::new();
+    let mut deeds = Vec::new();
     for alert in alerts {
         match deed(api, alert) {
             Ok(deed) => {

@@ -60,7 +60,8 @@ async fn read(
     started: oneshot::Sender<(Welcome, mpsc::Receiver<Order>)>,
     mut ended: oneshot::Sender<Result<(), Status>>,
 ) {
-    let (mut started, mut session) = (Some(started), None);
+    let mut started = Some(started);
+    let mut session = None;
     let work = async {
         let info = admit(hello(&mut messages).await?, &caller)?;
         let max_in_flight = info.max_in_flight as u32;

@@ -67,7 +67,8 @@ impl IncidentService for Service {
     type WatchIncidentsStream = Replies<WatchIncidentsResponse>;
 
     async fn watch_incidents(&self, request: Request<WatchIncidentsRequest>) -> Reply<Self::WatchIncidentsStream> {
-        let (api, caller) = (self.0.clone(), Caller::of(&request)?);
+        let api = self.0.clone();
+        let caller = Caller::of(&request)?;
         let filter = match request.into_inner().selector {
             Some(Selector::Id(text)) => {
                 let watch = api.engine.watch_incident(id(&text)?).await?;

@@ -12,7 +12,8 @@ use crate::protocol::{ListAgentsRequest, ListAgentsResponse, ListModelsRequest, 
 #[tonic::async_trait]
 impl InventoryService for Service {
     async fn list_models(&self, request: Request<ListModelsRequest>) -> Result<Response<ListModelsResponse>, Status> {
-        let (all, after) = (self.0.engine.models(), request.into_inner().page_token);
+        let all = self.0.engine.models();
+        let after = request.into_inner().page_token;
         let later: Vec<_> = all.values().filter(|loaded| *loaded.model().name > *after).collect();
         let (models, more) = page(later.into_iter().map(|loaded| convert::model(loaded)), usize::MAX);
         let next_page_token = models.last().filter(|_| more).map(|last| last.name.clone()).unwrap_or_default();

@@ -29,7 +29,8 @@ pub fn fit(mut report: GetIncidentResponse, first: Option<u32>) -> GetIncidentRe
 
 /// There is always one item, if any is offered, so that paging gets on.
 fn within<T: Message>(bytes: usize, items: impl ExactSizeIterator<Item = T>, size: usize) -> (Vec<T>, bool) {
-    let (offered, mut used) = (items.len(), 0);
+    let offered = items.len();
+    let mut used = 0;
     let fits = |item: &T| {
         let is_first = used == 0;
         used += item.encoded_len() + FRAMING;

@@ -92,13 +92,18 @@ fn node(component: &Component, name: String, (x, y): (usize, usize)) -> Node {
 fn curve(from: (usize, usize), to: (usize, usize), lefts: &[usize]) -> String {
     let (upper, lower, shift) = if from.1 < to.1 { (from, to, 0) } else { (to, from, 24) };
     let [start, end] = [upper.0, lower.0].map(|x| x + BOX.0 / 2 + shift);
-    let (mut x, mut y) = (start, upper.1 + BOX.1);
+    let mut x = start;
+    let mut y = upper.1 + BOX.1;
     let mut curve = format!("M{x},{y}");
     for (row, left) in lefts.iter().enumerate().take(lower.1 / CELL.1 + 1).skip(upper.1 / CELL.1 + 1) {
-        let (top, is_last) = (MARGIN + CELL.1 * row, row == lower.1 / CELL.1);
+        let top = MARGIN + CELL.1 * row;
+        let is_last = row == lower.1 / CELL.1;
         let gap = (x.midpoint(end) + CELL.0 + CELL.0 / 2 - left % CELL.0) / CELL.0 * CELL.0 + left % CELL.0;
-        let (next, middle) = (if is_last { end } else { gap.saturating_sub(CELL.0).max(1) }, y.midpoint(top));
-        (curve, x, y) = (format!("{curve} C{x},{middle} {next},{middle} {next},{top}"), next, top + BOX.1);
+        let next = if is_last { end } else { gap.saturating_sub(CELL.0).max(1) };
+        let middle = y.midpoint(top);
+        curve = format!("{curve} C{x},{middle} {next},{middle} {next},{top}");
+        x = next;
+        y = top + BOX.1;
         curve.extend((!is_last).then(|| format!(" V{y}")));
     }
     curve
@@ -108,7 +113,9 @@ fn curve(from: (usize, usize), to: (usize, usize), lefts: &[usize]) -> String {
 /// walk from the top, which puts each near its callers.
 fn rows(outline: &Outline) -> Vec<Vec<usize>> {
     let count = outline.components.len();
-    let (mut entered, mut left, mut is_entered) = (Vec::new(), Vec::new(), vec![false; count]);
+    let mut entered = Vec::new();
+    let mut left = Vec::new();
+    let mut is_entered = vec![false; count];
     let mut stack: Vec<(usize, bool)> = outline.roots().into_iter().rev().map(|root| (root, false)).collect();
     while let Some((current, is_done)) = stack.pop() {
         if is_done {
@@ -120,7 +127,8 @@ fn rows(outline: &Outline) -> Vec<Vec<usize>> {
         }
     }
     // Callers come first in this order, except along the links that close a cycle.
-    let (mut depths, mut is_placed) = (vec![0; count], vec![false; count]);
+    let mut depths = vec![0; count];
+    let mut is_placed = vec![false; count];
     for &current in left.iter().rev() {
         is_placed[current] = true;
         for (other, _) in outline.below(current).into_iter().filter(|&(other, _)| !is_placed[other]) {

@@ -61,7 +61,8 @@ impl Plot {
         let decades = (reach / std::f64::consts::LN_10) as usize;
         let mut y_ticks = vec![(y(0.0), "50%".to_owned())];
         for decade in (1..=decades).filter(|decade| decade % decades.div_ceil(4) == 0) {
-            let (tail, log_odds) = (10f64.powi(-(decade as i32)), (10f64.powi(decade as i32) - 1.0).ln());
+            let tail = 10f64.powi(-(decade as i32));
+            let log_odds = (10f64.powi(decade as i32) - 1.0).ln();
             let (low, high) = match decade {
                 ..=6 => [tail, 1.0 - tail].map(|p| format!("{:.*}%", decade.saturating_sub(2), 100.0 * p)).into(),
                 _ => (format!("1e-{decade}"), format!("1 − 1e-{decade}")),

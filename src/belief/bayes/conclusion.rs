@@ -62,7 +62,8 @@ impl<P: Posterior> Bayes<P> {
     /// Whether a reading of `probe` is owed before a verdict, however little doubt there is. An open
     /// model's all-clear needs every probe, since an unlisted fault may show on any.
     pub(super) fn is_owed(&self, probing: &Probing, probe: usize) -> bool {
-        let (model, all) = (probing.model(), probing.planner.informative().len());
+        let model = probing.model();
+        let all = probing.planner.informative().len();
         let needs_all = model.unlisted() > 0.0 && model.is_all_clear(self.posterior.claim());
         let needed =
             if needs_all { all } else { self.posterior.cross_checks(model, all, probing.terms.delta).min(all) };

@@ -53,7 +53,8 @@ impl Evidence {
     /// How much likelier the readings are if an unlisted fault has broken a claim of the `claimed`
     /// states, than in the best state that the claim allows.
     pub fn lack_of_fit(&self, states: &States, claimed: &[usize]) -> f64 {
-        let (mut against, mut best) = (0.0, LEAST);
+        let mut against = 0.0;
+        let mut best = LEAST;
         for (state, chance) in states.chances().iter().enumerate() {
             match claimed.iter().any(|&claimed| states.is_like(claimed, state)) {
                 true => best = best.max(self.likelihood(state)),

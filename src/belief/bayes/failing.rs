@@ -55,7 +55,8 @@ impl<P: Posterior> Bayes<P> {
     }
 
     fn prefers_retry(&self, probing: &Probing, retry: &Trouble, substitute: usize, now: Seconds) -> bool {
-        let (model, deadline) = (probing.model(), probing.terms.deadline);
+        let model = probing.model();
+        let deadline = probing.terms.deadline;
         let has_time = now + retry.wait < deadline
             && (retry.rounds == 1 || probing.patience.spent(now) + retry.wait + retry.waste < SHARE_OF_TIME * deadline);
         let risks_the_verdict = probing.terms.budget.map(|budget| budget - probing.paid).is_some_and(|left| {

@@ -79,8 +79,8 @@ impl<P: Posterior> Bayes<P> {
         if self.is_sure(probing) {
             return probes.iter().any(|probe| self.is_owed(probing, probe));
         }
-        let ((within_reach, beyond_reach), allowed) =
-            (self.posterior.reach(probing.model(), probes), self.allowed_doubt(probing));
+        let (within_reach, beyond_reach) = self.posterior.reach(probing.model(), probes);
+        let allowed = self.allowed_doubt(probing);
         within_reach > 0.0 && (within_reach >= allowed || beyond_reach < allowed)
     }
 

@@ -114,10 +114,13 @@ impl SingleCause {
 
     /// Finds the leader and returns the log weight that it had.
     fn normalise(&mut self) -> f64 {
-        let (mut first, mut second) = (f64::NEG_INFINITY, f64::NEG_INFINITY);
+        let mut first = f64::NEG_INFINITY;
+        let mut second = f64::NEG_INFINITY;
         for (index, &weight) in self.log_weights.iter().enumerate() {
             if weight > first {
-                (self.leader, second, first) = (index, first, weight);
+                self.leader = index;
+                second = first;
+                first = weight;
             } else if weight > second {
                 second = weight;
             }

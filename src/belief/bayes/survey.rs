@@ -71,7 +71,8 @@ pub fn findings(
         let worst = survey.probes.keys().map(|&probe| survey.lack_of_fit(causes, probe)).fold(0.0, f64::max);
         for finding in findings.iter_mut().filter(|it| survey.lack_of_fit(causes, it.probe) >= worst.min(worst.sqrt()))
         {
-            (finding.status, finding.causes) = (Status::Unexplained, Causes::new());
+            finding.status = Status::Unexplained;
+            finding.causes = Causes::new();
         }
     }
     findings.sort_by_key(|finding| finding.status);
@@ -82,12 +83,14 @@ impl<'a> Survey<'a> {
     fn new(model: &'a Model, steps: &[Step], related: Bearings) -> Self {
         let mut probes = IndexMap::<usize, Seen>::new();
         for (place, &Step { probe, reading, .. }) in steps.iter().enumerate() {
-            let (states, seen, mut alone) =
-                (model.states(probe), probes.entry(probe).or_default(), Evidence::default());
+            let states = model.states(probe);
+            let seen = probes.entry(probe).or_default();
+            let mut alone = Evidence::default();
             alone.add(states, reading);
             let oddness = alone.if_touched() / alone.likelihood(states.usual());
             if !seen.evidence.is_read() || oddness > seen.oddness {
-                (seen.oddest, seen.oddness) = (place, oddness);
+                seen.oddest = place;
+                seen.oddness = oddness;
             }
             seen.evidence.add(states, reading);
         }

@@ -75,7 +75,8 @@ fn lack(map: &Map, component: usize) -> Option<Lack> {
 fn describe(model: &Model, map: &Map, weak: &[usize], lack: Lack) -> Option<BlindSpot> {
     let mut callers = map.no_components();
     weak.iter().for_each(|&component| add_unsettled_callers(map, component, &mut callers));
-    let (names, callers) = (list(model, weak), Vec::from_iter(callers.iter()));
+    let names = list(model, weak);
+    let callers = Vec::from_iter(callers.iter());
     let is_watched = weak.iter().any(|&component| !map.dependents(component).is_empty());
     let own_fate = if is_watched { "could only be narrowed down" } else { "would not be seen" };
     let mut message = match lack {

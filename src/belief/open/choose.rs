@@ -14,7 +14,8 @@ const AMPLE: f64 = 0.3;
 pub fn choose(planner: &Planner, policy: Policy, belief: &Open, situation: &Situation) -> Option<usize> {
     // The share of a probe's worth that its readings in flight should leave.
     let left = |probe: usize| {
-        let (prospect, out) = (belief.prospect(probe), situation.pending.iter().filter(|&&p| p == probe).count());
+        let prospect = belief.prospect(probe);
+        let out = situation.pending.iter().filter(|&&p| p == probe).count();
         if out == 0 || prospect.reach == 0.0 { 1.0 } else { (1.0 - prospect.relief / prospect.reach).powi(out as i32) }
     };
     let allowed = (-(situation.threshold)(belief.leader[0])).exp();

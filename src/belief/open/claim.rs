@@ -80,9 +80,12 @@ pub fn weigh(
 
 impl<'a> Accumulator<'a> {
     fn new(model: &'a Model, world: &'a OpenWorld, ledger: &'a Ledger, leader: &'a [usize], waived: &ProbeSet) -> Self {
-        let (mut views, mut offset, mut broken_elsewhere) = (Vec::with_capacity(model.probes.len()), 0, 0.0);
+        let mut views = Vec::with_capacity(model.probes.len());
+        let mut offset = 0;
+        let mut broken_elsewhere = 0.0;
         for probe in 0..model.probes.len() {
-            let (states, evidence) = (model.states(probe), ledger.evidence(probe));
+            let states = model.states(probe);
+            let evidence = ledger.evidence(probe);
             let mut view = View {
                 states,
                 evidence,
@@ -111,12 +114,14 @@ impl<'a> Accumulator<'a> {
     /// `leaders`, where the leader does. On all others, both have the usual state.
     fn add(&mut self, explanation: &Explanation, top: f64, leaders: &[usize]) {
         let Explanation { causes, weights } = explanation;
-        let (alone, with_unlisted) = ((weights.alone - top).exp(), (weights.with_unlisted - top).exp());
+        let alone = (weights.alone - top).exp();
+        let with_unlisted = (weights.with_unlisted - top).exp();
         let is_rival = causes.len() <= self.leader.len() && **causes != *self.leader;
         // An unlisted fault's chance to break the claim is counted twice on a probe where only this
         // explanation departs. That can only raise the doubt, and by very little.
         let mut broken = (f64::from(is_rival), self.broken_elsewhere);
-        let (model, mut disturbed) = (self.model, self.world.disturbed(self.model, causes).peekable());
+        let model = self.model;
+        let mut disturbed = self.world.disturbed(self.model, causes).peekable();
         let mut leaders = leaders.iter().copied().peekable();
         while let Some(probe) = disturbed.peek().map(|next| next.0).into_iter().chain(leaders.peek().copied()).min() {
             leaders.next_if_eq(&probe);
@@ -139,13 +144,15 @@ impl<'a> Accumulator<'a> {
     /// Records an explanation's disagreement on one probe, where it has any one of `states`. Returns the
     /// chances that the claim breaks there, without and with an unlisted fault.
     fn visit(&mut self, probe: usize, states: &[usize], weights: (f64, f64), is_rival: bool) -> (f64, f64) {
-        let (view, touch) = (&mut self.views[probe], self.world.touch());
-        let (count, alone) = (states.len() as f64, view.evidence.likelihood_of_any(states));
+        let view = &mut self.views[probe];
+        let touch = self.world.touch();
+        let count = states.len() as f64;
+        let alone = view.evidence.likelihood_of_any(states);
         let with_unlisted = view.evidence.with_unlisted(alone, touch);
         let mut against = 0.0;
         for &state in states {
-            let (likelihood, disagreement) =
-                (view.evidence.likelihood(state) / count, &mut self.disagreement[view.offset + state]);
+            let likelihood = view.evidence.likelihood(state) / count;
+            let disagreement = &mut self.disagreement[view.offset + state];
             // Finding out which of several states it is settles nothing if both sides allow it.
             let is_shared = view.expected.contains(&state) && (view.expected.len() == 1 || states.len() > 1);
             let admits = view.admits(state);
@@ -163,7 +170,8 @@ impl<'a> Accumulator<'a> {
     }
 
     fn finish(mut self) -> Shares {
-        let (mut shares, touch) = (self.shares, self.world.touch());
+        let mut shares = self.shares;
+        let touch = self.world.touch();
         let total = shares.support + shares.rivals + shares.unlisted;
         let Shares { support, rivals, single_rivals, unlisted, elsewhere, .. } = &mut shares;
         [support, rivals, single_rivals, unlisted].into_iter().chain(elsewhere).for_each(|weight| *weight /= total);

@@ -61,8 +61,10 @@ impl Open {
 
     /// The chances that `hypothesis` is present and that it is not, each summed on its own.
     fn presence(&self, hypothesis: usize) -> (f64, f64) {
-        let (claimed, elsewhere) = (self.leader.contains(&hypothesis), self.shares.elsewhere[hypothesis]);
-        let (support, neither) = (self.shares.support, (self.doubt() - elsewhere).max(0.0));
+        let claimed = self.leader.contains(&hypothesis);
+        let elsewhere = self.shares.elsewhere[hypothesis];
+        let support = self.shares.support;
+        let neither = (self.doubt() - elsewhere).max(0.0);
         if claimed { ((support + elsewhere).min(1.0), neither) } else { (elsewhere, support + neither) }
     }
 
@@ -197,7 +199,8 @@ fn world(model: &Model) -> &OpenWorld {
 /// How many probes read more like `cause` than usual, and by how many nats in all.
 fn explained(model: &Model, ledger: &Ledger, cause: usize) -> (usize, u64) {
     let nats = world(model).departures(cause).iter().map(|departure| {
-        let (evidence, states) = (ledger.evidence(departure.probe.into()), model.states(departure.probe.into()));
+        let evidence = ledger.evidence(departure.probe.into());
+        let states = model.states(departure.probe.into());
         (evidence.likelihood(departure.state.into()) / evidence.likelihood(states.usual())).ln()
     });
     nats.filter(|&nats| nats > 1.0).fold((0, 0), |(probes, sum), nats| (probes + 1, sum + nats as u64))

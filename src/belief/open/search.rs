@@ -67,7 +67,8 @@ impl Ledger {
     }
 
     pub fn add(&mut self, model: &Model, world: &OpenWorld, probe: usize, reading: Reading) {
-        let (states, before) = (model.states(probe), self.probes[probe].clone());
+        let states = model.states(probe);
+        let before = self.probes[probe].clone();
         self.probes[probe].add(states, reading);
         let change = |state: usize| {
             let term = |evidence: &Evidence| evidence.term(evidence.likelihood(state), world.touch());
@@ -82,10 +83,13 @@ impl Ledger {
 
     /// Explanations that weigh far less than `delta` of the best are left out.
     pub fn search(&self, model: &Model, world: &OpenWorld, delta: f64) -> Found {
-        let (slight, dust) = ((SLIGHT * delta).ln(), (DUST * delta / self.gains.len() as f64).ln());
+        let slight = (SLIGHT * delta).ln();
+        let dust = (DUST * delta / self.gains.len() as f64).ln();
         let none = Explanation { causes: Causes::new(), weights: self.nothing + world.prior([]) };
-        let (mut top, mut nearest) = (none.weights.larger(), Causes::new());
-        let (mut best_alone, mut leader) = (f64::NEG_INFINITY, Causes::new());
+        let mut top = none.weights.larger();
+        let mut nearest = Causes::new();
+        let mut best_alone = f64::NEG_INFINITY;
+        let mut leader = Causes::new();
         let mut explanations = vec![none];
         let mut bases = vec![Base { causes: Causes::new(), fit: self.nothing, weight: top, is_called_for: true }];
         for _ in 0..world.most_causes() {
@@ -98,12 +102,15 @@ impl Ledger {
                 for cause in (0..gains.len()).filter(is_new) {
                     let fit = base.fit + gains[cause];
                     let weights = fit + world.prior(base.causes.iter().copied().chain([cause]));
-                    let (weight, causes) = (weights.larger(), || with(&base.causes, cause));
+                    let weight = weights.larger();
+                    let causes = || with(&base.causes, cause);
                     if weights.alone > best_alone {
-                        (best_alone, leader) = (weights.alone, causes());
+                        best_alone = weights.alone;
+                        leader = causes();
                     }
                     if weight > top {
-                        (top, nearest) = (weight, causes());
+                        top = weight;
+                        nearest = causes();
                     }
                     if weight > top + dust {
                         explanations.push(Explanation { causes: causes(), weights });
@@ -119,7 +126,8 @@ impl Ledger {
             grown.truncate(WIDTH);
             bases = grown;
         }
-        let (leader, nearest) = (self.pruned(model, world, leader), self.pruned(model, world, nearest));
+        let leader = self.pruned(model, world, leader);
+        let nearest = self.pruned(model, world, nearest);
         explanations.retain(|explanation| explanation.weights.larger() > top + dust && explanation.causes != leader);
         let weights = self.fit(model, world, &leader) + world.prior(leader.iter().copied());
         explanations.push(Explanation { causes: leader.clone(), weights });

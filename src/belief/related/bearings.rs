@@ -6,7 +6,9 @@ use crate::probing::Step;
 
 /// How each related probe in `steps` bears on `cause`.
 pub fn bearings(model: &Model, cause: usize, steps: &[Step]) -> Bearings {
-    let (mut bearings, mut trails, causes) = (Bearings::new(), Trails::default(), model.hypotheses.len());
+    let mut bearings = Bearings::new();
+    let mut trails = Trails::default();
+    let causes = model.hypotheses.len();
     let Some(mut joint) = Joint::new(model, 0..causes) else { return bearings };
     let healthy = model.hypotheses.iter().position(|hypothesis| hypothesis.all_clear);
     for (place, &Step { probe, reading, .. }) in steps.iter().enumerate() {
@@ -32,7 +34,8 @@ pub fn bearings(model: &Model, cause: usize, steps: &[Step]) -> Bearings {
             None => -(others.sum::<f64>() / (causes - 1) as f64).ln(),
         };
         let bearing = bearings.entry(probe).or_insert(Bearing { weight: -1.0, ..Bearing::default() });
-        (bearing.lift, bearing.distance) = (bearing.lift + lift, bearing.distance.max(distance));
+        bearing.lift = bearing.lift + lift;
+        bearing.distance = bearing.distance.max(distance);
         let weight = lift.abs().max(distance);
         if weight > bearing.weight {
             let usual =

@@ -23,7 +23,8 @@ type Rivalry = ([usize; 2], f64);
 
 /// The best probe, or `None` if all that would do are in flight.
 pub fn choose(planner: &Planner, policy: Policy, posterior: &Related, situation: &Situation) -> Option<usize> {
-    let (model, joint) = (&**planner.model(), &*posterior.joint);
+    let model = &**planner.model();
+    let joint = &*posterior.joint;
     let (contenders, rivalries) = rivalries(planner, posterior, situation);
     let price = |probe: usize| match policy {
         Policy::Classic => 1.0,
@@ -53,7 +54,8 @@ pub fn choose(planner: &Planner, policy: Policy, posterior: &Related, situation:
 
 /// The likeliest hypotheses that the usable probes tell from the leader, and their pairs, heaviest first.
 fn rivalries(planner: &Planner, posterior: &Related, situation: &Situation) -> (Vec<usize>, Vec<Rivalry>) {
-    let (model, leader) = (&**planner.model(), posterior.weights.leader());
+    let model = &**planner.model();
+    let leader = posterior.weights.leader();
     let ranked = posterior.likeliest(model, CONTENDERS).into_iter();
     let is_rival = |&cause: &usize| {
         cause != leader && situation.usable.iter().any(|probe| posterior.separates(model, probe, cause))
@@ -77,7 +79,8 @@ fn inform(
     probe: usize,
     situation: &Situation,
 ) -> f64 {
-    let (model, own) = (&**planner.model(), &planner.model().probes[probe].likelihoods);
+    let model = &**planner.model();
+    let own = &planner.model().probes[probe].likelihoods;
     let outlooks: Option<SmallVec<[Outlook; 8]>> =
         contenders.iter().map(|&cause| joint.outlook(model, cause, probe)).collect();
     let turn = if situation.taken.contains(probe) { Turn::Repeat } else { Turn::First };

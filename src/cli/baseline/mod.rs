@@ -62,7 +62,9 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 fn keep(args: &Args, model: &Model, all: &[Runs]) -> Result<()> {
-    let (path, mut table, mut learned) = (source::baseline_path(&args.map), Table::new(), Vec::new());
+    let path = source::baseline_path(&args.map);
+    let mut table = Table::new();
+    let mut learned = Vec::new();
     let Subject { target, labels } = args.subject.subject();
     let old = text::read(&path, MAX_FILE_BYTES).ok().and_then(|text| text.parse::<Table>().ok()).unwrap_or_default();
     for ((probe, check), runs) in
@@ -72,7 +74,9 @@ fn keep(args: &Args, model: &Model, all: &[Runs]) -> Result<()> {
             None => old.get("baseline").and_then(|old| old.get(&*probe.name)).cloned(),
             Some(timing) => {
                 learned.push((&*probe.name, timing));
-                let (usual, slow, check) = (timing.usual, timing.slow, check.digest.as_str());
+                let usual = timing.usual;
+                let slow = timing.slow;
+                let check = check.digest.as_str();
                 let mut entry = toml::toml! { usual = usual slow = slow check = check };
                 entry.extend((!target.is_empty()).then(|| ("target".to_owned(), target.as_str().into())));
                 entry.extend((!labels.is_empty()).then(|| ("labels".to_owned(), labels.clone().into())));

@@ -64,7 +64,8 @@ pub async fn run(args: Args) -> Result<()> {
         line("")?;
         line("Next, a model of a web shop. Agents act out each incident's truth, at four times the speed.")?;
         for ((cause, truth), shop) in SCENES.into_iter().zip(1..) {
-            let (target, labels) = (format!("shop-{shop}"), [("cause".to_owned(), cause.to_owned())].into());
+            let target = format!("shop-{shop}");
+            let labels = [("cause".to_owned(), cause.to_owned())].into();
             let story = format!("Checkout is failing on {target}. (The truth: {truth}.)");
             let request = OpenIncidentRequest { model: "checkout".into(), target, labels, ..Default::default() };
             diagnose(&mut client, &story, request).await?;
@@ -121,7 +122,8 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
     line("")?;
     line(story)?;
     let id = reply(client.open_incident(request)).await?.incident.unwrap_or_default().id;
-    let (mut printed, mut last) = (HashSet::new(), GetIncidentResponse::default());
+    let mut printed = HashSet::new();
+    let mut last = GetIncidentResponse::default();
     watch::follow(client, &id, async |client, _| {
         last = super::remote::get(client, &id).await?;
         // A map is told by its tree instead.
@@ -129,7 +131,8 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
         let delta = last.incident.as_ref().map_or(0.0, |incident| incident.delta);
         for reading in readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
             let share = reading.ranking.first().map_or(0.0, |leader| leader.probability);
-            let (bar, leaders) = ("█".repeat((share * 10.0) as usize), view::leaders(&reading.ranking, 2, delta));
+            let bar = "█".repeat((share * 10.0) as usize);
+            let leaders = view::leaders(&reading.ranking, 2, delta);
             line(&format!("  {:<17}{:<10} {bar:░<10} {leaders}", reading.probe, view::shown(reading)))?;
         }
         Ok(())
@@ -138,7 +141,8 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
     let incident = last.incident.unwrap_or_default();
     last.findings.retain(|finding| finding.status() != FindingStatus::Usual);
     show::print_brief(&incident, &last.findings, &last.components)?;
-    let (state, took) = (view::state(&incident), brief::took(&incident).unwrap_or_default());
+    let state = view::state(&incident);
+    let took = brief::took(&incident).unwrap_or_default();
     Ok(line(&format!("  {state}: took {took}, and paid {}.", brief::paid(&incident)))?)
 }
 

@@ -36,7 +36,8 @@ pub async fn serve(Args { upstreams }: Args) -> Result<()> {
         let works = replies.is_empty() || replies.iter().flatten().any(|reply| reply.status().is_success());
         if works { StatusCode::OK } else { StatusCode::BAD_GATEWAY }
     };
-    let (mut input, mut nowhere) = (tokio::io::stdin(), tokio::io::sink());
+    let mut input = tokio::io::stdin();
+    let mut nowhere = tokio::io::sink();
     tokio::select! {
         served = axum::serve(listener, axum::Router::new().fallback(answer)) => Ok(served?),
         _ = tokio::io::copy(&mut input, &mut nowhere) => Ok(()),

@@ -72,7 +72,8 @@ fn published(entry: &Node) -> Option<Port> {
         Some(text) => {
             let (text, transport) = text.split_once('/').unwrap_or((text, "tcp"));
             let mut parts = text.rsplitn(3, ':');
-            let (inside, outside) = (parts.next()?, parts.next().filter(|_| transport == "tcp")?);
+            let inside = parts.next()?;
+            let outside = parts.next().filter(|_| transport == "tcp")?;
             (parts.next(), outside, inside)
         }
         None if entry.text_at("protocol").is_some_and(|transport| transport != "tcp") => return None,

@@ -58,7 +58,8 @@ pub async fn look_at_host(length: Duration) -> Result<Inventory> {
 }
 
 async fn containers(remarks: &mut Vec<String>) -> Vec<Container> {
-    let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
+    let subject = Subject::default();
+    let allowed = Allowed::new(Vec::new());
     let engine = Engine::new(None, &Job::new("", "", &subject, ENGINE_TIME, &allowed));
     if !engine.is_installed() {
         return Vec::new();

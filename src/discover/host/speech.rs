@@ -103,7 +103,8 @@ async fn run(check: &CheckKeys, timeout: Duration) -> (String, String) {
         let mut keys = written["check"].as_table().cloned().unwrap_or_default();
         let kind = keys.remove("kind").and_then(|kind| kind.as_str().map(str::to_owned)).unwrap_or_default();
         let probe = kinds::build(&kind, keys).map_err(|error| error.to_string())?;
-        let (subject, allowed) = (Subject::default(), Allowed::new(Vec::new()));
+        let subject = Subject::default();
+        let allowed = Allowed::new(Vec::new());
         let job = Job::new("", "", &subject, timeout, &allowed);
         let value = tokio::time::timeout(timeout, probe.run(&job)).await.unwrap_or(Ok(Value::TimedOut))?;
         Ok((value.to_string(), job.take_remarks().note))

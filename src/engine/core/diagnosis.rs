@@ -58,7 +58,8 @@ impl Diagnosis {
     }
 
     pub fn record(&self) -> Record {
-        let (incident, model) = (&self.incident, self.incident.model());
+        let incident = &self.incident;
+        let model = self.incident.model();
         let readings = incident.steps().iter().map(|step| {
             let (value, qualifier) = model.to_value(step.probe, step.reading);
             let (value, note) = self.remarks.get(&step.ticket).cloned().unwrap_or((value, None));
@@ -88,7 +89,8 @@ impl Diagnosis {
     }
 
     pub fn final_record(&self, age: Seconds, ending: Ending, detail: String) -> Record {
-        let (model, belief) = (self.incident.model(), self.incident.belief());
+        let model = self.incident.model();
+        let belief = self.incident.belief();
         let (state, reason) = match ending {
             Ending::Decided => (State::Decided, None),
             Ending::Inconclusive(reason) => (State::Inconclusive, Some(reason)),
@@ -147,7 +149,8 @@ fn failing_checks(model: &Model, map: &Map, findings: &[Finding], steps: &[Step]
         let component = map.checks[finding.probe].component;
         let own = &readings[finding.probe];
         let is_bad = |&(outcome, _): &(Outcome, Seconds)| outcome >= Outcome::RateLimited;
-        let (first, last) = (own.iter().position(is_bad)?, own.iter().rposition(is_bad)?);
+        let first = own.iter().position(is_bad)?;
+        let last = own.iter().rposition(is_bad)?;
         Some(FailingCheck {
             check: model.probes[finding.probe].name.clone(),
             component: model.hypotheses[component].name.clone(),

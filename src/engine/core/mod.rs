@@ -169,7 +169,8 @@ impl<T: Clone> Core<T> {
     }
 
     pub fn load(&self) -> Load {
-        let (agents, (queued, in_flight)) = (self.dispatcher.agent_count(), self.dispatcher.request_counts());
+        let agents = self.dispatcher.agent_count();
+        let (queued, in_flight) = self.dispatcher.request_counts();
         Load { agents, queued, in_flight, deciding: self.agenda.threads_in_use() }
     }
 
@@ -184,7 +185,8 @@ impl<T: Clone> Core<T> {
     }
 
     fn start(&mut self, diagnosis: Box<Diagnosis>, model: ModelId, age: Seconds, tag: T) {
-        let (record, planner) = (diagnosis.base().clone(), diagnosis.incident.planner().clone());
+        let record = diagnosis.base().clone();
+        let planner = diagnosis.incident.planner().clone();
         self.abandon(record.id, record.epoch);
         if self.has_stopped || self.by_id.contains_key(&record.id) {
             return;
@@ -239,8 +241,10 @@ impl<T: Clone> Core<T> {
         }
         let offer = self.brief(key);
         let running = &mut self.incidents[key];
-        let (age, incident) = (running.age(self.now), &mut running.diagnosis.incident);
-        let (readings, size) = (incident.steps().len(), incident.planner().work());
+        let age = running.age(self.now);
+        let incident = &mut running.diagnosis.incident;
+        let readings = incident.steps().len();
+        let size = incident.planner().work();
         let decision = Decision::of(incident, age, &offer);
         if incident.steps().len() > readings {
             self.note_progress(key);
@@ -270,8 +274,10 @@ impl<T: Clone> Core<T> {
         {
             // The offer may grow while the copy decides.
             self.dispatcher.set_starved(key, true);
-            let (offer, running) = (self.brief(key), &mut self.incidents[key]);
-            let (copy, age) = (running.send_copy(), running.age(self.now));
+            let offer = self.brief(key);
+            let running = &mut self.incidents[key];
+            let copy = running.send_copy();
+            let age = running.age(self.now);
             self.outputs.push_back(Output::Job(Job::Decide { model, key, copy, age, offer }));
         }
     }
@@ -286,7 +292,8 @@ impl<T: Clone> Core<T> {
                 self.incidents[key].sleep_until(until, &mut self.timers);
             }
             Command::End(ending @ Ending::Inconclusive(reason)) => {
-                let (offer, diagnosis) = (self.dispatcher.offer(key, self.now), &self.incidents[key].diagnosis);
+                let offer = self.dispatcher.offer(key, self.now);
+                let diagnosis = &self.incidents[key].diagnosis;
                 let detail = reasons::detail(&diagnosis.incident, reason, &offer, &diagnosis.base().subject.target);
                 self.end(key, ending, detail);
             }

@@ -64,7 +64,8 @@ impl Models {
     /// Switches to a planner that has been prepared.
     pub fn succeed(&mut self, id: ModelId, planner: Arc<Planner>) {
         if let Some(version) = self.0.get_mut(&id) {
-            (version.planner, version.has_successor) = (planner, false);
+            version.planner = planner;
+            version.has_successor = false;
         }
     }
 }

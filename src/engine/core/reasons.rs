@@ -29,7 +29,8 @@ pub fn detail(incident: &Incident, reason: Reason, offer: &Offer, target: &str) 
 }
 
 fn headline(incident: &Incident, reason: Reason) -> String {
-    let (terms, model) = (incident.terms(), incident.model());
+    let terms = incident.terms();
+    let model = incident.model();
     match reason {
         Reason::Budget => {
             let budget = text::number(terms.budget.unwrap_or(0.0));

@@ -44,7 +44,9 @@ impl<T> Running<T> {
     pub fn new(key: IncidentKey, diagnosis: Box<Diagnosis>, model: ModelId, tag: T, age: Seconds, now: Micros) -> Self {
         // A wall clock that was set back must not put stored readings in the future.
         let age = diagnosis.incident.steps().last().map_or(0.0, |step| step.at).max(age);
-        let (opened_at, wake, save) = (now - (age * 1e6) as Micros, Alarm::UNSET, Alarm::UNSET);
+        let opened_at = now - (age * 1e6) as Micros;
+        let wake = Alarm::UNSET;
+        let save = Alarm::UNSET;
         Self { diagnosis, model, tag, key, opened_at, place: Place::Here, is_on_agenda: false, wake, save }
     }
 
@@ -112,7 +114,8 @@ impl<T> Running<T> {
     pub fn note_progress(&mut self, incidents: usize, now: Micros, timers: &mut Timers<Timer>) {
         if !self.save.is_set() {
             // Under load even a quick incident outlasts the plain delay, and saving it would add to the load.
-            let (for_length, for_load) = (self.diagnosis.incident.steps().len() / 500, (incidents / 250).min(4));
+            let for_length = self.diagnosis.incident.steps().len() / 500;
+            let for_load = (incidents / 250).min(4);
             let delays = 1 + for_length + for_load + incidents / 2_000;
             timers.set(&mut self.save, now + SAVE_DELAY * delays as Micros, Timer::Save(self.key));
         }

@@ -71,7 +71,8 @@ fn check_reach(model: &Model, index: usize, places: &Places, out: &mut Findings)
         });
         let available: f64 = evidence.sum();
         if available > 0.0 && available < needed {
-            let (available, needed) = (number(available), number(needed));
+            let available = number(available);
+            let needed = number(needed);
             let message = format!(
                 "`{}` will seldom be decided: against `{}` the probes give {available} nats, and {needed} are needed",
                 own.name, rival.name

@@ -124,7 +124,9 @@ fn read(root: &Fields, listing: Listing, out: &mut Findings) -> Option<Model> {
         |visit: &mut dyn FnMut(Field)| _ = listing.each(root, &mut Findings::new("", ""), |item, _| visit(item));
     let calibration =
         root.get("calibration").and_then(|field| calibration::read(field, root, &each_probe, &places, out));
-    let (mut probes, mut links, mut spans) = (Vec::new(), Vec::new(), Vec::new());
+    let mut probes = Vec::new();
+    let mut links = Vec::new();
+    let mut spans = Vec::new();
     for Written { probe, links: own, place } in written? {
         probes.push(probe);
         links.push(own);
@@ -208,7 +210,8 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
         let prior = fields.get("prior").and_then(|f| f.number(POSITIVE, out)).unwrap_or(1.0);
         let all_clear = fields.get("all_clear").and_then(|f| f.flag(out)).unwrap_or(false);
         let mut text = |key| fields.get(key).and_then(|f| f.text(out)).unwrap_or("").into();
-        let (description, runbook) = (text("description"), text("runbook"));
+        let description = text("description");
+        let runbook = text("runbook");
         let Some(field) = fields.need("name", "\"cache_down\"", out) else { continue };
         let Some(name) = field.name(out) else { continue };
         if places.contains_key(name) {
@@ -232,7 +235,8 @@ fn hypotheses<'a>(listed: Vec<Field<'a>>, out: &mut Findings) -> (Vec<Hypothesis
 
 /// Reads every probe, so that all errors are found, and returns them only if all are whole.
 fn probes(root: &Fields, listing: Listing, places: &Places, out: &mut Findings) -> Option<Vec<Written>> {
-    let (mut names, mut probes) = (FxHashSet::default(), Vec::new());
+    let mut names = FxHashSet::default();
+    let mut probes = Vec::new();
     let is_whole = listing.each(root, out, |item, out| probes.push(probe::probe(item, places, &mut names, out)));
     probes.into_iter().collect::<Option<_>>().filter(|_| is_whole)
 }

@@ -18,8 +18,10 @@ pub struct Pieces {
 
 /// `None` if a probe's tables do not all stand together, which a parser must then make sense of.
 pub fn cut(text: &str) -> Option<Pieces> {
-    let (mut probes, mut inline) = (Vec::<Range<usize>>::new(), None);
-    let (mut is_in_probe, mut is_at_root) = (false, true);
+    let mut probes = Vec::<Range<usize>>::new();
+    let mut inline = None;
+    let mut is_in_probe = false;
+    let mut is_at_root = true;
     for statement in statements(text) {
         let words = &text[statement.span.clone()];
         if words.starts_with('[') {
@@ -31,7 +33,8 @@ pub fn cut(text: &str) -> Option<Pieces> {
                 (true, ..) => return None,
                 (false, ..) => {}
             }
-            (is_in_probe, is_at_root) = (is_probes, false);
+            is_in_probe = is_probes;
+            is_at_root = false;
         } else if is_at_root && is_probes(words.split('=').next()?) {
             inline = Some(statement.listed_tables);
         }
@@ -39,7 +42,8 @@ pub fn cut(text: &str) -> Option<Pieces> {
             probes.last_mut()?.end = statement.span.end;
         }
     }
-    let (mut rest, are_inline) = (text.as_bytes().to_vec(), inline.is_some());
+    let mut rest = text.as_bytes().to_vec();
+    let are_inline = inline.is_some();
     let probes = match inline {
         Some(_) if !probes.is_empty() => return None,
         inline => inline.unwrap_or(probes),
@@ -66,9 +70,12 @@ struct Statement {
 fn statements(text: &str) -> impl Iterator<Item = Statement> {
     let mut tokens = Source::new(text).lex();
     std::iter::from_fn(move || {
-        let (mut statement, mut depth, mut table_start) = (None, 0usize, 0);
+        let mut statement = None;
+        let mut depth = 0usize;
+        let mut table_start = 0;
         for token in tokens.by_ref() {
-            let (start, end) = (token.span().start(), token.span().end());
+            let start = token.span().start();
+            let end = token.span().end();
             match token.kind() {
                 TokenKind::Newline if depth == 0 && statement.is_some() => break,
                 TokenKind::Newline | TokenKind::Whitespace | TokenKind::Comment | TokenKind::Eof => continue,

@@ -198,12 +198,14 @@ fn entry(field: Field, family: &Family, out: &mut Findings) -> Option<Entry> {
     let mut number = |key, bounds| fields.need(key, "0.5", out)?.number(bounds, out);
     let shape = match family {
         Family::Normal => {
-            let (mean, sd) = (number("mean", ANY), number("sd", POSITIVE));
+            let mean = number("mean", ANY);
+            let sd = number("sd", POSITIVE);
             Shape::gaussian(mean?, sd?)
         }
         Family::LogNormal => {
             let sigma = Bounds(1e-30, 50.0, "a number above 0 and at most 50: it is the spread of the logarithm");
-            let (median, sigma) = (number("median", POSITIVE), number("sigma", sigma));
+            let median = number("median", POSITIVE);
+            let sigma = number("sigma", sigma);
             Shape::gaussian(median?.ln(), sigma?)
         }
         Family::Exponential => Shape::exponential(number("mean", POSITIVE)?),

@@ -17,7 +17,8 @@ pub fn baseline_path(map: &Path) -> PathBuf {
 }
 
 pub fn read(path: &Path) -> Result<String> {
-    let (source, beside) = (text::read(path, MAX_FILE_BYTES)?, baseline_path(path));
+    let source = text::read(path, MAX_FILE_BYTES)?;
+    let beside = baseline_path(path);
     if !is_map(&source) || !beside.exists() {
         return Ok(source);
     }

@@ -54,7 +54,8 @@ impl Class {
 
     /// The shape of the reading that comes `age` readings after one at `last`.
     fn long_after(&self, last: f64, age: i32) -> Shape {
-        let (mean, pull) = (self.shape.moments().0, self.correlation.powi(age));
+        let mean = self.shape.moments().0;
+        let pull = self.correlation.powi(age);
         self.shape.narrowed((1.0 - pull * pull).sqrt()).centred(mean + pull * (last - mean))
     }
 }
@@ -268,7 +269,8 @@ impl Likelihoods {
             return self.weigh(reading, trail.follow(number), log_weights);
         }
         let x = self.point(number);
-        let (ln_outlier, base) = (self.background.ln_density(x), self.classes[0].shape.ln_base(x));
+        let ln_outlier = self.background.ln_density(x);
+        let base = self.classes[0].shape.ln_base(x);
         let densities = trail.filter(x, self.classes.len(), self.outlier_rate * ln_outlier.exp(), |class, last| {
             let class = &self.classes[class];
             let shape = last.map_or_else(|| class.shape.clone(), |(last, age)| class.long_after(last, age));
@@ -310,10 +312,12 @@ impl Likelihoods {
         if !self.separates(i, j) {
             return 0.0;
         }
-        let (a, b) = (self.of(i), self.of(j));
+        let a = self.of(i);
+        let b = self.of(j);
         let (x, y) = self.shapes(a, b, turn);
         let answered = if self.outlier_rate > 0.0 { self.divergence_with_outliers(x, &y) } else { x.divergence(&y) };
-        let (p, q) = (a.timeout_rate, b.timeout_rate);
+        let p = a.timeout_rate;
+        let q = b.timeout_rate;
         let timing = if p == q { 0.0 } else { p * excess(q / p) + (1.0 - p) * excess((1.0 - q) / (1.0 - p)) };
         // The range keeps ratios of divergences finite, and a separating probe's above zero.
         (timing + (1.0 - p) * answered).clamp(1e-30, 1e30)
@@ -331,7 +335,9 @@ impl Likelihoods {
 
     /// The [`contrast`](Self::contrast) if answers that are not outliers have `inlier`.
     pub fn contrast_given(&self, i: usize, j: usize, inlier: f64) -> f64 {
-        let (answered, p, q) = ((1.0 - self.outlier_rate) * inlier, self.of(i).timeout_rate, self.of(j).timeout_rate);
+        let answered = (1.0 - self.outlier_rate) * inlier;
+        let p = self.of(i).timeout_rate;
+        let q = self.of(j).timeout_rate;
         if !self.times_out {
             return answered.max(1e-30);
         }
@@ -345,7 +351,8 @@ impl Likelihoods {
         if turn == Turn::First || !self.is_correlated {
             return (&a.shape, Cow::Borrowed(&b.shape));
         }
-        let ((mean, sd), (other, _)) = (a.shape.moments(), b.shape.moments());
+        let (mean, sd) = a.shape.moments();
+        let (other, _) = b.shape.moments();
         let gap = ((mean - other) * (1.0 - b.correlation)).hypot((a.correlation - b.correlation) * sd);
         (&a.innovation, Cow::Owned(b.innovation.centred(mean + gap)))
     }

@@ -31,7 +31,8 @@ impl Between {
             let mirrored = Self::new(-high, -low);
             return Self { mean: -mirrored.mean, ..mirrored };
         }
-        let (chance, density) = (cdf(high) - cdf(low), |z: f64| (-0.5 * z * z).exp() / TAU.sqrt());
+        let chance = cdf(high) - cdf(low);
+        let density = |z: f64| (-0.5 * z * z).exp() / TAU.sqrt();
         if chance < 1e-200 || high - low < 1e-4 {
             return Self { chance: chance.max(0.0), mean: high, variance: 0.0 };
         }

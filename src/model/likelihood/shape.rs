@@ -158,7 +158,8 @@ impl Shape {
             Self::Gaussian { mean, .. } => mean,
             Self::Exponential { mean, .. } => -mean * (-share.min(1.0 - 1e-15)).ln_1p(),
             Self::Poisson { mean, .. } => {
-                let (mut low, mut high) = (0.0, (mean + 10.0 * mean.sqrt() + 40.0).floor());
+                let mut low = 0.0;
+                let mut high = (mean + 10.0 * mean.sqrt() + 40.0).floor();
                 while low < high {
                     let middle = f64::midpoint(low, high).floor();
                     if self.shares_around(middle)[1] < share { low = middle + 1.0 } else { high = middle }

@@ -155,7 +155,8 @@ impl States {
     /// What the usual state mostly reads, for people.
     pub fn usually(&self) -> String {
         let Entry { shape, timeout_rate, .. } = self.rows.entry(self.usual);
-        let (cells, mean) = (shape.probabilities(), shape.moments().0);
+        let cells = shape.probabilities();
+        let mean = shape.moments().0;
         let mode = (0..cells.len()).min_by(|&a, &b| cells[b].total_cmp(&cells[a])).unwrap_or(0);
         match self.rows.family() {
             _ if timeout_rate > Some(0.5) => "no answer".to_owned(),
@@ -232,7 +233,8 @@ impl States {
         }
         logs.resize(self.rows.classes(), 0.0);
         self.rows.weigh_next(reading, trail, &mut logs);
-        let (usual, outlier) = (logs[self.usual], self.rows.ln_density_if_outlier(self.usual, reading, self.outlier));
+        let usual = logs[self.usual];
+        let outlier = self.rows.ln_density_if_outlier(self.usual, reading, self.outlier);
         logs.extend(self.blends.iter().map(|blend| {
             let kept = (1.0 - blend.share).ln() + usual;
             if blend.with == Oddity::Outlier { ln_sum(kept, blend.share.ln() + outlier) } else { kept }

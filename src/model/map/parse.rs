@@ -71,7 +71,8 @@ pub fn read(table: &DeTable, out: &mut Findings) -> Option<Model> {
     let max_parallel = root.get("max_parallel").and_then(|f| f.count(1, MAX_CHECKS as u32, out));
     let listed = root.need("components", "[{ name = \"web\", … }]", out)?.list(1, MAX_COMPONENTS, out)?;
 
-    let (mut places, mut tables) = (Places::new(), Vec::new());
+    let mut places = Places::new();
+    let mut tables = Vec::new();
     for fields in listed.into_iter().filter_map(|item| item.fields(&COMPONENT_KEYS, out)).collect::<Vec<_>>() {
         let Some(field) = fields.need("name", "\"database\"", out) else { continue };
         match field.name(out) {

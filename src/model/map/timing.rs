@@ -24,7 +24,8 @@ impl Timing {
         seconds.sort_by(f64::total_cmp);
         let [usual, most] =
             [seconds.get(seconds.len() / 5)?, seconds.get(seconds.len() * 4 / 5)?].map(|&x| x.max(1e-5));
-        let (plain, spread) = ((FACTOR * usual).max(usual + LEAST_EXCESS), HEADROOM * most);
+        let plain = (FACTOR * usual).max(usual + LEAST_EXCESS);
+        let spread = HEADROOM * most;
         let rounded = |seconds: f64| (seconds * 1e5).round() / 1e5;
         Some(Self { usual: rounded(usual), slow: rounded(plain.max(spread)), is_uneven: spread > plain })
     }

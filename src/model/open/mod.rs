@@ -152,9 +152,12 @@ impl OpenWorld {
 
     /// The log prior of exactly these causes.
     pub fn prior(&self, causes: impl IntoIterator<Item = usize>) -> Weights {
-        let (mut size, mut product, mut single) = (0, 0.0, 0.0);
+        let mut size = 0;
+        let mut product = 0.0;
+        let mut single = 0.0;
         for cause in causes {
-            (size, single) = (size + 1, self.priors[cause].alone);
+            size = size + 1;
+            single = self.priors[cause].alone;
             product += self.priors[cause].with_unlisted;
         }
         let among_sets = if product.is_finite() { product - self.products[0][size] } else { product };
@@ -187,7 +190,8 @@ impl OpenWorld {
 /// The log share of incidents with each number of causes, where `combining` causes can occur together.
 fn sizes(share: f64, combining: usize) -> Vec<Weights> {
     let ln = |alone: f64, with_unlisted: f64| Weights { alone: alone.ln(), with_unlisted: with_unlisted.ln() };
-    let (beside, several) = (BESIDE * f64::from(combining >= 1), SEVERAL * f64::from(combining >= 2));
+    let beside = BESIDE * f64::from(combining >= 1);
+    let several = SEVERAL * f64::from(combining >= 2);
     let rarities = (2..=combining.min(MAX_CAUSES)).map(|size| FURTHER.powi(size as i32));
     let total: f64 = rarities.clone().sum();
     let sets =

@@ -61,7 +61,8 @@ impl Forecast {
         let count = relations.len();
         let variances =
             Vec::from_iter((0..count).map(|member| relations.processes[cause].covariances[member * (count + 1)]));
-        let (means, variances) = ([vec![0.0; count], vec![0.0; count]], [variances.clone(), variances]);
+        let means = [vec![0.0; count], vec![0.0; count]];
+        let variances = [variances.clone(), variances];
         Self { cause, means, variances, lessons: Vec::new(), inflation: 1.0, readings: 0.0 }
     }
 
@@ -91,15 +92,18 @@ impl Forecast {
         own: &Likelihoods,
         reading: Reading,
     ) -> Fit {
-        let (x, shape) = (own.point_of(reading), own.shape(self.cause));
+        let x = own.point_of(reading);
+        let shape = own.shape(self.cause);
         let (mean, sd) = self.expected(relations, Place { member, is_later: false });
         // The reading's density, and what it shows of the deviation: its mean, and the share of its variance that goes.
         let (ln_inlier, z, settled, distance) = if let Shape::Gaussian { mean: centre, .. } = shape {
-            let (z, scale) = ((x - centre - mean) / sd, self.inflation.sqrt());
+            let z = (x - centre - mean) / sd;
+            let scale = self.inflation.sqrt();
             self.note_distance(relations, z / scale);
             (tails.ln_density(z / scale) - (sd * scale).ln(), z, 1.0, z / scale)
         } else {
-            let (whole, [low, high]) = (self.whole_sd(relations, member), shape.shares_around(x).map(normal::quantile));
+            let whole = self.whole_sd(relations, member);
+            let [low, high] = shape.shares_around(x).map(normal::quantile);
             let given = Between::new((low * whole - mean) / sd, (high * whole - mean) / sd);
             let ratio = (1.0 - UNRELATED) * given.chance / Between::new(low, high).chance.max(1e-200);
             let trust = ratio / (ratio + UNRELATED);
@@ -123,8 +127,10 @@ impl Forecast {
     }
 
     pub fn outlook(&self, relations: &Relations, place: Place, own: &Likelihoods) -> Outlook {
-        let (shape, (mean, sd)) = (own.shape(self.cause), self.expected(relations, place));
-        let (whole, (centre, spread)) = (self.whole_sd(relations, place.member), shape.moments());
+        let shape = own.shape(self.cause);
+        let (mean, sd) = self.expected(relations, place);
+        let whole = self.whole_sd(relations, place.member);
+        let (centre, spread) = shape.moments();
         match shape {
             Shape::Gaussian { .. } => Outlook::Normal { mean: centre + mean, variance: sd * sd * self.inflation },
             Shape::Table(cells) => {
@@ -147,7 +153,8 @@ impl Forecast {
 
     /// Draws a point on the member's axis for this moment.
     pub fn draw(&self, relations: &Relations, member: usize, own: &Likelihoods, rng: &mut impl Rng) -> f64 {
-        let (shape, (mean, sd)) = (own.shape(self.cause), self.expected(relations, Place { member, is_later: false }));
+        let shape = own.shape(self.cause);
+        let (mean, sd) = self.expected(relations, Place { member, is_later: false });
         let normal: f64 = rng.sample(StandardNormal);
         match shape {
             Shape::Gaussian { mean: centre, .. } => {
@@ -181,10 +188,8 @@ impl Forecast {
 
     fn note_distance(&mut self, relations: &Relations, z: f64) {
         if relations.tails.is_finite() {
-            let (square, weight) = (
-                (relations.tails + 1.0) / (relations.tails / (z * z) + 1.0),
-                (INERTIA[0] + self.readings).min(INERTIA[1]),
-            );
+            let square = (relations.tails + 1.0) / (relations.tails / (z * z) + 1.0);
+            let weight = (INERTIA[0] + self.readings).min(INERTIA[1]);
             self.inflation = (self.inflation * (weight + square) / (weight + 1.0)).clamp(LEAST_INFLATION, 1e12);
             self.readings += 1.0;
         }

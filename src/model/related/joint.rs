@@ -21,7 +21,8 @@ pub struct Joint {
 impl Joint {
     /// `None` if the model has no related probes.
     pub fn new(model: &Model, causes: impl IntoIterator<Item = usize>) -> Option<Box<Self>> {
-        let (relations, causes) = (model.relations()?, Vec::from_iter(causes));
+        let relations = model.relations()?;
+        let causes = Vec::from_iter(causes);
         Some(Box::new(Self {
             moments: Moments::new(model.probes.len()),
             tails: Student::new(relations.tails),
@@ -45,18 +46,21 @@ impl Joint {
         trails: &mut Trails,
         log_weights: &mut [f64],
     ) -> f64 {
-        let (relations, own) = (relations(model), &model.probes[probe].likelihoods);
+        let relations = relations(model);
+        let own = &model.probes[probe].likelihoods;
         self.begin(relations, probe);
         self.readings += 1.0;
         if matches!(reading, Reading::TimedOut | Reading::Foreign) {
             return own.weigh(reading, None, log_weights);
         }
-        let (x, member) = (own.point_of(reading), relations.member(probe));
+        let x = own.point_of(reading);
+        let member = relations.member(probe);
         for (cause, forecast) in self.forecasts.iter_mut().enumerate() {
             let fit = member.map(|member| forecast.observe(relations, self.tails, member, own, reading));
             log_weights[cause] += fit.as_ref().map_or(0.0, |fit| fit.ln_density);
             if relations.unlisted > 0.0 {
-                let (shape, (mean, sd)) = (own.shape(cause), own.shape(cause).moments());
+                let shape = own.shape(cause);
+                let (mean, sd) = own.shape(cause).moments();
                 let tail = match shape {
                     Shape::Table(cells) => {
                         let chances = (0..cells.len()).map(|cell| shape.ln_kernel(cell as f64));
@@ -81,7 +85,8 @@ impl Joint {
 
     /// What `cause` expects of the next reading of a related probe.
     pub fn outlook(&self, model: &Model, cause: usize, probe: usize) -> Option<Outlook> {
-        let (relations, is_later) = (relations(model), self.moments.has_read(probe));
+        let relations = relations(model);
+        let is_later = self.moments.has_read(probe);
         let place = Place { member: relations.member(probe)?, is_later };
         Some(self.forecasts[cause].outlook(relations, place, &model.probes[probe].likelihoods))
     }
@@ -97,7 +102,8 @@ impl Joint {
                     (Outlook::Normal { mean, variance }, Shape::Gaussian { .. }) => Some((mean, variance)),
                     _ => None,
                 };
-            let ((x, xx), (y, yy)) = (one(probes[0])?, one(probes[1])?);
+            let (x, xx) = one(probes[0])?;
+            let (y, yy) = one(probes[1])?;
             Some([
                 x,
                 y,
@@ -106,7 +112,8 @@ impl Joint {
                 self.forecasts[cause].covariance(relations, relations.member(probes[0])?, relations.member(probes[1])?),
             ])
         };
-        let (a, b) = (forecast(causes[0])?, forecast(causes[1])?);
+        let a = forecast(causes[0])?;
+        let b = forecast(causes[1])?;
         let mixed: [f64; 5] =
             std::array::from_fn(|place| if place < 2 { a[place] - b[place] } else { a[place].midpoint(b[place]) });
         let area = |[.., xx, yy, xy]: [f64; 5]| (xx * yy - xy * xy).max(1e-12 * xx * yy);
@@ -118,7 +125,9 @@ impl Joint {
 
     /// Draws the next reading, for a joint of one cause.
     pub fn draw(&mut self, model: &Model, probe: usize, trails: &mut Trails, rng: &mut impl Rng) -> Reading {
-        let (relations, own, cause) = (relations(model), &model.probes[probe].likelihoods, self.causes[0]);
+        let relations = relations(model);
+        let own = &model.probes[probe].likelihoods;
+        let cause = self.causes[0];
         self.begin(relations, probe);
         let Some(member) = relations.member(probe) else { return own.sample_next(cause, trails.of(probe), rng) };
         let reading = own.sample_around(cause, self.forecasts[0].draw(relations, member, own, rng), rng);

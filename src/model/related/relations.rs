@@ -154,13 +154,15 @@ impl Relations {
 
     fn process(&self, probes: &[Probe], cause: usize) -> Process {
         let count = self.members.len();
-        let (mut correlations, mut covariances) = (Vec::new(), vec![0.0; count * count]);
+        let mut correlations = Vec::new();
+        let mut covariances = vec![0.0; count * count];
         for (place, member) in self.members.iter().enumerate() {
             let entry = probes[member.probe].likelihoods.entry(cause);
             for other in 0..=place {
                 let shared: f64 =
                     member.follows.iter().map(|&(followed, slope)| slope * covariances[followed * count + other]).sum();
-                (covariances[place * count + other], covariances[other * count + place]) = (shared, shared);
+                covariances[place * count + other] = shared;
+                covariances[other * count + place] = shared;
             }
             covariances[place * count + place] += own_variance(&entry.shape);
             correlations.push(entry.correlation);
@@ -197,7 +199,8 @@ fn members(probes: &[Probe], links: &[Vec<Link>], out: &mut Findings) -> Option<
     let is_followed = |probe: usize| follows.iter().flatten().any(|&(other, _)| other == probe);
     let mut left: Vec<usize> =
         (0..probes.len()).filter(|&probe| !follows[probe].is_empty() || is_followed(probe)).collect();
-    let (mut members, mut places) = (Vec::new(), vec![None; probes.len()]);
+    let mut members = Vec::new();
+    let mut places = vec![None; probes.len()];
     while let Some(&first) = left.first() {
         let placed = |probe: usize| {
             follows[probe].iter().map(|&(other, slope)| Some((places[other]?, slope))).collect::<Option<Vec<_>>>()

@@ -32,7 +32,8 @@ impl fmt::Display for Diagnostic {
             Severity::Error => "error",
             Severity::Warning => "warning",
         };
-        let (message, hint) = (printable(&self.message), printable(&self.hint));
+        let message = printable(&self.message);
+        let hint = printable(&self.hint);
         write!(f, "{}:{}: {severity}: {message}\n  hint: {hint}", self.file, self.line)
     }
 }

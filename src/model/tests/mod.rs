@@ -73,8 +73,10 @@ fn samples_follow_the_densities() {
 #[test]
 fn correlated_readings_give_the_evidence_that_is_planned_for() {
     let model = pair(PROBES[12]);
-    let (likelihoods, [mut world, mut seen]) = (&model.probes[0].likelihoods, <[Trail; 2]>::default());
-    let (mut rng, mut logs) = (Xoshiro256PlusPlus::seed_from_u64(1), [0.0; 2]);
+    let likelihoods = &model.probes[0].likelihoods;
+    let [mut world, mut seen] = <[Trail; 2]>::default();
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut logs = [0.0; 2];
     for _ in 0..200_000 {
         likelihoods.weigh_next(likelihoods.sample_next(0, &mut world, &mut rng), &mut seen, &mut logs);
     }
@@ -86,7 +88,8 @@ fn correlated_readings_give_the_evidence_that_is_planned_for() {
 fn an_outlier_does_not_mislead_about_the_next() {
     let model = pair(PROBES[13]);
     let evidence = |numbers: &[f64]| {
-        let (mut trail, mut logs) = (Trail::default(), [0.0; 2]);
+        let mut trail = Trail::default();
+        let mut logs = [0.0; 2];
         for &number in numbers {
             model.probes[0].likelihoods.weigh_next(Reading::Number(number), &mut trail, &mut logs);
         }
@@ -191,8 +194,8 @@ fn a_file_means_the_same_whether_or_not_it_is_parsed_in_pieces() {
     let moved = GOOD.replace("[probes.when]", "[[hypotheses]]\nname = 'c'\n[probes.when]\nc = { mean = 2, sd = 1 }");
     let inline = "name = 'm'\ndelta = 0.1\nhypotheses = [{ name = 'a' }, { name = 'b' }]\nprobes = [\n\
         { name = 'p', cost = 1, family = 'bernoulli', when = { a = { p = 0.1 }, b = { p = 0.9 } } },\n]";
-    let (faulty, calibrated) =
-        (inline.replace("cost = 1", "cost = 0"), include_str!("../../../tests/data/released/models/calibrated.toml"));
+    let faulty = inline.replace("cost = 1", "cost = 0");
+    let calibrated = include_str!("../../../tests/data/released/models/calibrated.toml");
     let plain = [GOOD, inline, &faulty, &inline.replace(",\n]", ",\n7]"), calibrated].map(str::to_owned);
     for text in plain.into_iter().chain([moved, testing::random(3), GOOD.replace("cost = 1", "cost = 0")]) {
         assert_eq!(format!("{:?}", Model::parse("", &text)), format!("{:?}", file::in_pieces("", &text, None)));

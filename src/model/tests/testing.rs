@@ -124,7 +124,8 @@ pub fn sparse(seed: u64, causes: usize, probes: usize) -> String {
         writeln!(text, "[[hypotheses]]\nname = 'h{cause}'\nprior = {prior}\nall_clear = {}", cause == 0).unwrap();
     }
     for probe in 0..probes {
-        let (kind, cost) = (KINDS[rng.random_range(0..4)], 10f64.powf(rng.random_range(0.0..1.5)));
+        let kind = KINDS[rng.random_range(0..4)];
+        let cost = 10f64.powf(rng.random_range(0.0..1.5));
         writeln!(text, "[[probes]]\nname = 'p{probe}'\ncost = {cost}\nfamily = {}", kind[0]).unwrap();
         writeln!(text, "default = {{ {} }}\n[probes.when]", kind[1]).unwrap();
         for (cause, signature) in signatures.iter().enumerate() {
@@ -152,7 +153,8 @@ pub fn without(source: &str, name: &str) -> String {
 /// The text of a map with one deep check for each component. Each is needed by one that comes before it:
 /// any, or with a `fan_out` the one that makes a full tree. With the chance `shared`, a second needs it too.
 pub fn map(seed: u64, components: usize, fan_out: Option<usize>, shared: f64) -> String {
-    let (mut rng, mut needs) = (Xoshiro256PlusPlus::seed_from_u64(seed), vec![Vec::new(); components]);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut needs = vec![Vec::new(); components];
     for component in 1..components {
         let first = fan_out.map_or_else(|| rng.random_range(0..component), |fan_out| (component - 1) / fan_out);
         let second = Some(rng.random_range(0..component)).filter(|&second| second != first && rng.random_bool(shared));

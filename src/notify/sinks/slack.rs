@@ -87,7 +87,8 @@ fn message(news: &News, max_length: usize) -> String {
         let headline = format!("{} *{}* · {}", emoji(tone), escape(&words), place(incident));
         return plain::fitted(&[headline], &[link], max_length);
     }
-    let (took, paid) = (brief::took(incident).unwrap_or_default(), escape(&brief::paid(incident)));
+    let took = brief::took(incident).unwrap_or_default();
+    let paid = escape(&brief::paid(incident));
     let mut ending = vec![format!("Took {took}. Paid {paid}. {link}")];
     // A name that had to be changed to be shown would make it another command.
     let is_intact = |command: &String| !command.contains('`') && !escape(command).contains(BREAK);

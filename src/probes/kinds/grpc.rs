@@ -59,7 +59,9 @@ struct Answer {
 impl Grpc {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
-        let (headers, tls, keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
+        let headers = shared.headers()?;
+        let tls = shared.tls()?;
+        let keys: Keys = shared.rest()?;
         ensure!(keys.read != Read::Number, "a health check has no number to read but `seconds`");
         let tls = tls.if_wanted(keys.tls, keys.read);
         Ok(Self { keys, headers, tls })

@@ -47,7 +47,8 @@ pub struct Http {
 impl Http {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
-        let (headers, tls) = (shared.headers()?, shared.tls()?);
+        let headers = shared.headers()?;
+        let tls = shared.tls()?;
         let reader = shared.reader()?;
         let keys: Keys = shared.rest()?;
         let start =

@@ -56,7 +56,8 @@ async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failur
     })?;
     let socket = UdpSocket::from_std(socket.into())?;
     net::aim(&socket, address).await?;
-    let (mut packet, mark) = ([0; 64], rand::random::<[u8; 16]>());
+    let mut packet = [0; 64];
+    let mark = rand::random::<[u8; 16]>();
     packet[0] = echo_request;
     packet[4..6].copy_from_slice(&mark[..2]);
     packet[48..].copy_from_slice(&mark);
@@ -78,7 +79,8 @@ async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failur
 /// Waits for a reply that ends as `request` does. A raw socket also gets everyone else's, with the IP
 /// header in front, and on loopback the request itself.
 async fn echo(socket: &UdpSocket, request: &[u8; 64]) -> Result<(), Failure> {
-    let (mut buffer, reply_type) = ([0; 192], if request[0] == 8 { 0 } else { 129 });
+    let mut buffer = [0; 192];
+    let reply_type = if request[0] == 8 { 0 } else { 129 };
     loop {
         let length = net::receive(socket, &mut buffer).await?;
         if buffer[..length].last_chunk::<64>().is_some_and(|reply| reply[0] == reply_type && reply[8..] == request[8..])

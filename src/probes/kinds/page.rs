@@ -187,7 +187,9 @@ async fn search(pattern: &Regex, mut body: Body, job: &Job<'_>) -> Result<bool, 
     loop {
         let progress = body.more(gather).await;
         job.leave_target();
-        let (started, seen, pattern) = (Instant::now(), body.text()?, pattern.clone());
+        let started = Instant::now();
+        let seen = body.text()?;
+        let pattern = pattern.clone();
         let searched = tokio::task::spawn_blocking(move || (pattern.shortest_match(&seen.text), seen));
         let (end, seen) = searched.await.map_err(|error| error.to_string())?;
         // Each search starts afresh, so they are kept to a fifth of the time.

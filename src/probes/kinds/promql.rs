@@ -56,7 +56,9 @@ pub struct Promql {
 impl Promql {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
-        let (headers, tls, mut keys): (_, _, Keys) = (shared.headers()?, shared.tls()?, shared.rest()?);
+        let headers = shared.headers()?;
+        let tls = shared.tls()?;
+        let mut keys: Keys = shared.rest()?;
         ensure!(matches!(keys.url.scheme(), "http" | "https"), "`url` must start with http:// or https://");
         let is_quoted = |before: &String| escape::open_string(before).is_some();
         ensure!(
@@ -73,7 +75,9 @@ impl Promql {
     fn request(&self, job: &Job) -> Result<Request<'_>, String> {
         let mut url = self.keys.url.clone();
         url.query_pairs_mut().append_pair("query", &escape::promql(&self.keys.query, job)?);
-        let (method, headers, proxy) = (http::Method::GET, self.headers.render(job)?, self.keys.proxy.as_ref());
+        let method = http::Method::GET;
+        let headers = self.headers.render(job)?;
+        let proxy = self.keys.proxy.as_ref();
         Ok(Request { url, method, headers, body: None, tls: &self.tls, proxy, socket: None, is_http2: false })
     }
 

@@ -47,7 +47,8 @@ enum Heard {
 impl Tcp {
     pub fn new(table: toml::Table) -> Result<Self> {
         let mut shared = Shared::from(table);
-        let (tls, keys): (_, Keys) = (shared.tls()?, shared.rest()?);
+        let tls = shared.tls()?;
+        let keys: Keys = shared.rest()?;
         ensure!(keys.send.is_none() || keys.send_hex.is_none(), "`send` and `send_hex` exclude each other");
         ensure!(keys.read != Read::Number || keys.expect.is_some(), "a number needs `expect`, whose first group it is");
         let digits: String = keys.send_hex.iter().flat_map(|text| text.split_whitespace()).collect();

@@ -127,7 +127,8 @@ impl Body {
 
     /// What can be unpacked so far, and why no more.
     fn unpack(&self) -> (Vec<u8>, io::Result<usize>) {
-        let (packed, mut bytes) = (&self.bytes[..], Vec::new());
+        let packed = &self.bytes[..];
+        let mut bytes = Vec::new();
         let has_zlib_header =
             matches!(*packed, [a, b, ..] if a & 15 == 8 && u16::from_be_bytes([a, b]).is_multiple_of(31));
         let reader: io::Result<Box<dyn Read>> = match self.packing.trim() {

@@ -276,8 +276,10 @@ mod tests {
         let open = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let unopened = tokio::net::TcpSocket::new_v4().unwrap();
         unopened.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-        let (open_at, closed_at) = (open.local_addr().unwrap(), unopened.local_addr().unwrap());
-        let (subject, allowed) = (Default::default(), crate::probes::allow::Allowed::new(Vec::new()));
+        let open_at = open.local_addr().unwrap();
+        let closed_at = unopened.local_addr().unwrap();
+        let subject = Default::default();
+        let allowed = crate::probes::allow::Allowed::new(Vec::new());
         let job = Job::new("", "", &subject, Duration::ZERO, &allowed);
         assert_eq!(connect(vec![closed_at, open_at], &job).await.unwrap().peer_addr().unwrap(), open_at);
         assert_eq!(job.take_remarks().note, "its address 127.0.0.1 is dead: connection refused");

@@ -23,7 +23,8 @@ static LOGIN: LazyLock<Regex> = LazyLock::new(|| {
 /// `is_spelled_out` says that the agent's file names the first host itself, which is then trusted on port 443 too.
 pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) -> Result<Answer, Failure> {
     let stranger = first.tls.for_stranger();
-    let (mut request, mut cookies) = (first.clone(), CookieStore::default());
+    let mut request = first.clone();
+    let mut cookies = CookieStore::default();
     let mut answer = request.send(job).await?;
     for _ in 0..MAX_REDIRECTS {
         let from = request.site();
@@ -34,7 +35,8 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
         let lines = answer.headers.get_all(SET_COOKIE).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
         cookies.store_response_cookies(lines.filter_map(|line| RawCookie::parse(line.into_owned()).ok()), &from);
 
-        let (method, body) = (request.method, request.body);
+        let method = request.method;
+        let body = request.body;
         let may_reach =
             |url: &Url| is_spelled_out || url.scheme() == first.url.scheme() || job.allowed.reaches_url(url);
         request = match at_home(first, &next).filter(may_reach) {
@@ -54,7 +56,8 @@ pub async fn follow(first: &Request<'_>, is_spelled_out: bool, job: &Job<'_>) ->
             }
         };
         if turns_into_get(answer.status, &request.method) {
-            (request.method, request.body) = (Method::GET, None);
+            request.method = Method::GET;
+            request.body = None;
             request.headers.remove(CONTENT_TYPE);
         }
         add_cookies(&mut request, &cookies);
@@ -103,7 +106,8 @@ pub fn destination(answer: &Answer, from: &Url) -> Option<Url> {
 /// Where to connect for `next`, if that is still the site that the probe was aimed at: by its address, by the
 /// name in `Host`, or moved from port 80 to HTTPS.
 fn at_home(first: &Request, next: &Url) -> Option<Url> {
-    let (mut url, site) = (first.url.clone(), first.site());
+    let mut url = first.url.clone();
+    let site = first.site();
     let has_our_name = [url.host(), site.host()].contains(&next.host());
     let has_our_port = next.scheme() == url.scheme() && next.port() == url.port();
     if has_our_name

@@ -105,7 +105,8 @@ impl Examiner {
 impl Trust {
     /// Whether the target's own certificate is among the roots. A root keeps its fields without their headers.
     fn lists(&self, fields: &X509Certificate) -> bool {
-        let (subject, key) = (fields.subject().as_raw(), fields.public_key().raw);
+        let subject = fields.subject().as_raw();
+        let key = fields.public_key().raw;
         let is = |field: &[u8], kept: &[u8]| Any::from_der(field).is_ok_and(|(_, own)| own.data == kept);
         self.roots.roots.iter().any(|root| is(subject, &root.subject) && is(key, &root.subject_public_key_info))
     }

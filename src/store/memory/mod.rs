@@ -197,7 +197,8 @@ impl Store for Memory {
     async fn prune(&self, cutoff: &Cutoff) -> Result<usize, StoreError> {
         let mut tables = self.0.lock();
         let beyond = |keep: usize| (tables.incidents.len() - tables.running).saturating_sub(keep);
-        let (surplus, excess) = (beyond(cutoff.keep), beyond(cutoff.keep.saturating_mul(2)));
+        let surplus = beyond(cutoff.keep);
+        let excess = beyond(cutoff.keep.saturating_mul(2));
         let has_notice = |id: Uuid| {
             let has_one_for = |sink: &Arc<str>| {
                 Topic::ALL.iter().any(|&topic| tables.notices.contains_key(&(id, sink.clone(), topic)))

@@ -79,7 +79,8 @@ impl Link {
 
     async fn session(&self) -> Result<Arc<Session>, StoreError> {
         let connect = async {
-            let (mut slot, switchovers) = (self.session.lock().await, self.server.switchovers.load(SeqCst));
+            let mut slot = self.session.lock().await;
+            let switchovers = self.server.switchovers.load(SeqCst);
             match &*slot {
                 Some(session) if !session.client.is_closed() && session.switchovers == switchovers => {
                     Ok(session.clone())

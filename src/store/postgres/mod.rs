@@ -54,7 +54,8 @@ pub struct Postgres {
 impl Postgres {
     pub async fn open(url: &str, settings: &PostgresSettings) -> Result<Self, StoreError> {
         let server = Server::new(Target::new(url, settings).map_err(StoreError::Unavailable)?);
-        let (name, notified) = (rand::random::<i64>(), Arc::new(Notify::new()));
+        let name = rand::random::<i64>();
+        let notified = Arc::new(Notify::new());
         let mut store = Self {
             writes: Link::new(&server, None),
             reads: Link::new(&server, None),
@@ -184,7 +185,8 @@ impl Store for Postgres {
         const FETCH: &str =
             "SELECT body, epoch, follow_up FROM incidents WHERE id = ANY ($1) AND owner = $2 AND state = 'running'";
         self.take_out_lease().await?;
-        let (lease, mut ids) = (self.lease.as_secs_f64(), self.adopting.lock().clone());
+        let lease = self.lease.as_secs_f64();
+        let mut ids = self.adopting.lock().clone();
         if ids.is_empty() {
             let find = format!("{ORPHANS} LIMIT {limit}");
             ids = self.adoptions.decode(&find, &[&self.name, &lease], |row| Ok(row.try_get(0)?)).await?;
@@ -225,7 +227,9 @@ impl Store for Postgres {
         const DELAY: &str = "
             UPDATE notices SET due_at = now() + make_interval(secs => $4) WHERE incident = $1 AND sink = $2 AND topic = $3";
         const REMOVE: &str = "DELETE FROM notices WHERE incident = $1 AND sink = $2 AND topic = $3";
-        let (id, sink, topic) = (notice.incident.to_string(), &*notice.sink, notice.topic as i64);
+        let id = notice.incident.to_string();
+        let sink = &*notice.sink;
+        let topic = notice.topic as i64;
         match retry_in {
             Some(wait) => self.reads.query(DELAY, &[&id, &sink, &topic, &wait.as_secs_f64()]).await,
             None => self.reads.query(REMOVE, &[&id, &sink, &topic]).await,
@@ -387,7 +391,9 @@ fn summary(row: tokio_postgres::Row) -> Result<Summary, StoreError> {
 
 fn notices(rows: Vec<tokio_postgres::Row>) -> Result<Vec<Notice>, StoreError> {
     let notice = |row: &tokio_postgres::Row| {
-        let (incident, sink, topic) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+        let incident = row.try_get(0)?;
+        let sink = row.try_get(1)?;
+        let topic = row.try_get(2)?;
         sql::notice((incident, sink, topic, row.try_get(3)?, row.try_get(4)?, row.try_get(5)?))
     };
     rows.iter().map(notice).collect()

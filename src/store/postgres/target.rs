@@ -110,7 +110,9 @@ fn parse(url: &str) -> Result<Url, String> {
     let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (authority, database) = place.split_once('/').unwrap_or((place, ""));
     let mut places = Places::of(authority);
-    let (mut files, mut checks_name, mut passed) = (tls::ClientFiles::default(), true, Vec::new());
+    let mut files = tls::ClientFiles::default();
+    let mut checks_name = true;
+    let mut passed = Vec::new();
     for option in query.split('&').filter(|option| !option.is_empty()) {
         let (key, value) = option.split_once('=').unwrap_or((option, ""));
         let value = percent_decode_str(value).decode_utf8_lossy();

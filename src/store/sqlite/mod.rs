@@ -95,7 +95,8 @@ impl Store for Sqlite {
     }
 
     async fn keep_model(&self, fingerprint: &str, source: Arc<str>) -> Result<(), StoreError> {
-        let (fingerprint, now) = (fingerprint.to_owned(), Timestamp::now());
+        let fingerprint = fingerprint.to_owned();
+        let now = Timestamp::now();
         self.writer
             .run(move |db| {
                 let upsert = "INSERT INTO models VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET wanted_at = ?2";
@@ -134,7 +135,8 @@ impl Store for Sqlite {
             sql::IS_FIRST_IN_LANE,
             sql::NOTICE_COLUMNS
         );
-        let (sink, now) = (sink.to_owned(), Timestamp::now());
+        let sink = sink.to_owned();
+        let now = Timestamp::now();
         let until = now.plus(hold.as_secs_f64());
         self.writer.run(move |db| notices(db, &claim, params![until.0, sink, now.0, limit as i64])).await
     }
@@ -142,7 +144,9 @@ impl Store for Sqlite {
     async fn settle_notice(&self, notice: &Notice, retry_in: Option<Duration>) -> Result<(), StoreError> {
         const DELAY: &str = "UPDATE notices SET due_at = ?4 WHERE incident = ?1 AND sink = ?2 AND topic = ?3";
         const REMOVE: &str = "DELETE FROM notices WHERE incident = ?1 AND sink = ?2 AND topic = ?3";
-        let (id, sink, topic) = (notice.incident.to_string(), notice.sink.clone(), notice.topic as i64);
+        let id = notice.incident.to_string();
+        let sink = notice.sink.clone();
+        let topic = notice.topic as i64;
         self.writer
             .run(move |db| {
                 match retry_in.map(|wait| Timestamp::now().plus(wait.as_secs_f64()).0) {
@@ -182,7 +186,8 @@ impl Store for Sqlite {
         let upsert = format!("INSERT INTO episodes VALUES (?, ?, ?, ?, ?, ?) {}", sql::ADVANCE_EPISODE);
         self.writer
             .run(move |db| {
-                let (transaction, mut stored) = (db.transaction()?, Vec::new());
+                let transaction = db.transaction()?;
+                let mut stored = Vec::new();
                 for Episode { fingerprint, version, key, starts_at, is_resolved, noted_at } in episodes {
                     let values = params![fingerprint, version, key, starts_at, is_resolved, noted_at.0];
                     if transaction.prepare_cached(&upsert)?.execute(values)? > 0 {
@@ -200,14 +205,16 @@ impl Store for Sqlite {
     }
 
     async fn prune(&self, cutoff: &Cutoff) -> Result<usize, StoreError> {
-        let (statement, sinks) = (sql::prune(cutoff), cutoff.sinks.clone());
+        let statement = sql::prune(cutoff);
+        let sinks = cutoff.sinks.clone();
         self.writer.run(move |db| Ok(db.execute(&statement, params_from_iter(sinks))?)).await
     }
 }
 
 fn apply(db: &Connection, owner: i64, write: &Write) -> rusqlite::Result<WriteOutcome> {
     let Row { id, record, causes: cause, body, follow_up } = Row::new(write.record());
-    let (state, ended_at) = (record.state.name(), record.ended_at.map(|time| time.0));
+    let state = record.state.name();
+    let ended_at = record.ended_at.map(|time| time.0);
     let Record { key, model, fingerprint, subject, confirmed, epoch, .. } = record;
     let changed = match write {
         Write::Open(..) => db

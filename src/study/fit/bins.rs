@@ -12,7 +12,8 @@ pub fn edges(series: &[Series], causes: usize, bins: usize) -> Vec<f64> {
 
     // For each place, its edge and the count of each cause below it.
     let mut places = vec![(f64::NEG_INFINITY, vec![0.0; causes])];
-    let (mut below, mut last) = (vec![0.0; causes], 0);
+    let mut below = vec![0.0; causes];
+    let mut last = 0;
     for (index, &(x, cause)) in points.iter().enumerate() {
         if index > 0 && points[index - 1].0 < x && (index - last) * PLACES >= points.len() {
             places.push((plain_number_between(points[index - 1].0, x), below.clone()));
@@ -33,8 +34,8 @@ pub fn edges(series: &[Series], causes: usize, bins: usize) -> Vec<f64> {
             .map(|cut| (fit(from, cut) + fit(cut, to) - whole, from, cut, to))
             .max_by(|a, b| a.0.total_cmp(&b.0))
     };
-    let (mut edges, mut options): (Vec<f64>, Vec<_>) =
-        (Vec::new(), best_cut(0, places.len() - 1).into_iter().collect());
+    let mut edges: Vec<f64> = Vec::new();
+    let mut options: Vec<_> = best_cut(0, places.len() - 1).into_iter().collect();
     while edges.len() + 1 < bins {
         options.sort_by(|a, b| a.0.total_cmp(&b.0));
         let Some((_, from, cut, to)) = options.pop().filter(|option| edges.is_empty() || option.0 > 1.0) else { break };
@@ -47,7 +48,8 @@ pub fn edges(series: &[Series], causes: usize, bins: usize) -> Vec<f64> {
 
 /// A number with few digits in the middle half of the gap from `low` to `high`.
 fn plain_number_between(low: f64, high: f64) -> f64 {
-    let (middle, leeway) = (low.midpoint(high), (high - low) / 4.0);
+    let middle = low.midpoint(high);
+    let leeway = (high - low) / 4.0;
     let rounded = (0..17).filter_map(|digits| format!("{middle:.digits$e}").parse::<f64>().ok());
     rounded.into_iter().find(|&x| x > low && (x - middle).abs() <= leeway).unwrap_or(high)
 }

@@ -88,7 +88,8 @@ impl Calibrator<'_> {
             .take_while(|penalty| penalty * delta < 5.0)
         {
             let levels = self.traces.guard_all_clear(self.traces.best_levels(penalty), delta);
-            let (hidden, expected) = (hidden_errors(&levels), self.traces.check(&levels));
+            let hidden = hidden_errors(&levels);
+            let expected = self.traces.check(&levels);
             // A replay is dear, so it is spent only on thresholds that are new and look close.
             let is_close =
                 expected.would_show(delta, hidden, |errors| Errors { count: errors.count * 4 / 5, ..errors });
@@ -133,7 +134,8 @@ impl Calibrator<'_> {
             }
         }
         let check = self.trial.check(&rule, None);
-        let ([many, few], verdicts) = (LEAST_VERDICTS, check.wrong.of);
+        let [many, few] = LEAST_VERDICTS;
+        let verdicts = check.wrong.of;
         let are_enough = verdicts >= many || verdicts >= few && 2 * verdicts >= check.incidents;
         (are_enough && check.promised().all(|errors| errors.share() <= self.delta / 2.0)).then_some((rule, check))
     }

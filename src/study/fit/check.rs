@@ -97,7 +97,8 @@ impl Validation {
     }
 
     fn with_hidden(&self, hidden: u64) -> impl Iterator<Item = (Errors, u64)> + use<> {
-        let (has_faults, has_all_clears) = (self.missed.of > 0, self.wrong.of > self.wrong_faults.of);
+        let has_faults = self.missed.of > 0;
+        let has_all_clears = self.wrong.of > self.wrong_faults.of;
         let faults = has_faults.then_some((self.wrong_faults, hidden));
         let missed = (has_faults && has_all_clears).then_some((self.missed, 0));
         [(self.wrong, hidden)].into_iter().chain(faults).chain(missed)

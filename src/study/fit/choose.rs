@@ -73,7 +73,8 @@ pub fn choose(name: &str, series: &[Series], log_priors: &[f64], keeps_constants
     numbers.dedup();
     let plain = |form| Recipe { form, outlier_rate: 0.0 };
     let firsts: Vec<f64> = series.iter().filter_map(|one| one.numbers().next()).collect();
-    let (rises, mut gaussian) = (numbers.len() >= 20 && firsts.len() >= 20 && firsts.is_sorted(), None);
+    let rises = numbers.len() >= 20 && firsts.len() >= 20 && firsts.is_sorted();
+    let mut gaussian = None;
     let (score, recipe, max_uses) = if !categories.is_empty() {
         if let Some((name, why)) = categories.iter().find_map(|name| Some((name, check_name(name).err()?))) {
             return Err(format!("has the value `{}`, which {why}", clip(name, 40)));
@@ -110,7 +111,8 @@ pub fn choose(name: &str, series: &[Series], log_priors: &[f64], keeps_constants
 
 /// Whether numbers that only rise are times or ids, rather than a gauge such as the memory in use.
 fn is_clock(name: &str, firsts: &[f64]) -> bool {
-    let (name, step) = (name.to_lowercase(), firsts[1] - firsts[0]);
+    let name = name.to_lowercase();
+    let step = firsts[1] - firsts[0];
     let is_even = firsts.windows(2).all(|pair| (pair[1] - pair[0] - step).abs() <= 1e-6 * step);
     let is_since_1970 =
         [1.0, 1e3, 1e6, 1e9].into_iter().any(|unit| firsts.iter().all(|x| (1.4e9..2.2e9).contains(&(x / unit))));
@@ -119,7 +121,8 @@ fn is_clock(name: &str, firsts: &[f64]) -> bool {
 
 /// The parametric recipe that fits best, and the best bell-shaped form. `numbers` are the distinct values, rising.
 fn best_density(series: &[Series], log_priors: &[f64], numbers: &[f64], uses: usize) -> (Option<Recipe>, Option<Form>) {
-    let (least, most) = (numbers[0], numbers[numbers.len() - 1]);
+    let least = numbers[0];
+    let most = numbers[numbers.len() - 1];
     let are_counts = least >= 0.0 && most <= 1e12 && numbers.iter().all(|x| x.fract() == 0.0);
     let mut forms = Vec::from_iter(are_counts.then_some(Form::Poisson));
     if numbers.len() > 5 {
@@ -169,7 +172,9 @@ fn score(recipe: &Recipe, series: &[Series], log_priors: &[f64], uses: usize) ->
         let (held_out, rest): (Vec<Series>, Vec<Series>) = series.iter().partition(|one| one.fold == fold);
         let likelihoods = recipe.estimate(&rest, log_priors.len()).likelihoods();
         for one in held_out {
-            let (mut logs, mut previous, mut jacobian) = (log_priors.to_vec(), None, 0.0);
+            let mut logs = log_priors.to_vec();
+            let mut previous = None;
+            let mut jacobian = 0.0;
             for reading in one.values().iter().take(uses).filter_map(|value| likelihoods.accept(value).ok()) {
                 likelihoods.weigh(reading, previous, &mut logs);
                 if let Reading::Number(x) = reading {
@@ -197,7 +202,8 @@ fn fresh_readings(recipe: &Recipe, series: &[Series], causes: usize, uses: usize
     };
     // Cohen's kappa between successive readings, with chance agreement taken within each cause.
     let mut counts = vec![vec![0.0f64; family.cells().unwrap_or(0)]; causes];
-    let (mut pairs, mut agreeing) = (vec![0.0; causes], 0.0);
+    let mut pairs = vec![0.0; causes];
+    let mut agreeing = 0.0;
     for one in series.iter().filter(|one| one.values().len() > 1) {
         let cells: Vec<usize> = one.values().iter().filter_map(|value| cell(&family, value)).collect();
         cells.iter().for_each(|&cell| counts[one.cause][cell] += 1.0);

@@ -30,7 +30,9 @@ impl Layout {
     pub fn of(history: &History) -> Self {
         let mut counts = vec![0; history.causes.len()];
         history.incidents.iter().for_each(|incident| counts[incident.cause] += 1);
-        let (mut seen, mut folds, mut first_rows) = (vec![0; counts.len()], Vec::new(), vec![0]);
+        let mut seen = vec![0; counts.len()];
+        let mut folds = Vec::new();
+        let mut first_rows = vec![0];
         for incident in &history.incidents {
             folds.push(seen[incident.cause] * FOLDS / counts[incident.cause]);
             seen[incident.cause] += 1;

@@ -80,7 +80,8 @@ pub fn fit(history: &History, request: &Request, progress: &dyn Progress) -> Res
         "the history has {} probes; a model takes at most {MAX_PROBES}",
         history.probes.len()
     );
-    let (layout, mut notes) = (Layout::of(history), history.notes.clone());
+    let layout = Layout::of(history);
+    let mut notes = history.notes.clone();
     let columns = columns::choose(history, request, &layout, &mut notes, progress)?;
     let alone = Plan { columns, links: Vec::new(), causes: causes.len(), rows: layout.rows() };
     let drafter = Drafter { request, history, layout: &layout };
@@ -88,13 +89,15 @@ pub fn fit(history: &History, request: &Request, progress: &dyn Progress) -> Res
     let plan = best_plan(&drafter, alone, progress);
     note_doubts(&drafter, &plan, &mut notes);
 
-    let (draft, related) = (drafter.draft(&plan, Without::None), plan.links.len());
+    let draft = drafter.draft(&plan, Without::None);
+    let related = plan.links.len();
     if !request.calibrate {
         return Ok(Fitted { text: draft.text(None, "")?, notes, related, calibration: None, left_out: Vec::new() });
     }
     let trial = Trial::new(&drafter, &plan, progress);
     let calibrated = Calibrator { trial: &trial, traces: trial.explore(1), delta: request.delta }.calibrate();
-    let (Calibrated { rule, check, status, .. }, mut left_out) = (&calibrated, Vec::new());
+    let Calibrated { rule, check, status, .. } = &calibrated;
+    let mut left_out = Vec::new();
     if *status != CalibrationStatus::Abstains {
         let never =
             causes.iter().zip(&rule.thresholds).filter(|(_, nats)| nats.is_infinite()).map(|(cause, _)| cause.clone());
@@ -122,7 +125,8 @@ fn best_plan<'a>(drafter: &Drafter, alone: Plan<'a>, progress: &dyn Progress) ->
         return alone;
     }
     // A wrong verdict costs what δ allows it to, with room for chance.
-    let (penalty, stride) = (1.0 / drafter.request.delta, drafter.history.incidents.len().div_ceil(COMPARED));
+    let penalty = 1.0 / drafter.request.delta;
+    let stride = drafter.history.incidents.len().div_ceil(COMPARED);
     let judge = |plan: Plan<'a>| {
         let traces = Trial::new(drafter, &plan, progress).explore(stride);
         let check = traces.check(&traces.best_levels(penalty));

@@ -29,7 +29,8 @@ impl<'a> Plan<'a> {
         let mut estimates: Vec<Estimate> = self.columns.iter().zip(&kept).map(alone).collect();
         let mut deviations = vec![Vec::new(); self.columns.len()];
         for &(column, ref followed) in &self.links {
-            let (series, estimate) = (&kept[column], &mut estimates[column]);
+            let series = &kept[column];
+            let estimate = &mut estimates[column];
             let mut own = self.deviations(series, estimate);
             let columns = [&own[..]].into_iter().chain(followed.iter().map(|&other| &deviations[other][..]));
             let (slopes, left) = Sums::new(&Vec::from_iter(columns), &rows_of(series), self.causes).slopes();
@@ -38,9 +39,11 @@ impl<'a> Plan<'a> {
                     let explained = |row: usize| {
                         followed.iter().zip(&slopes).map(|(&other, slope)| slope * deviations[other][row]).sum::<f64>()
                     };
-                    let (before, own) = (centres(estimate), &own);
+                    let before = centres(estimate);
+                    let own = &own;
                     let what_is_left = |one: &Series<'a>| {
-                        let (one, centre) = (*one, before[one.cause]);
+                        let one = *one;
+                        let centre = before[one.cause];
                         let rows = one.readings.iter().map(move |(row, _)| one.first_row + row as usize);
                         (
                             one.cause,
@@ -67,7 +70,8 @@ impl<'a> Plan<'a> {
 
     /// For each row of the history, or NaN. A hidden deviation is put at its mean, given the reading.
     pub fn deviations(&self, series: &[Series], estimate: &Estimate) -> Vec<f64> {
-        let (mut deviations, likelihoods) = (vec![f64::NAN; self.rows], estimate.likelihoods());
+        let mut deviations = vec![f64::NAN; self.rows];
+        let likelihoods = estimate.likelihoods();
         for one in series {
             for (row, value) in one.readings.iter() {
                 let Ok(reading @ (Reading::Number(_) | Reading::Category(_))) = likelihoods.accept(value) else {

@@ -99,7 +99,8 @@ fn order(plan: &Plan, deviations: &[Vec<f64>]) -> Vec<usize> {
         let best = places.remove(
             (0..places.len()).max_by(|&a, &b| explains(places[a]).total_cmp(&explains(places[b]))).unwrap_or(0),
         );
-        let (pivot, variance) = (left[best].clone(), left[best][best].max(1e-3));
+        let pivot = left[best].clone();
+        let variance = left[best][best].max(1e-3);
         for &a in &places {
             places.iter().for_each(|&b| left[a][b] = (left[a][b] - pivot[a] * pivot[b] / variance).clamp(-1.0, 1.0));
         }
@@ -110,15 +111,17 @@ fn order(plan: &Plan, deviations: &[Vec<f64>]) -> Vec<usize> {
 
 /// Adds the best of `candidates` for as long as one clearly gains.
 fn followed(plan: &Plan, deviations: &[Vec<f64>], column: usize, candidates: &[usize]) -> Vec<usize> {
-    let (rows, mut followed) = (rows_of(sample(&plan.columns[column])), Vec::new());
+    let rows = rows_of(sample(&plan.columns[column]));
+    let mut followed = Vec::new();
     while followed.len() < MAX_FOLLOWED {
         let gain = |&candidate: &usize| {
             let columns =
                 Vec::from_iter([column].iter().chain(&followed).chain([&candidate]).map(|&one| &deviations[one][..]));
             let gains = Sums::new(&columns, &rows, plan.causes).gains();
-            let (cells, scored) =
-                (Mean::from_iter(gains.iter().map(|gain| gain.0)), gains.iter().map(|gain| gain.1).sum::<f64>());
-            let (total, error) = (cells.value() * cells.count(), (cells.variance() * cells.count()).sqrt());
+            let cells = Mean::from_iter(gains.iter().map(|gain| gain.0));
+            let scored = gains.iter().map(|gain| gain.1).sum::<f64>();
+            let total = cells.value() * cells.count();
+            let error = (cells.variance() * cells.count()).sqrt();
             // Most rows must still have all that the column follows, or its entries would rest on few.
             let is_clear =
                 total > LEAST_GAIN.0.max(LEAST_GAIN.1 * scored).max(2.0 * error) && 3.0 * scored > rows.len() as f64;

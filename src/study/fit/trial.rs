@@ -44,7 +44,8 @@ impl<'a> Trial<'a> {
 
     /// Replays every `stride`th incident as far as the last level.
     pub fn explore(&self, stride: usize) -> Traces {
-        let (request, causes) = (self.drafter.request, self.drafter.history.causes.len());
+        let request = self.drafter.request;
+        let causes = self.drafter.history.causes.len();
         let plain = plain_threshold(request.delta);
         let far = Rule {
             delta: request.delta,
@@ -53,9 +54,11 @@ impl<'a> Trial<'a> {
             is_proven: false,
         };
         let traces = self.replay("exploring", &far, stride, |replayer, index, terms| {
-            let (truth, mut firsts) = (self.drafter.history.incidents[index].cause, Vec::<First>::new());
+            let truth = self.drafter.history.incidents[index].cause;
+            let mut firsts = Vec::<First>::new();
             let watch = |incident: &Incident| {
-                let (belief, cause) = (incident.belief(), incident.belief().claim()[0]);
+                let belief = incident.belief();
+                let cause = incident.belief().claim()[0];
                 let passed = LEVELS.partition_point(|nats| plain + nats < plain_threshold(belief.doubt()));
                 if passed > firsts.iter().rfind(|first| first.cause == cause).map_or(0, |first| first.passed)
                     && !belief.odds().is_some_and(|odds| odds.fits_nothing())
@@ -73,8 +76,8 @@ impl<'a> Trial<'a> {
     /// Replays every incident just as the daemon would run it, at the model's δ or else at `delta`.
     pub fn check(&self, rule: &Rule, delta: Option<f64>) -> Validation {
         let ends = self.replay("checking", rule, 1, |replayer, index, terms| {
-            let (labelled, terms) =
-                (&self.drafter.history.incidents[index], Terms { delta: delta.unwrap_or(terms.delta), ..terms });
+            let labelled = &self.drafter.history.incidents[index];
+            let terms = Terms { delta: delta.unwrap_or(terms.delta), ..terms };
             let (incident, (ending, _)) = replayer.replay(labelled, index, terms, |_| ());
             let verdict = (incident.belief().claim()[0], incident.belief().claim() == [labelled.cause]);
             End {
@@ -88,7 +91,8 @@ impl<'a> Trial<'a> {
 
     /// Fits a model without each cause in turn, and shows it that cause's incidents.
     pub fn leave_out(&self, rule: &Rule) -> Vec<LeftOut> {
-        let (history, counts) = (self.drafter.history, &self.drafter.layout.counts);
+        let history = self.drafter.history;
+        let counts = &self.drafter.layout.counts;
         let faults = (0..counts.len()).filter(|&cause| Some(cause) != self.drafter.request.all_clear);
         let causes = Vec::from_iter(faults.step_by(counts.len().div_ceil(LEFT_OUT.0)));
         self.progress.begin("leaving causes out", causes.len());

@@ -76,7 +76,8 @@ impl History {
 
     /// Returns the probes' columns.
     fn list_probes(&mut self, sheet: &Sheet, labels: [usize; 2], options: &Options) -> Result<Vec<usize>> {
-        let (mut columns, mut seen) = (Vec::new(), HashSet::new());
+        let mut columns = Vec::new();
+        let mut seen = HashSet::new();
         for (column, name) in sheet.header.iter().enumerate() {
             let among = |names: &[String]| find(name, names.iter().map(String::as_str)).is_some();
             if name.is_empty() || name.starts_with("Unnamed: ") {
@@ -96,10 +97,13 @@ impl History {
 
     /// Returns each row's incident.
     fn list_incidents(&mut self, sheet: &Sheet, [id_column, cause_column]: [usize; 2]) -> Result<Vec<usize>> {
-        let (mut incidents, mut causes, mut owners) =
-            (IndexMap::<&str, (usize, usize)>::new(), IndexSet::new(), Vec::new());
+        let mut incidents = IndexMap::<&str, (usize, usize)>::new();
+        let mut causes = IndexSet::new();
+        let mut owners = Vec::new();
         for row in &sheet.rows {
-            let (line, id, cause) = (row.line, unmarked(&row.cells[id_column]), unmarked(&row.cells[cause_column]));
+            let line = row.line;
+            let id = unmarked(&row.cells[id_column]);
+            let cause = unmarked(&row.cells[cause_column]);
             ensure!(!id.is_empty(), "line {line} has no incident; every row needs one, also where cells were merged");
             // A page break repeats the header in the middle of an incident. Joined files may repeat ids.
             let is_apart = incidents

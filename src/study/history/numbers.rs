@@ -15,7 +15,9 @@ pub enum Decimal {
 impl Decimal {
     /// The mark that the cells of `columns` use.
     pub fn detect(sheet: &Sheet, columns: &[usize]) -> Result<Self> {
-        let (mut point, mut comma, mut unclear) = (None, None, None);
+        let mut point = None;
+        let mut comma = None;
+        let mut unclear = None;
         for row in &sheet.rows {
             for cell in columns.iter().map(|&column| &row.cells[column]).filter(|cell| cell.contains([',', '.'])) {
                 let (number, rest) = units::split(cell.strip_prefix("'-").unwrap_or(cell));

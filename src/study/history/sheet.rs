@@ -65,7 +65,10 @@ impl Sheet {
         let mut all = records(&text[start..], delimiter);
         let header = all.next().context("there is no header")??;
         let width = header.iter().rev().skip_while(|cell| cell.is_empty()).count();
-        let (mut rows, mut counted, mut line, mut part) = (Vec::new(), start, skipped + 1, 0);
+        let mut rows = Vec::new();
+        let mut counted = start;
+        let mut line = skipped + 1;
+        let mut part = 0;
         for cells in all {
             let cells = cells?;
             // The reader's own position stands before any blank lines that it passed over.

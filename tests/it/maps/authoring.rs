@@ -76,7 +76,8 @@ async fn a_baseline_is_gentle_and_notices_a_cache() {
     assert!(said.contains("m/api asked for fewer requests"), "{said}");
 
     let gaps = |visits: Visits| Vec::from_iter(visits.lock().windows(2).map(|two| (two[1] - two[0]).as_secs_f64()));
-    let (steady, slowed) = (gaps(cache_visits), gaps(limited_visits));
+    let steady = gaps(cache_visits);
+    let slowed = gaps(limited_visits);
     assert!(steady.len() == 7 && steady.iter().all(|&gap| gap >= 0.25), "{steady:?}");
     assert!(slowed.len() == 4 && slowed[1] >= 2.0 && slowed[2] >= 1.0, "{slowed:?}");
     bare.set_nonblocking(true).unwrap();

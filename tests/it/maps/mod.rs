@@ -63,7 +63,8 @@ async fn diagnose(file: &str, more: &[&str]) -> Json {
 
 #[tokio::test]
 async fn ten_lines_and_one_command_give_a_verdict() {
-    let (directory, (database, map)) = (tempfile::tempdir().unwrap(), blog().await);
+    let directory = tempfile::tempdir().unwrap();
+    let (database, map) = blog().await;
     let file = write(&directory, "m.toml", &map);
     assert_eq!(diagnose(&file, &[]).await["all_clear"], true);
     database.set(DOWN);
@@ -100,8 +101,10 @@ async fn ten_lines_and_one_command_give_a_verdict() {
 
 #[tokio::test]
 async fn a_baseline_says_what_is_slow_and_is_only_made_when_all_is_well() {
-    let (directory, (database, map)) = (tempfile::tempdir().unwrap(), blog().await);
-    let (file, beside) = (write(&directory, "m.toml", &map), directory.path().join("m.baseline"));
+    let directory = tempfile::tempdir().unwrap();
+    let (database, map) = blog().await;
+    let file = write(&directory, "m.toml", &map);
+    let beside = directory.path().join("m.baseline");
     let baseline = async || probewise(&["baseline", &file, "--rounds", "5", "--interval", "1ms", "--json"]).await;
     database.set(DOWN);
     baseline().await.fails_with("m/db: failed (503");
@@ -202,7 +205,9 @@ async fn diagnose_takes_a_model_with_its_agent_file() {
 
 #[tokio::test]
 async fn one_file_serves_the_daemon_and_two_hosts_and_one_outage_is_one_message() {
-    let (mut webhook, mut slack, (database, map)) = (Receiver::start().await, Receiver::start().await, blog().await);
+    let mut webhook = Receiver::start().await;
+    let mut slack = Receiver::start().await;
+    let (database, map) = blog().await;
     let map = map
         .replace("name = 'web'", "name = 'web'\nagent = 'front'")
         .replace("name = 'db'", "name = 'db'\nagent = 'db-*'");

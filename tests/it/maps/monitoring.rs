@@ -29,7 +29,8 @@ fn agent_for(daemons: &[&Daemon]) -> Process {
 
 #[tokio::test]
 async fn monitor_needs_only_a_map_and_sees_a_recovery_after_its_restart() {
-    let (directory, (database, map)) = (tempfile::tempdir().unwrap(), patient_blog(AT_ONCE).await);
+    let directory = tempfile::tempdir().unwrap();
+    let (database, map) = patient_blog(AT_ONCE).await;
     write(&directory, "m.toml", map);
     let log = directory.path().join("log");
     let mut command = Command::new(BINARY);
@@ -61,7 +62,9 @@ async fn monitor_needs_only_a_map_and_sees_a_recovery_after_its_restart() {
 #[tokio::test]
 async fn only_a_sink_that_asks_for_recoveries_or_is_for_people_gets_them() {
     let (database, map) = patient_blog(AT_ONCE).await;
-    let (mut plain, mut asking, mut chat) = (Receiver::start().await, Receiver::start().await, Receiver::start().await);
+    let mut plain = Receiver::start().await;
+    let mut asking = Receiver::start().await;
+    let mut chat = Receiver::start().await;
     let others = format!(
         "[{{ name = 'plain', kind = 'webhook', url = '{}' }}, {{ kind = 'slack', url = '{}' }}, ",
         plain.url, chat.url
@@ -90,7 +93,8 @@ async fn only_a_sink_that_asks_for_recoveries_or_is_for_people_gets_them() {
 
 #[tokio::test]
 async fn one_replica_watches_a_map_and_another_takes_over() {
-    let (store, mut receiver) = (Postgres::start(), Receiver::start().await);
+    let store = Postgres::start();
+    let mut receiver = Receiver::start().await;
     let (database, map) = patient_blog(&format!("interval = '300ms'\n{AT_ONCE}")).await;
     let config = format!("store = '{}'\npostgres.lease = '3s'\n{}", store.url(), hook(&receiver));
     let mut first = Daemon::start(&map, &config).await;
@@ -117,7 +121,8 @@ async fn a_muted_outage_shows_on_the_page_and_is_told_when_the_mute_ends() {
     let mut receiver = Receiver::start().await;
     let (database, map) = patient_blog(&format!("interval = '300ms'\n{AT_ONCE}")).await;
     let daemon = Daemon::start(&map.replace("'db'", &format!("'{NAME}'")), &hook(&receiver)).await;
-    let (_agent, browser) = (agent_for(&[&daemon]), Browser::start(daemon.directory.path()).await);
+    let _agent = agent_for(&[&daemon]);
+    let browser = Browser::start(daemon.directory.path()).await;
     browser.call("/url", json!({ "url": format!("http://{}/", daemon.http) })).await;
     browser.shows("All passing: 2 components").await;
     browser.run("document.querySelector('#maps a').click()").await;
@@ -148,14 +153,16 @@ async fn a_muted_outage_shows_on_the_page_and_is_told_when_the_mute_ends() {
 
 #[tokio::test]
 async fn a_dead_database_reaches_people_as_one_alert_which_its_recovery_resolves() {
-    let (mut people, (database, map)) = (Receiver::start().await, patient_blog(AT_ONCE).await);
+    let mut people = Receiver::start().await;
+    let (database, map) = patient_blog(AT_ONCE).await;
     let address = format!("127.0.0.1:{}", free_port());
     let config = format!(
         "routes = [{{ model = 'm', component = '{{{{labels.component}}}}' }}]\n\
          notify = [{{ kind = 'alertmanager', url = 'http://{address}', inhibit = true }}]"
     );
     let daemon = Daemon::start(&map, &config).await;
-    let (_agent, at) = (agent_for(&[&daemon]), daemon.directory.path());
+    let _agent = agent_for(&[&daemon]);
+    let at = daemon.directory.path();
     let shipped = read(repository("config/prometheus/alertmanager.yml"));
     let settings = shipped
         .replace("127.0.0.1:7452", &daemon.http)

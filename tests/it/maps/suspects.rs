@@ -20,8 +20,9 @@ fn agent(daemon: &Daemon) -> Process {
 #[tokio::test]
 async fn suspects_reach_the_page_the_commands_every_sink_and_the_metrics() {
     let (database, map) = weak_blog().await;
-    let (mut webhook, mut slack, mut alerts) =
-        (Receiver::start().await, Receiver::start().await, Receiver::start().await);
+    let mut webhook = Receiver::start().await;
+    let mut slack = Receiver::start().await;
+    let mut alerts = Receiver::start().await;
     let sinks = [("webhook", &webhook), ("slack", &slack), ("alertmanager", &alerts)];
     let sinks = sinks.map(|(kind, receiver)| format!("{{ kind = '{kind}', url = '{}' }}", receiver.url));
     let daemon = Daemon::start(&map, &format!("notify = [{}]", sinks.join(", "))).await;
@@ -52,7 +53,8 @@ async fn suspects_reach_the_page_the_commands_every_sink_and_the_metrics() {
 
 #[tokio::test]
 async fn an_alert_that_no_check_bears_out_is_not_green() {
-    let (mut slack, (_database, map)) = (Receiver::start().await, weak_blog().await);
+    let mut slack = Receiver::start().await;
+    let (_database, map) = weak_blog().await;
     let config = format!("routes = [{{ model = 'm' }}]\nnotify = [{{ kind = 'slack', url = '{}' }}]", slack.url);
     let daemon = Daemon::start(&map, &config).await;
     let _agent = agent(&daemon);

@@ -60,8 +60,12 @@ async fn stream_cells(at: &Path, authority: &Authority, [closed, daemon, nginx]:
     let secure = async |name| play(answers(OK), tls(at, name, false)).await;
     let mutual = play(answers(OK), tls(at, "good", true)).await;
     let sloppy = "HTTP/1.1 200\nA : b\r\nSet-Cookie: a=\x01\r\nFolded: a\r\n b\r\nnonsense\r\nContent-Length: 0\r\n\r\n";
-    let (off, on) = (Tls::Off, Tls::Trusts("ca"));
-    let (bad, down, not_grpc, not_json) = ("bad_certificate", "error: cannot query", "error: not gRPC", "error: answered 200");
+    let off = Tls::Off;
+    let on = Tls::Trusts("ca");
+    let bad = "bad_certificate";
+    let down = "error: cannot query";
+    let not_grpc = "error: not gRPC";
+    let not_json = "error: answered 200";
     let rows = [
         // The target's doing.                                                      http, tcp, grpc, promql
         ("answers", plain(answers(OK)).await, off,                                  ["2xx", "ok", not_grpc, not_json]),
@@ -204,8 +208,9 @@ async fn blackbox_successes(at: &Path, cells: &[Cell]) -> Vec<Option<bool>> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_cell_has_one_right_answer() {
-    let (directory, daemon, (_socket, closed)) =
-        (tempfile::tempdir().unwrap(), Daemon::start(MODEL, "").await, closed());
+    let directory = tempfile::tempdir().unwrap();
+    let daemon = Daemon::start(MODEL, "").await;
+    let (_socket, closed) = closed();
     // A connected socket keeps its port, and refuses everyone else.
     let taken = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     taken.connect(&closed).unwrap();

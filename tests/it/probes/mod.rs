@@ -145,7 +145,8 @@ async fn debians_plugins() {
 
 #[tokio::test]
 async fn http_and_tcp() {
-    let (site, (_socket, closed)) = (site().await, closed());
+    let site = site().await;
+    let (_socket, closed) = closed();
     let table = [
         ("url = 'http://{{target}}/broken'", "5xx"),
         ("url = 'http://{{target}}/broken', read = 'status'", "502"),
@@ -179,7 +180,8 @@ async fn http_and_tcp() {
 
 #[tokio::test]
 async fn grpc() {
-    let (daemon, (_socket, closed)) = (Daemon::start(MODEL, "").await, closed());
+    let daemon = Daemon::start(MODEL, "").await;
+    let (_socket, closed) = closed();
     let table = [("service = 'probewise.v1.AgentService'", "serving"), ("service = 'unheard.of'", "error: NotFound")];
     expect("kind = 'grpc', address = '{{target}}'", &daemon.grpc, &table).await;
     expect("kind = 'grpc'", &closed, &[("address = '{{target}}'", "refused")]).await;
@@ -187,7 +189,8 @@ async fn grpc() {
 
 #[tokio::test]
 async fn dns() {
-    let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
+    let directory = tempfile::tempdir().unwrap();
+    let port = free_port();
     let mut dnsmasq = Command::new("/usr/sbin/dnsmasq");
     dnsmasq.args([
         "--no-daemon",
@@ -266,7 +269,9 @@ async fn the_starter_host_probes_all_give_readings() {
 
 #[tokio::test]
 async fn a_reading_says_what_the_target_did() {
-    let (directory, site, (_socket, closed)) = (tempfile::tempdir().unwrap(), site().await, closed());
+    let directory = tempfile::tempdir().unwrap();
+    let site = site().await;
+    let (_socket, closed) = closed();
     for (keys, expected) in [
         (format!("kind = 'http', url = 'http://{site}/'"), "p: 2xx"),
         (format!("kind = 'http', url = 'http://{site}/broken', read = 'success'"), "p: 0: 502 Bad Gateway"),

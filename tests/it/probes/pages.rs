@@ -21,7 +21,8 @@ async fn a_status_a_value_and_a_login_page_are_told_as_they_are() {
         .route("/app", get(async || Redirect::to("/oauth/callback")))
         .route("/oauth/callback", get(async || Redirect::to("/home")))
         .fallback(async || "a page");
-    let (site, directory) = (serve(router).await, tempfile::tempdir().unwrap());
+    let site = serve(router).await;
+    let directory = tempfile::tempdir().unwrap();
     let rows = [
         ("health', statuses = [200, 503]", "passed"),
         ("other', statuses = [204]", "failed: 200 OK"),
@@ -44,7 +45,8 @@ async fn a_status_a_value_and_a_login_page_are_told_as_they_are() {
 
 #[tokio::test]
 async fn a_server_that_speaks_only_http2_is_read() {
-    let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
+    let directory = tempfile::tempdir().unwrap();
+    let port = free_port();
     let script = format!("require('http2').createServer((_, reply) => reply.end('7')).listen({port}, '127.0.0.1')");
     let _node = Process::start(Command::new("node").args(["-e", &script]), directory.path().join("log"));
     until("node", async || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()).await;
@@ -56,7 +58,8 @@ async fn a_server_that_speaks_only_http2_is_read() {
 
 #[tokio::test]
 async fn silence_from_a_server_that_offers_both_versions_is_a_failure_and_is_not_asked_again() {
-    let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
+    let directory = tempfile::tempdir().unwrap();
+    let port = free_port();
     let at = directory.path();
     crate::support::certificates::Authority::new(at, "ca").issue(at, "good", "127.0.0.1");
     let script = format!(
@@ -94,7 +97,8 @@ async fn a_secret_that_is_echoed_is_not_quoted() {
 
 #[tokio::test]
 async fn what_a_proxy_says_of_a_dead_target_is_a_reading() {
-    let (directory, (_socket, dead)) = (tempfile::tempdir().unwrap(), closed());
+    let directory = tempfile::tempdir().unwrap();
+    let (_socket, dead) = closed();
     let port = free_port();
     let settings = write(&directory, "tinyproxy.conf", format!("Port {port}\nListen 127.0.0.1\n"));
     let _proxy = Process::start(Command::new("tinyproxy").args(["-d", "-c", &settings]), directory.path().join("log"));

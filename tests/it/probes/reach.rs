@@ -71,7 +71,8 @@ async fn a_redirect_keeps_cookies_and_where_asked_the_body() {
 #[tokio::test]
 async fn tls_names_and_dates() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, authority) = (directory.path(), Authority::new(directory.path(), "ca"));
+    let at = directory.path();
+    let authority = Authority::new(directory.path(), "ca");
     authority.issue(at, "shop", "shop.example");
     let ten_days = std::time::Duration::from_secs(864_000);
     authority.issue_with(at, "old", "a", |own| own.not_after = (std::time::SystemTime::now() - ten_days).into());
@@ -102,7 +103,8 @@ async fn a_missing_client_certificate_is_an_error_only_where_one_is_needed() {
     Authority::new(at, "stranger").issue(at, "foreign", "127.0.0.1");
     let shows = |name: &str| format!("cert_file = '{0}.pem', key_file = '{0}.key'", at.join(name).display());
     let (_nginx, [strict, lax]) = nginx(at).await;
-    let (http, none) = ("kind = 'http', url = 'https://{{target}}/', insecure = true", "read = 'outcome'");
+    let http = "kind = 'http', url = 'https://{{target}}/', insecure = true";
+    let none = "read = 'outcome'";
     let table = [(none, "error: client certificate"), (&shows("foreign"), "error: rejects"), (&shows("good"), "2xx")];
     expect(http, &strict, &table).await;
     expect(http, &lax, &[(none, "refused")]).await;
@@ -123,7 +125,9 @@ async fn a_secret_that_the_target_echoes_is_not_passed_on() {
 
 #[tokio::test]
 async fn proxies_and_unix_sockets() {
-    let (directory, proxy, (_socket, closed)) = (tempfile::tempdir().unwrap(), proxy().await, closed());
+    let directory = tempfile::tempdir().unwrap();
+    let proxy = proxy().await;
+    let (_socket, closed) = closed();
     Authority::new(directory.path(), "ca").issue(directory.path(), "good", "127.0.0.1");
     let secret = write(&directory, "secret", "Basic dTpw\n");
     for (scheme, tls, dead) in [("http", None, "5xx"), ("https", tls(directory.path(), "good", false), "refused")] {
@@ -153,7 +157,8 @@ async fn proxies_and_unix_sockets() {
 
 #[tokio::test]
 async fn databases_and_mail_are_greeted() {
-    let (common, postgres) = ("kind = 'tcp', address = '{{target}}'", Postgres::start());
+    let common = "kind = 'tcp', address = '{{target}}'";
+    let postgres = Postgres::start();
     let table = [
         ("send_hex = '00000008 04d2162f', expect = '^[SN]'", "ok"),
         ("send_hex = '00000008 04d2162f', expect = '^S'", "mismatch"),

@@ -94,7 +94,8 @@ async fn say(address: &str, lines: &str) -> (TcpStream, String) {
 
 #[tokio::test]
 async fn postgres() {
-    let (server, directory) = (Postgres::start(), directory());
+    let server = Postgres::start();
+    let directory = directory();
     let data = server.directory.path().join("data");
     for (from, to) in [("good.pem", "server.crt"), ("good.key", "server.key")] {
         std::fs::copy(directory.path().join(from), data.join(to)).unwrap();
@@ -159,7 +160,8 @@ async fn postgres() {
 
 #[tokio::test]
 async fn mysql() {
-    let (directory, port) = (directory(), free_port());
+    let directory = directory();
+    let port = free_port();
     let at = |name: &str| directory.path().join(name).display().to_string();
     let common =
         ["--no-defaults".to_owned(), format!("--datadir={}", at("data")), "--innodb-log-file-size=4M".to_owned()];
@@ -276,7 +278,8 @@ async fn redis() {
 #[tokio::test]
 async fn memcached() {
     let start = async |options: &[&str]| {
-        let (directory, port) = (directory(), free_port());
+        let directory = directory();
+        let port = free_port();
         write(&directory, "users", format!("app:{PASSWORD}\n"));
         let mut command = Command::new("memcached");
         command.args(["-u", "root", "-t", "1", "-l", "127.0.0.1", "-p", &port.to_string()]).args(options);
@@ -300,7 +303,8 @@ async fn memcached() {
 
 #[tokio::test]
 async fn amqp() {
-    let (directory, port) = (directory(), free_port());
+    let directory = directory();
+    let port = free_port();
     let user = json!({ "name": "app", "password": PASSWORD, "tags": "" });
     let grant = |vhost: &str| json!({ "user": "app", "vhost": vhost, "configure": "", "write": "", "read": "" });
     let vhosts = json!([{ "name": "/" }, { "name": "full", "limits": { "max-connections": 0 } }]);
@@ -310,7 +314,8 @@ async fn amqp() {
         json!({ "users": [user], "vhosts": vhosts, "permissions": [grant("/"), grant("full")], "parameters": [limit] });
     let definitions = write(&directory, "definitions.json", definitions.to_string());
     let settings = format!("listeners.tcp.1 = 127.0.0.1:{port}\nload_definitions = {definitions}\n");
-    let (mapper_port, at) = (free_port().to_string(), directory.path());
+    let mapper_port = free_port().to_string();
+    let at = directory.path();
     let mut mapper = Command::new("epmd");
     let _mapper = Process::start(mapper.args(["-address", "127.0.0.1", "-port", &mapper_port]), at.join("epmd.log"));
     let mut command = Command::new("/usr/lib/rabbitmq/bin/rabbitmq-server");
@@ -342,7 +347,8 @@ async fn amqp() {
 
 #[tokio::test]
 async fn fastcgi() {
-    let (directory, port) = (directory(), free_port());
+    let directory = directory();
+    let port = free_port();
     let pool = format!(
         "[global]\nerror_log = /dev/stderr\n[www]\nlisten = 127.0.0.1:{port}\npm = static\npm.max_children = 1\nping.path = /fpm/ping\n"
     );

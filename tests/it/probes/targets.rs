@@ -35,7 +35,8 @@ pub fn page(status: &str, header: &str, body: &[u8]) -> Vec<Step> {
 /// Takes the steps on each connection, and then closes the socket without ending TLS.
 pub async fn play(steps: Vec<Step>, tls: Option<Arc<rustls::ServerConfig>>) -> String {
     accept(move |stream| {
-        let (steps, tls) = (steps.clone(), tls.clone());
+        let steps = steps.clone();
+        let tls = tls.clone();
         async move {
             match tls {
                 Some(config) => perform(&steps, tokio_rustls::TlsAcceptor::from(config).accept(stream).await?).await,

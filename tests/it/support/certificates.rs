@@ -24,14 +24,16 @@ impl Authority {
 
     /// Like [`issue`](Self::issue), for a certificate that is its own authority, as `openssl req -x509` makes.
     pub fn self_signed(directory: &Path, file: &str, name: &str) {
-        let (key, mut parameters) = (KeyPair::generate().unwrap(), CertificateParams::new([name.to_owned()]).unwrap());
+        let key = KeyPair::generate().unwrap();
+        let mut parameters = CertificateParams::new([name.to_owned()]).unwrap();
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         write(directory, &format!("{file}.pem"), parameters.self_signed(&key).unwrap().pem());
         write(directory, &format!("{file}.key"), key.serialize_pem());
     }
 
     pub fn issue_with(&self, directory: &Path, file: &str, name: &str, change: impl FnOnce(&mut CertificateParams)) {
-        let (key, mut parameters) = (KeyPair::generate().unwrap(), CertificateParams::new([name.to_owned()]).unwrap());
+        let key = KeyPair::generate().unwrap();
+        let mut parameters = CertificateParams::new([name.to_owned()]).unwrap();
         change(&mut parameters);
         let certificate = parameters.signed_by(&key, &self.0).unwrap();
         write(directory, &format!("{file}.pem"), certificate.pem());

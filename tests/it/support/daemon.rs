@@ -88,7 +88,8 @@ impl Daemon {
     }
 
     pub async fn ending(&self, id: &str) -> Incident {
-        let (mut updates, mut last) = (self.watch(Selector::Id(id.into())).await, None);
+        let mut updates = self.watch(Selector::Id(id.into())).await;
+        let mut last = None;
         while let Some(update) = soon(updates.message()).await.unwrap() {
             last = update.incident;
         }
@@ -96,7 +97,9 @@ impl Daemon {
     }
 
     pub async fn list(&self, state: IncidentState) -> Vec<Incident> {
-        let (mut all, mut page_token, mut client) = (Vec::new(), String::new(), self.client());
+        let mut all = Vec::new();
+        let mut page_token = String::new();
+        let mut client = self.client();
         loop {
             let filter = Some(IncidentFilter { state: state.into(), ..Default::default() });
             let page = client

@@ -69,7 +69,8 @@ impl Load {
         );
 
         // Every reading is a random double for a target of its own, so equal ones were counted twice.
-        let (mut client, mut seen) = (daemon.client(), HashSet::new());
+        let mut client = daemon.client();
+        let mut seen = HashSet::new();
         for id in stored.keys() {
             for reading in client
                 .get_incident(GetIncidentRequest { id: id.clone(), first_reading: None })
@@ -91,7 +92,8 @@ impl Load {
 /// Repeats each key until it is acknowledged.
 async fn open(mut client: Client, lane: usize, said: Arc<Mutex<Said>>) {
     for number in 0.. {
-        let (key, labels) = (format!("{lane}-{number}"), [("cause".to_owned(), format!("h{}", number % 16))]);
+        let key = format!("{lane}-{number}");
+        let labels = [("cause".to_owned(), format!("h{}", number % 16))];
         let request = OpenIncidentRequest { key: key.clone(), labels: labels.into(), ..request(&key) };
         loop {
             tokio::time::sleep(Duration::from_millis(10)).await;

@@ -15,7 +15,8 @@ pub struct Receiver {
 
 impl Receiver {
     pub async fn start() -> Self {
-        let ((sender, bodies), failing) = (mpsc::unbounded_channel(), Arc::<AtomicBool>::default());
+        let (sender, bodies) = mpsc::unbounded_channel();
+        let failing = Arc::<AtomicBool>::default();
         let fails = failing.clone();
         let receive = async move |axum::Json(body)| {
             if fails.load(SeqCst) || sender.send(body).is_err() { StatusCode::BAD_GATEWAY } else { StatusCode::OK }

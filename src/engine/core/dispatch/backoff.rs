@@ -66,7 +66,8 @@ impl Backoffs {
             return;
         }
         backoff.tried.push(agent);
-        (backoff.spent, backoff.failed_at) = (backoff.spent + now - sent_at, now);
+        backoff.spent = backoff.spent + now - sent_at;
+        backoff.failed_at = now;
         backoff.forgotten_at = now + MEMORY + 10 * backoff.spent;
         if is_repeat || backoff.tried.len() >= ENOUGH_AGENTS || !has_other(&backoff.tried) {
             backoff.rests_until = now + LAST_REST.min(FIRST_REST << backoff.rounds.min(16));
@@ -80,7 +81,9 @@ impl Backoffs {
     pub fn succeeded(&mut self, probe: &str, agent: AgentId) {
         if let Some(backoff) = self.0.iter_mut().find(|backoff| *backoff.probe == *probe) {
             backoff.tried.retain(|tried| *tried != agent);
-            (backoff.rounds, backoff.rests_until, backoff.spent) = (0, 0, 0);
+            backoff.rounds = 0;
+            backoff.rests_until = 0;
+            backoff.spent = 0;
         }
     }
 
@@ -96,7 +99,8 @@ impl Backoffs {
 
     pub fn troubles(&self, model: &Model, now: Micros) -> impl Iterator<Item = Trouble> {
         self.current(now).filter(|backoff| backoff.rounds > 0).filter_map(move |backoff| {
-            let (waste, wait) = (seconds(backoff.waste), seconds((backoff.rests_until - now).max(0)));
+            let waste = seconds(backoff.waste);
+            let wait = seconds((backoff.rests_until - now).max(0));
             Some(Trouble { probe: model.probe(&backoff.probe)?, rounds: backoff.rounds, waste, wait })
         })
     }

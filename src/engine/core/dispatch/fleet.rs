@@ -92,7 +92,8 @@ impl Fleet {
         self.doubts.clear(&mut agent.doubt);
         let pool = self.pools.get_mut(&agent.pool)?;
         pool.size -= 1;
-        let (requests, was_last) = (pool.vacancies.remove(agent.workload).collect(), pool.size == 0);
+        let requests = pool.vacancies.remove(agent.workload).collect();
+        let was_last = pool.size == 0;
         if was_last {
             self.dissolve_pool(agent.pool);
         }

@@ -27,7 +27,8 @@ impl Globs {
         }
         let mut uses = HashMap::<&str, usize>::new();
         texts.iter().flat_map(|text| stretches(text)).for_each(|stretch| *uses.entry(stretch).or_default() += 1);
-        let (mut filed, mut unfiled) = (indexmap::IndexMap::<&str, Vec<usize>>::new(), Vec::new());
+        let mut filed = indexmap::IndexMap::<&str, Vec<usize>>::new();
+        let mut unfiled = Vec::new();
         for (glob, text) in texts.iter().enumerate() {
             match stretches(text).min_by_key(|stretch| (uses[stretch], usize::MAX - stretch.len())) {
                 Some(rarest) => filed.entry(rarest).or_default().push(glob),

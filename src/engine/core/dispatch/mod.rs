@@ -202,7 +202,8 @@ impl Dispatcher {
         let Some(request) = self.requests.get(id).filter(|request| request.agent() == Some(agent)) else {
             return self.news.push_back(News::Discarded);
         };
-        let (probe, Asker { model, subject, .. }) = (request.question.probe, &self.askers[request.sharers[0].0]);
+        let probe = request.question.probe;
+        let Asker { model, subject, .. } = &self.askers[request.sharers[0].0];
         let value = match result {
             Ok(value) => value,
             Err(error) => return self.fail(id, FailureKind::Error, &error, now),
@@ -324,7 +325,8 @@ impl Dispatcher {
         self.vacate(id);
         let request = &mut self.requests[id];
         let Asker { model, subject, target, .. } = &self.askers[request.sharers[0].0];
-        let (probe, backoffs) = (&model.probes[request.question.probe].name, self.subjects.backoffs(*subject));
+        let probe = &model.probes[request.question.probe].name;
+        let backoffs = self.subjects.backoffs(*subject);
         let pools = self.fleet.serving(self.targets[*target].pools(), probe);
         let (tried, avoided_until) = backoffs.tried(probe, now);
         let any = || self.fleet.pick(&pools, &[]).filter(|_| now >= avoided_until);
@@ -352,8 +354,10 @@ impl Dispatcher {
 
     fn launch(&mut self, id: RequestId, agent: AgentId, now: Micros) {
         let request = &mut self.requests[id];
-        let (probe, asker) = (request.question.probe, &self.askers[request.sharers[0].0]);
-        let (timeout, grace) = (self.tuning.timeout(&asker.model, probe), self.tuning.grace);
+        let probe = request.question.probe;
+        let asker = &self.askers[request.sharers[0].0];
+        let timeout = self.tuning.timeout(&asker.model, probe);
+        let grace = self.tuning.grace;
         request.stage = Stage::InFlight { agent, sent_at: now };
         self.timers.set(&mut request.alarm, now + (timeout + grace).as_micros() as Micros, id);
         self.fleet.assign(agent, id);
@@ -364,7 +368,8 @@ impl Dispatcher {
             self.paces.note_visit(errand, asker.model.probes[probe].min_interval, now, now);
         }
         self.in_flight += 1;
-        let (start_within, sharers) = (grace.mul_f64(0.75), request.sharers.clone());
+        let start_within = grace.mul_f64(0.75);
+        let sharers = request.sharers.clone();
         self.news.push_back(News::Sent { agent, request: id, probe, timeout, start_within, sharers });
     }
 
@@ -373,7 +378,8 @@ impl Dispatcher {
         let request = &self.requests[id];
         let Stage::InFlight { agent, sent_at } = request.stage else { return };
         let Asker { model, subject, target, .. } = &self.askers[request.sharers[0].0];
-        let (probe, error) = (&model.probes[request.question.probe].name, Arc::from(text::clip(error, 300)));
+        let probe = &model.probes[request.question.probe].name;
+        let error = Arc::from(text::clip(error, 300));
         tracing::debug!(model = &*model.name, probe = &**probe, agent = agent.0, ?kind, ?error, "probe failed");
 
         // A lost agent is expected back, under another id.

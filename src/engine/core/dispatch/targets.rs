@@ -39,7 +39,8 @@ impl Targets {
     pub fn enter(&mut self, name: &str, cap: usize) -> TargetKey {
         let key = self.by_name.get(name).copied().unwrap_or_else(|| {
             // Nothing says that incidents without a target are about the same thing.
-            let (name, cap) = (Arc::<str>::from(name), if name.is_empty() { usize::MAX } else { cap });
+            let cap = if name.is_empty() { usize::MAX } else { cap };
+            let name = Arc::<str>::from(name);
             let (pools, matched_to, starved) = Default::default();
             let target = Target { name: name.clone(), incidents: 0, in_flight: 0, cap, pools, matched_to, starved };
             *self.by_name.entry(name).or_insert(self.targets.insert(target))

@@ -226,7 +226,8 @@ fn a_passing_error_is_waited_out_rather_than_paid_for_in_weak_probes() {
     for (settings, errors) in
         ["", "policy = 'cost-aware'", "cost_unit = 'euros'"].into_iter().flat_map(|s| [1, 5].map(|n| (s, n)))
     {
-        let (mut rig, mut left) = (Rig::new(&format!("{settings}{strong}mean = 0.02{weak}")), errors);
+        let mut rig = Rig::new(&format!("{settings}{strong}mean = 0.02{weak}"));
+        let mut left = errors;
         rig.join(1, &["fast", "slow"], &[], 9);
         rig.open_with(OpenRequest { budget: Some(1.0), ..OpenRequest::default() });
         let record = rig.finish(|_| {
@@ -254,7 +255,8 @@ fn a_dead_probe_takes_from_its_substitute_neither_budget_nor_time_nor_a_second_c
     for (budget, timeout, failing_use) in
         [(Some(0.22), None, 0), (None, Some(Duration::from_secs(6)), 0), (None, None, 1), (None, None, 3)]
     {
-        let (mut rig, mut uses) = (Rig::new(&model), 0);
+        let mut rig = Rig::new(&model);
+        let mut uses = 0;
         rig.join(1, &["fast", "slow"], &[], 9);
         rig.open_with(OpenRequest { budget, timeout, ..OpenRequest::default() });
         let record = rig.finish(|probe| {
@@ -325,7 +327,8 @@ fn a_quick_open_model_takes_turns_by_what_its_decisions_cost() {
     rig.join(1, &["p0", "p1", "p2", "p3", "p4", "p5", "p6", "p7", "p8", "p9", "p10", "p11"], &[], 99);
     (0..20).for_each(|label| _ = rig.open(&label.to_string(), label));
     for (agent, order) in std::mem::take(&mut rig.sent) {
-        let (agent, request) = (AgentId(agent), order.request);
+        let agent = AgentId(agent);
+        let request = order.request;
         rig.core.handle(
             0,
             Input::Answer(Answer { agent, request, result: Ok(Value::TimedOut), remarks: Remarks::default() }),
@@ -417,8 +420,8 @@ fn a_target_has_a_cap_that_other_targets_do_not_feel() {
 #[test]
 fn learned_costs_recover_the_latency_when_a_favoured_probe_slows_down() {
     let mean_latency = |text: &str| {
-        let (mut rig, mut rng) =
-            (Rig::new(&text.replace("mean = 9", "mean = 2")), Xoshiro256PlusPlus::seed_from_u64(1));
+        let mut rig = Rig::new(&text.replace("mean = 9", "mean = 2"));
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
         let world = testing::parse(&rig.loaded.source);
         rig.join(1, &["fast", "slow"], &[], 9);
         for number in 0..1_100 {

@@ -45,7 +45,8 @@ mod tests {
     #[test]
     fn ten_years_of_broken_tls_stay_far_from_a_lock_out() {
         let route = Route { host: "db".to_owned(), port: 3306, via: Via::Network, tls: None };
-        let (caution, start) = (Caution::default(), Instant::now());
+        let caution = Caution::default();
+        let start = Instant::now();
         let hours = (0..10 * 365 * 24).map(|hour| start + Duration::from_secs(hour * 3_600));
         assert!(hours.filter(|&now| caution.begin(&route, now)).count() < 40);
         caution.finish(&route);

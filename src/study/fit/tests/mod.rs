@@ -85,14 +85,16 @@ fn each_family_is_recognised() {
         let world = testing::pair(testing::PROBES[index]);
         let truth = &world.probes[0].likelihoods;
         let incident = |number: usize| {
-            let (cause, mut trail) = (number % 2, Trail::default());
+            let cause = number % 2;
+            let mut trail = Trail::default();
             Labelled {
                 cause,
                 columns: vec![(0..4).map(|_| truth.value(truth.sample_next(cause, &mut trail, &mut rng))).collect()],
             }
         };
         let model = testing::parse(&fitted(&history(2, 1, (0..1_000).map(incident)), 0.05, false).text);
-        let (probe, turn) = (&model.probes[0], crate::model::Turn::Repeat);
+        let probe = &model.probes[0];
+        let turn = crate::model::Turn::Repeat;
         let found = &probe.likelihoods;
         assert_eq!(
             (found.family(), found.times_out(), found.is_correlated()),
@@ -131,8 +133,10 @@ fn a_reference_that_says_nothing_alone_is_read_whatever_else_is_in_the_history()
             vec![noise(), flag, own, (3.0 + 2.0 * room + noise()).round().max(0.0), room_read]
         })
     };
-    let (text, test) = (fitted(&machine(600, 1), 0.02, true).text, machine(2_000, 2));
-    let ((decided, error), result) = (outcome(&text, &test), backtest(&text, &test));
+    let text = fitted(&machine(600, 1), 0.02, true).text;
+    let test = machine(2_000, 2);
+    let (decided, error) = outcome(&text, &test);
+    let result = backtest(&text, &test);
     assert!(decided > 0.93 && error < 0.01, "{decided} {error}\n{text}");
     assert!(result.probes[4].readings > 1_800 && result.tally.cost.value() < 2.6, "{:?}", result.tally);
 }
@@ -153,7 +157,8 @@ fn a_history_that_misleads_at_every_threshold_gives_shortlists() {
         })
     };
     let Fitted { text, calibration, .. } = fitted(&mislabelled(200, 1), 0.05, true);
-    let (calibration, result) = (calibration.unwrap(), backtest(&text, &mislabelled(100, 2)));
+    let calibration = calibration.unwrap();
+    let result = backtest(&text, &mislabelled(100, 2));
     assert_eq!((calibration.status, calibration.lacking), (CalibrationStatus::Abstains, None));
     assert!(result.tally.decided == 0 && result.shortlisted == 100 && result.tally.cost.value() >= 1.0);
 }
@@ -211,7 +216,8 @@ fn unlisted_catches_causes_that_were_left_out() {
             assert!(outcome(&fitted.text, &sparse).0 > 0.85 && fitted.left_out.len() == 5, "{shared}");
             fitted.left_out.iter().map(|one| one.verdicts as f64 / one.incidents as f64).sum::<f64>() / 5.0
         };
-        let (closed, open) = (verdicts(None), verdicts(Some(0.1)));
+        let closed = verdicts(None);
+        let open = verdicts(Some(0.1));
         assert!(closed > 0.4 && open < 0.15, "{shared}: {closed} {open}");
     }
 }

@@ -25,7 +25,9 @@ pub struct World {
 impl World {
     pub fn new(seed: u64) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let (causes, probes, strength) = (rng.random_range(2..8), rng.random_range(3..12), rng.random_range(1.0..5.0));
+        let causes = rng.random_range(2..8);
+        let probes = rng.random_range(3..12);
+        let strength = rng.random_range(1.0..5.0);
         let [drifts, mixes, has_heavy_tails] = [0, 1, 2].map(|kind| [kind, 3].contains(&(seed % 4)));
         let mut spread = |scale: f64, share: f64| -> Vec<f64> {
             (0..probes)
@@ -51,7 +53,8 @@ impl World {
 
     /// The next so many incidents.
     pub fn history(&mut self, incidents: usize) -> History {
-        let (causes, probes) = (self.forms.len(), self.loads.len());
+        let causes = self.forms.len();
+        let probes = self.loads.len();
         super::history(causes, probes, (0..incidents).map(|index| self.incident(index % causes)))
     }
 
