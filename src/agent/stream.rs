@@ -20,9 +20,11 @@ use crate::protocol::agent_service_client::AgentServiceClient;
 use crate::protocol::probe_result::Outcome;
 use crate::protocol::{self, Hello, ProbeRequest, ProbeResult, WorkRequest, work_request, work_response};
 
+/// Short, since a daemon that restarts is back at once.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Well below the daemon's `agent_wait`, so that incidents outlast a reconnection.
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
+/// How long the daemon may take to accept a stream. One that takes longer is frozen or unreachable.
 const GREETING: Duration = Duration::from_secs(15);
 
 /// Serves every daemon in the file for ever. Dropping the future stops all probes.

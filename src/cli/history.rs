@@ -9,6 +9,7 @@ use unicode_normalization::UnicodeNormalization;
 use crate::common::text::{self, ReadError};
 use crate::study::history::{Costs, Decimal, History, Options};
 
+/// A history is read into memory whole.
 const MAX_BYTES: u64 = 2 << 30;
 
 #[derive(clap::Args)]

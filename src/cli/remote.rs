@@ -14,6 +14,7 @@ use crate::protocol::{IncidentFilter, IncidentState};
 use crate::store::{State, Timestamp};
 use crate::tls;
 
+/// Long enough for a daemon whose database is failing over.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub type Incidents = IncidentServiceClient<Connection>;

@@ -16,6 +16,7 @@ use crate::store::Timestamp;
 
 /// How long a watch that was cut off keeps trying. A daemon restarts well within this.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// The wait between those tries: too short for a person to mind.
 const RETRY: Duration = Duration::from_millis(500);
 /// An ending is stamped before it is sent, and by the daemon's clock. A new watch goes back this many seconds.
 const SLACK: f64 = 60.0;

@@ -70,6 +70,7 @@ pub fn toml_error(path: &Path, source: &str, error: &toml::de::Error) -> String 
 
 /// A hint for a word that is not among `known`: the nearest one, or else the first few.
 pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    /// More choices than this are no help in an error message.
     const LISTED: usize = 12;
     let known: Vec<&str> = known.into_iter().collect();
     let word = clip(word, 64).to_lowercase();
@@ -109,6 +110,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 
 /// The first line of `text` that says anything, short enough to stand beside a reading.
 pub fn note(text: &str) -> String {
+    /// The length of a note: one line of a terminal.
     const BYTES: usize = 120;
     let line = text.lines().map(str::trim).find(|line| !line.is_empty()).unwrap_or("");
     let shown = printable(clip(line, 2 * BYTES));

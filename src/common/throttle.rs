@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+/// A failure that repeats stays visible in the log, and cannot flood it.
 const GAP: Duration = Duration::from_secs(2);
 
 pub struct Throttle(Mutex<Option<Instant>>);

@@ -9,7 +9,9 @@ use crate::common::text;
 const MEMORY_HEADING: &str =
     "# What discover has offered before. With these lines, it does not bring back what you remove.";
 const MEMORY_LINE: &str = "# offered:";
+/// Short enough to keep out of the way. A clash would only keep one item from being offered.
 const HASH_BYTES: usize = 4;
+/// What fits in a line of the map.
 const HASHES_PER_LINE: usize = 12;
 
 /// All that `inventory` would put in a map.

@@ -8,6 +8,7 @@ use super::inventory::{Component, Inventory};
 use crate::common::text::{count, some_of};
 use crate::model::map::MAX_COMPONENTS;
 
+/// The names in one piece of advice, so that it fits a line or two.
 const NAMED: usize = 6;
 
 pub fn summary(inventory: &Inventory) -> Vec<String> {

@@ -9,6 +9,7 @@ use super::inventory::{Component, Inventory};
 use super::memory;
 use crate::common::text::printable;
 
+/// As in the maps that are shipped.
 const LINE_WIDTH: usize = 120;
 
 pub fn map(inventory: &Inventory) -> String {

@@ -18,6 +18,7 @@ pub const MAX_BYTES: u64 = 32 << 20;
 pub const MAX_ALIASED: usize = 2_000_000;
 /// The same for their text.
 const MAX_ALIASED_BYTES: usize = 64 << 20;
+/// Nodes are walked by recursion. Real files are about ten deep.
 const MAX_DEPTH: usize = 100;
 /// A file is read again after each line whose indentation has to be mended. This much takes a second or two.
 const MAX_BYTES_REREAD: usize = 32 << 20;

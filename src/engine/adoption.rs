@@ -12,7 +12,9 @@ use super::core::Input;
 use super::{Engine, EngineError};
 use crate::store::{Record, StoreError};
 
+/// The incidents taken in one transaction, which keeps that short.
 const BATCH: usize = 1_000;
+/// How often the store is asked. It adds little to the lease that a dead replica's incidents wait for anyway.
 const PAUSE: Duration = Duration::from_millis(500);
 
 /// Returns whether all that there were have been taken.

@@ -15,6 +15,7 @@ use super::journal::{Change, Entry};
 use crate::model::AND;
 use crate::store::{Record, StoreError, Topic, Write, WriteOutcome};
 
+/// A store that is away is not hammered, and its return is noticed soon.
 const RETRY: Duration = Duration::from_millis(500);
 /// How often an ending that the store rejects is offered again, in case someone has mended the store.
 const RETRY_REJECTED: Duration = Duration::from_secs(10);

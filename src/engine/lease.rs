@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::health::Health;
 use crate::store::{Store, StoreError};
 
+/// Several renewals in a row may fail before the lease is lost.
 const RENEWALS_PER_LEASE: u32 = 5;
 
 pub struct Lease {

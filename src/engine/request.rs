@@ -12,10 +12,13 @@ use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
 use crate::store::{Alert, FollowUp, Record, State, Thread, Timestamp};
 
+/// In bytes. Room for any host name, and for most URLs.
 const MAX_TEXT: usize = 1_024;
+/// Well above the labels of any real alert.
 const MAX_LABELS: usize = 64;
 /// All names and values together. Every probe request and every stored version carries them.
 const MAX_LABEL_BYTES: usize = 8_192;
+/// After a day, the first readings no longer tell of the same outage.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 
 /// What is not set comes from the model or the daemon's settings.

@@ -12,6 +12,7 @@ use super::hub::BACKLOG;
 use super::{Engine, EngineError};
 use crate::store::{Filter, State, Summary, Timestamp};
 
+/// The incidents that a watcher holds while it catches up from the store.
 const PAGE: usize = 200;
 /// An ending is stamped before it is stored, and by another machine's clock if it is a replica's.
 /// A watcher that catches up goes back this many seconds further than it strictly has to.

@@ -18,7 +18,9 @@ const PASSES_IF_INTERMITTENT: u32 = 40;
 const MOST_CALLERS: usize = 100;
 /// An outage is looked at this many times in its length so far, within the bounds below.
 const LOOKS_PER_LENGTH: f64 = 20.0;
+/// In seconds. A failing server is not asked more often.
 const SHORTEST_PAUSE: u64 = 1;
+/// In seconds. A recovery is seen this soon at the latest.
 const LONGEST_PAUSE: u64 = 32;
 
 pub struct Followed {

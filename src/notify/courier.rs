@@ -26,6 +26,7 @@ const MAX_ATTEMPTS: u32 = 300;
 /// From this attempt on, about half a minute after the first, one member of a cluster is enough, and a message that
 /// is refused makes way for those behind it.
 const PARTIAL_ATTEMPTS: u32 = 6;
+/// A receiver that asks for a longer wait is tried again all the same, since the news is of an outage.
 const LONGEST_SILENCE: Duration = Duration::from_secs(3_600);
 /// How often the store is asked for notices that are ours under an earlier address.
 const LOOK_AROUND: Duration = Duration::from_secs(10);

@@ -26,6 +26,7 @@ const QUOTED_BYTES: usize = 300;
 /// These say that something is wrong with one message, and not with the sink.
 const OBJECTIONS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
+/// A real receiver has moved once or twice. More is a loop.
 const MOST_REDIRECTS: usize = 5;
 /// A part of a URL that is this long may be a secret. Shorter ones are words.
 const SECRET_LENGTH: usize = 10;

@@ -7,6 +7,7 @@
 
 use highs::{Col, HighsModelStatus, RowProblem, Sense};
 
+/// Tighter than the solver's default, since divergences span many orders of magnitude.
 const TOLERANCE: f64 = 1e-9;
 /// Rows added per round. Few rows of a large model bind, so most are never added.
 const BATCH: usize = 64;

@@ -9,6 +9,7 @@ use tonic_prost::{ProstDecoder, ProstEncoder};
 /// Prost, with buffers that start small. Tonic's take 16 KiB for each stream, and most messages are under 200 bytes.
 pub struct Codec<T, U>(PhantomData<(T, U)>);
 
+/// Each stream has two, and thousands of agents are idle. tonic's own 8 KiB would be most of their memory.
 const FIRST_BUFFER: usize = 1_024;
 /// Tonic's own: how much is gathered before it is sent.
 const BATCH: usize = 32 * 1_024;

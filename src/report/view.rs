@@ -153,7 +153,9 @@ pub fn leaders(ranking: &[protocol::Rank], most: usize, delta: f64) -> String {
 /// A few readings that tell the story: the oddest of each abnormal probe, unexplained ones first, and
 /// then those that ruled out most, in the order in which they came.
 pub fn key_evidence(report: &protocol::GetIncidentResponse) -> Vec<&protocol::Reading> {
+    /// The abnormal readings that a notice carries, so that a wide outage gives a message of bounded size.
     const ABNORMAL: usize = 20;
+    /// The readings with the most evidence that it carries too: as many as a person will read.
     const TELLING: usize = 5;
     let is_abnormal =
         |f: &&protocol::Finding| matches!(f.status(), FindingStatus::Unexplained | FindingStatus::Explained);

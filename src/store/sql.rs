@@ -65,6 +65,7 @@ pub fn decode(columns: Columns) -> Result<Arc<Record>, StoreError> {
 /// Cuts a long list of readings out of the text, and counts them without decoding any. The marks that
 /// it goes by hold quotes, which in a JSON string would be escaped.
 pub fn decode_summary(columns: Columns) -> Result<Summary, StoreError> {
+    /// In bytes. A list of readings that is shorter takes no time to parse.
     const LONG: usize = 8_192;
     let body = columns.body;
     let cut = || {

@@ -34,6 +34,7 @@ impl Timestamp {
 /// RFC 3339 in UTC, to the millisecond or, with `{:#}`, to the second.
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// In microseconds. RFC 3339 has no later year.
         const YEAR_9999: i64 = 253_402_300_799_000_000;
         let time = UNIX_EPOCH + Duration::from_micros(self.0.clamp(0, YEAR_9999) as u64);
         let format = if f.alternate() { humantime::format_rfc3339_seconds } else { humantime::format_rfc3339_millis };

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::{Filter, Notice, Store, StoreError, Timestamp, Write, WriteOutcome};
 
+/// The incidents copied in one transaction, which bounds the memory.
 const PAGE: usize = 500;
 
 #[derive(Debug, Default, PartialEq, serde::Serialize)]

@@ -24,8 +24,11 @@ use crate::protocol::{
 };
 use crate::store::Timestamp;
 
+/// An agent says hello at once. A stream that stays silent must not hold its place for long.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+/// For an agent that names no limit: few enough for a small script with a thread for each probe.
 const DEFAULT_IN_FLIGHT: usize = 16;
+/// Bounds the memory of one agent's queue, whatever it asks for.
 const MAX_IN_FLIGHT: usize = 16_384;
 /// Probes, and targets, in one hello.
 const MAX_NAMES: usize = 10_000;

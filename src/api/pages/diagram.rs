@@ -8,7 +8,9 @@ const BOX: (usize, usize) = (164, 44);
 const CELL: (usize, usize) = (176, 84);
 /// A wider layer is folded into several rows.
 const COLUMNS: usize = 6;
+/// In pixels. Room for the border of a box at the edge.
 const MARGIN: usize = 4;
+/// What fits in a box.
 const NAME_CHARS: usize = 16;
 
 pub struct Diagram {
@@ -87,10 +89,13 @@ fn node(component: &Component, name: String, (x, y): (usize, usize)) -> Node {
     }
 }
 
+/// In pixels. It keeps a line that leads up apart from the one that leads down.
+const OFF_CENTRE: usize = 24;
+
 /// From the bottom of one box to the top of another, passing each row between through its nearest gap.
 /// `lefts` are where the rows' cells begin. In a cycle it leads up, and runs off centre.
 fn curve(from: (usize, usize), to: (usize, usize), lefts: &[usize]) -> String {
-    let (upper, lower, shift) = if from.1 < to.1 { (from, to, 0) } else { (to, from, 24) };
+    let (upper, lower, shift) = if from.1 < to.1 { (from, to, 0) } else { (to, from, OFF_CENTRE) };
     let [start, end] = [upper.0, lower.0].map(|x| x + BOX.0 / 2 + shift);
     let mut x = start;
     let mut y = upper.1 + BOX.1;

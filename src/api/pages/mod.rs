@@ -28,6 +28,7 @@ use map::{MapPage, Summary};
 use plot::Plot;
 use words::{class, moment};
 
+/// The incidents in one page of the list: about two screens.
 const PAGE: usize = 50;
 
 pub fn router() -> Router<Arc<Api>> {

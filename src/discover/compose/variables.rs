@@ -9,9 +9,11 @@ use regex::Regex;
 
 use crate::common::text;
 
+/// Far above any real `.env` file.
 const MAX_FILE_BYTES: u64 = 4 << 20;
 /// Each line of a file could double the one before. No real value is this long.
 const MAX_VALUE_BYTES: usize = 256 << 10;
+/// Defaults within defaults are read by recursion, which this keeps off the end of the stack.
 const MAX_NESTING: usize = 32;
 
 /// A name, and a value that is in single quotes, in double quotes, or bare. Quoted values may span lines.

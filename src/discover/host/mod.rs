@@ -27,6 +27,7 @@ use watch::Call;
 /// The servers that are visited at once, and the ports that are tried of each.
 const TOGETHER: usize = 8;
 const PORTS_TRIED: usize = 3;
+/// A working container engine lists its containers well within this.
 const ENGINE_TIME: Duration = Duration::from_secs(5);
 
 /// Watches for `length`, and only then visits what listens, so that its own visits are not taken for calls.

@@ -13,9 +13,11 @@ use crate::probes::kinds;
 
 /// A server on this host that speaks first has done so by then.
 const GREETING_TIME: Duration = Duration::from_millis(400);
+/// A server that is asked may have work to do first.
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 /// A printer prints whatever it is sent. Prometheus's exporter for hosts shares the last of these.
 const PRINTER_PORTS: [u16; 3] = [515, 631, 9100];
+/// fail2ban punishes a visit without a login.
 const SSH_PORT: u16 = 22;
 /// How the names of their programs begin.
 const TOUCHY_PROGRAMS: [&str; 6] = ["sshd", "cupsd", "p910nd", "dlv", "gdbserver", "lldb-server"];

@@ -10,6 +10,7 @@ use statrs::function::gamma::{gamma_ur, ln_gamma};
 /// good and make divergences infinite (the paper's A3); this caps a reading at 13.8 nats.
 pub const FLOOR: f64 = 1e-6;
 
+/// ln √(2π), from the normal density.
 const LN_SQRT_TAU: f64 = 0.918_938_533_204_672_8;
 
 /// One distribution on a family's axis.

@@ -313,9 +313,21 @@ fn oddities(rows: &Likelihoods, share: f64) -> impl Iterator<Item = Oddity> + us
     [(outlier, Oddity::Outlier), (foreign, Oddity::Foreign)].into_iter().filter(|(is, _)| *is).map(|(_, oddity)| oddity)
 }
 
+/// How likely an unlisted fault is to put a probe in a listed state, or in an unlisted one that is steady or comes and goes.
+struct Shares {
+    listed: f64,
+    steady: f64,
+    part_time: f64,
+}
+
+/// Where each listed fault touches few probes, the model knows few of the ways in which a probe can read.
+const SPARSE: Shares = Shares { listed: 0.35, steady: 0.4, part_time: 0.25 };
+/// Where each touches all, the model knows most of them.
+const DENSE: Shares = Shares { listed: 0.8, steady: 0.15, part_time: 0.05 };
+
 /// Shares the chances out among the listed states, which have these `priors`, and the unlisted ones.
 fn chances(priors: &[f64], usual: usize, is_steady: &[bool], is_sparse: bool) -> Vec<f64> {
-    let (listed, steady, part_time) = if is_sparse { (0.35, 0.4, 0.25) } else { (0.8, 0.15, 0.05) };
+    let Shares { listed, steady, part_time } = if is_sparse { SPARSE } else { DENSE };
     // Where every fault touches every probe, an unlisted one is taken to read much as listed ones do.
     // Where few are touched, a fault seldom puts one back in its usual state.
     let weight = |state: usize| match is_sparse {

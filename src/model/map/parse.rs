@@ -27,6 +27,7 @@ const KEYS: [&str; 5] = ["name", "delta", "max_parallel", "components", "baselin
 const COMPONENT_KEYS: [&str; 9] =
     ["name", "description", "runbook", "needs", "uses", "replicas", "quorum", "agent", "checks"];
 
+/// A lower value would cost more probes, and a map is more often wrong for its own gaps than by chance.
 const DELTA: f64 = 0.01;
 /// The default for the checks in flight, in an incident and at an agent. It is high so that checks which hang do not
 /// hold up the others. Only a few of them are ever at work: see `belief::map::pace`.

@@ -66,6 +66,7 @@ fn split_keys<T: DeserializeOwned>(mut keys: OwnKeys) -> Result<(http::Keys, T),
 
 /// A `max_length` that leaves room for a headline and a link.
 fn checked_length(max_length: Option<usize>, default: usize) -> Result<usize, String> {
+    /// A shorter message has no room for both a cause and a link.
     const SHORTEST: usize = 200;
     Some(max_length.unwrap_or(default))
         .filter(|&length| length >= SHORTEST)

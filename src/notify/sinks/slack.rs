@@ -24,6 +24,7 @@ pub(super) const DEFINITION: Definition = Definition { name: "slack", build };
 const GAP: Duration = Duration::from_secs(1);
 /// The alerts of one outage come seconds apart, and so do their verdicts.
 const GROUP_WAIT: Duration = Duration::from_secs(3);
+/// Nobody should wait longer than this to hear of an outage.
 const LONGEST_GROUP_WAIT: Duration = Duration::from_secs(60);
 /// Discord takes no more.
 const MAX_LENGTH: usize = 2_000;

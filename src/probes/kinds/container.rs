@@ -45,6 +45,7 @@ const SHORT_ID: usize = 12;
 /// The commands that one probe keeps track of, over all its containers.
 const REMEMBERED: usize = 256;
 const DIRECTORY: &str = "com.docker.compose.project.working_dir";
+/// Enough of a command's output to find a line to quote.
 const KEPT_OUTPUT: usize = 4 << 10;
 /// Each piece of output begins with its stream, three zeros and its length.
 const PIECE_HEADER: usize = 8;

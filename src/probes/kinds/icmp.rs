@@ -44,8 +44,13 @@ impl Icmp {
     }
 }
 
+/// The types of message, from RFC 792 and RFC 4443.
+const ECHO_REQUEST_V4: u8 = 8;
+const ECHO_REQUEST_V6: u8 = 128;
+
 async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failure> {
-    let (protocol, echo_request) = if address.is_ipv4() { (Protocol::ICMPV4, 8) } else { (Protocol::ICMPV6, 128) };
+    let (protocol, echo_request) =
+        if address.is_ipv4() { (Protocol::ICMPV4, ECHO_REQUEST_V4) } else { (Protocol::ICMPV6, ECHO_REQUEST_V6) };
     let open = |kind: Type| Socket::new(Domain::for_address(address), kind.nonblocking(), Some(protocol));
     let socket = open(Type::DGRAM).or_else(|error| open(Type::RAW).map_err(|_| error));
     let socket = socket.map_err(|error| match error.kind() {

@@ -19,6 +19,7 @@ use crate::probes::net::{self, Account, BAD_CERTIFICATE, Failure, Link, REFUSED,
 pub(super) const DEFINITION: Definition =
     Definition { name: "tcp", build: |keys| Ok(Arc::new(Tcp::new(keys)?)), proof };
 
+/// Room for any banner or page of statistics, and a bound for a server that never stops.
 const MAX_REPLY: usize = 16 << 10;
 
 #[derive(Deserialize)]

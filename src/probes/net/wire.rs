@@ -13,6 +13,7 @@ use crate::probes::job::Job;
 
 /// The longest message that is read. A check's answers have a few bytes.
 pub const MAX_MESSAGE: usize = 1 << 20;
+/// Room for any error message of these servers.
 const MAX_LINE: u64 = 4 << 10;
 
 pub struct Wire {

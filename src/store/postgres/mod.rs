@@ -307,6 +307,7 @@ impl Store for Postgres {
     /// Transactions commit in any order, so a counter or a time would make a leaky cursor. The
     /// cursor is a snapshot instead: a row is news if that snapshot could not see it.
     async fn follow(&self, changed: &(dyn Fn(Summary) + Sync)) -> Result<(), StoreError> {
+        /// The changes read in one query, which bounds the memory of a replica that is catching up.
         const PAGE: usize = 2_000;
         const CHANGES: &str = "
             WITH news AS MATERIALIZED (

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use crate::study::stats::share_at_most;
 
+/// The customary level, for the upper bounds of error rates.
 pub const CONFIDENCE: f64 = 0.95;
 /// Held-out errors may use this share of δ, however many incidents there are. The rest is for drift,
 /// which no bound on independent incidents allows for.
