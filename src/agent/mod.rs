@@ -9,7 +9,7 @@ mod map;
 mod simulated;
 mod stream;
 
-pub use crate::probes::reaper::{adopt_orphans, probes_stopped, sweep_until_clear};
+pub use crate::probes::reaper::{adopt_orphans, end_orphans, probes_stopped};
 pub use agree::disagreements;
 pub use file::AgentFile;
 pub use stream::serve;

@@ -57,7 +57,7 @@ pub async fn run(args: Args) -> Result<()> {
         },
         None => serve(&args, signals).await,
     };
-    agent::sweep_until_clear().await;
+    agent::end_orphans().await;
     result
 }
 

@@ -93,7 +93,7 @@ pub async fn run(args: Args) -> Result<()> {
         bar.inc(1);
     }
     drop((incidents, bar));
-    agent::sweep_until_clear().await;
+    agent::end_orphans().await;
 
     for (probe, effort) in probes.iter().zip(&efforts).filter(|(_, effort)| effort.errors > 0) {
         output::note(&format!("warning: `{probe}` gave no reading {} times: {}", effort.errors, effort.last_error));

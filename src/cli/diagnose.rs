@@ -55,7 +55,7 @@ pub async fn run(args: Args) -> Result<()> {
         _ = signals.next() => Err(anyhow!("interrupted")),
     };
     agent::probes_stopped().await;
-    agent::sweep_until_clear().await;
+    agent::end_orphans().await;
     result
 }
 

@@ -63,7 +63,7 @@ pub async fn run(Args { map, interval, name, daemon: mut flags }: Args) -> Resul
     let result = serve::serve(daemon, signals, reload).await;
     drop(running_agent);
     agent::probes_stopped().await;
-    agent::sweep_until_clear().await;
+    agent::end_orphans().await;
     result
 }
 

@@ -56,7 +56,7 @@ pub async fn run(args: Args) -> Result<()> {
         all = runs.buffer_unordered(TOGETHER).collect::<Vec<_>>() => Ok(all),
         _ = signals.next() => Err(anyhow!("interrupted")),
     };
-    agent::sweep_until_clear().await;
+    agent::end_orphans().await;
     let mut all = all?;
     all.sort_by_cached_key(|tried| model.probe(tried.check));
     print(&all, args.format)?;

@@ -48,7 +48,7 @@ pub fn adopt_orphans() {
     tokio::spawn(async {
         loop {
             ENDED.notified().await;
-            sweep_until_clear().await;
+            end_orphans().await;
         }
     });
 }
@@ -63,10 +63,10 @@ pub async fn probes_stopped() {
     }
 }
 
-/// Sweeps for up to a second. Each death can orphan more processes, so once is not enough.
-pub async fn sweep_until_clear() {
+/// Tries for up to a second. Each death can orphan more processes, so once is not enough.
+pub async fn end_orphans() {
     for _ in 0..50 {
-        if !ADOPTING.load(Relaxed) || tokio::task::spawn_blocking(sweep).await.unwrap_or(0) == 0 {
+        if !ADOPTING.load(Relaxed) || tokio::task::spawn_blocking(kill_orphans).await.unwrap_or(0) == 0 {
             return;
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
@@ -74,7 +74,7 @@ pub async fn sweep_until_clear() {
 }
 
 /// Returns how many strays there were.
-fn sweep() -> usize {
+fn kill_orphans() -> usize {
     if process::waitid(WaitId::All, WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT).is_err() {
         return 0;
     }

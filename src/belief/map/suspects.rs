@@ -12,7 +12,7 @@ use crate::model::map::{Contact, How, Outcome};
 
 /// Why a component is not cleared. Where two could explain as much, the earlier in this order is listed first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Doubt {
+enum Gap {
     /// A name that no longer resolves is often that of something which has stopped.
     Unreadable,
     Unwell,
@@ -104,8 +104,8 @@ impl<'a> Suspects<'a> {
     pub fn into_list(self) -> Vec<(usize, String)> {
         let mut order = Vec::from_iter(self.found.keys().copied());
         order.sort_by_cached_key(|&component| {
-            let doubt = self.doubt(component);
-            (doubt == Doubt::OnlyAnswered, Reverse(self.found[&component].0), doubt)
+            let gap = self.gap(component);
+            (gap == Gap::OnlyAnswered, Reverse(self.found[&component].0), gap)
         });
         order.into_iter().map(|component| (component, self.found[&component].1.clone())).collect()
     }
@@ -119,61 +119,61 @@ impl<'a> Suspects<'a> {
 
     fn reason(&self, component: usize) -> String {
         let mut checks = self.facts.map.checks_of(component);
-        let words = match self.doubt(component) {
-            Doubt::Unwell => {
+        let words = match self.gap(component) {
+            Gap::Unwell => {
                 let check = checks.find(|&check| self.facts.histories[check].state.symptom().is_some());
                 return what_it_read(self.facts, check.as_slice());
             }
-            Doubt::Unreadable
+            Gap::Unreadable
                 if checks.any(|check| self.facts.histories[check].count(|it| it == Outcome::RateLimited) > 0) =>
             {
                 "its check was told to slow down (429); its callers may be too, or `min_interval` may be too short"
             }
-            Doubt::Unreadable => "its check could not be run",
-            Doubt::NoAnswer => {
+            Gap::Unreadable => "its check could not be run",
+            Gap::NoAnswer => {
                 let contact = self.facts.histories_of(component).first().map(|history| history.contact);
                 return format!("its check {}", what_it_does(contact.unwrap_or(Contact::Presence)));
             }
-            Doubt::FailedBriefly => "its check failed briefly, and has passed since",
-            Doubt::NoCheck => "it has no check",
-            Doubt::Cached => "a cache answered its check",
-            Doubt::Contradicted => "its check is marked deep, but does not show what is beneath it",
-            Doubt::Shallow => "its check is not deep",
-            Doubt::Unread => "its check was not read",
-            Doubt::TooFewPasses => "its check passed, but too few times while the trouble lasted",
-            Doubt::OnlyAnswered => "its check passed, but is not deep, and so may ask less of it than its callers do",
+            Gap::FailedBriefly => "its check failed briefly, and has passed since",
+            Gap::NoCheck => "it has no check",
+            Gap::Cached => "a cache answered its check",
+            Gap::Contradicted => "its check is marked deep, but does not show what is beneath it",
+            Gap::Shallow => "its check is not deep",
+            Gap::Unread => "its check was not read",
+            Gap::TooFewPasses => "its check passed, but too few times while the trouble lasted",
+            Gap::OnlyAnswered => "its check passed, but is not deep, and so may ask less of it than its callers do",
         };
         words.to_owned()
     }
 
-    fn doubt(&self, component: usize) -> Doubt {
+    fn gap(&self, component: usize) -> Gap {
         let Facts { map, histories, unreadable, .. } = self.facts;
         let checks = || map.checks_of(component);
         let is_distrusted = |check: usize| {
             map.checks[check].is_deep() && !self.assessment.is_trusted[check] && histories[check].len() > 0
         };
         if self.facts.looks_unwell(component) {
-            Doubt::Unwell
+            Gap::Unwell
         } else if checks().any(|check| unreadable.contains(check)) {
-            Doubt::Unreadable
+            Gap::Unreadable
         } else if checks().any(|check| histories[check].failures().bad > 0) {
-            Doubt::FailedBriefly
+            Gap::FailedBriefly
         } else if checks().is_empty() {
-            Doubt::NoCheck
+            Gap::NoCheck
         } else if checks().all(|check| matches!(histories[check].contact, Contact::Presence | Contact::Connection)) {
-            Doubt::NoAnswer
+            Gap::NoAnswer
         } else if !has_clearing_check(map, component) {
-            Doubt::Shallow
+            Gap::Shallow
         } else if checks().any(|check| histories[check].was_cached()) {
-            Doubt::Cached
+            Gap::Cached
         } else if checks().any(is_distrusted) {
-            Doubt::Contradicted
+            Gap::Contradicted
         } else if checks().all(|check| histories[check].len() == 0) {
-            Doubt::Unread
+            Gap::Unread
         } else if !checks().any(|check| map.checks[check].is_deep()) {
-            Doubt::OnlyAnswered
+            Gap::OnlyAnswered
         } else {
-            Doubt::TooFewPasses
+            Gap::TooFewPasses
         }
     }
 }

@@ -57,7 +57,7 @@ pub async fn run(args: Args) -> Result<()> {
         runs = measure::all(&args, &model, &agent, &subject) => runs,
         _ = signals.next() => Err(anyhow!("interrupted")),
     };
-    agent::sweep_until_clear().await;
+    agent::end_orphans().await;
     keep(&args, &model, &measured?)
 }
 

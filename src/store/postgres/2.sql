@@ -1,4 +1,4 @@
--- Each alert's latest spell of firing, and the key of its incident.
+-- When each alert last began to fire, and the key of its incident.
 CREATE TABLE episodes (
     fingerprint text PRIMARY KEY,
     version     bigint NOT NULL,

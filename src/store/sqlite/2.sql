@@ -1,4 +1,4 @@
--- Each alert's latest spell of firing, and the key of its incident.
+-- When each alert last began to fire, and the key of its incident.
 CREATE TABLE episodes (
     fingerprint TEXT NOT NULL PRIMARY KEY,
     version     INTEGER NOT NULL,

@@ -16,7 +16,7 @@ use crate::engine::core::time::{Alarm, Micros, Timers};
 use crate::model::{Model, ProbeSet};
 
 /// How long other agents are preferred to one that has failed.
-const DOUBT: Micros = 5_000_000;
+const PROBATION: Micros = 5_000_000;
 
 /// Numbers the pools, oldest first. A key that outlives its pool finds nothing.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -31,14 +31,14 @@ pub struct Fleet {
     /// Pools that name their targets outright, and those that must be asked about each target.
     by_target: HashMap<String, PoolKeys>,
     with_globs: BTreeSet<PoolKey>,
-    doubts: Timers<AgentId>,
+    probations: Timers<AgentId>,
 }
 
 struct Agent {
     info: Arc<AgentInfo>,
     pool: PoolKey,
     workload: Workload,
-    doubt: Alarm<AgentId>,
+    probation: Alarm<AgentId>,
     readings: u64,
     failures: u64,
 }
@@ -65,7 +65,7 @@ pub struct Departure {
 impl Fleet {
     pub fn new() -> Self {
         let (agents, pools, newest, by_duties, by_target, with_globs) = Default::default();
-        Self { agents, pools, newest, by_duties, by_target, with_globs, doubts: Timers::new() }
+        Self { agents, pools, newest, by_duties, by_target, with_globs, probations: Timers::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -83,13 +83,13 @@ impl Fleet {
         let pool = self.pools.get_mut(&key)?;
         pool.size += 1;
         let workload = pool.vacancies.add(id, info.max_in_flight);
-        self.agents.insert(id, Agent { info, pool: key, workload, doubt: Alarm::UNSET, readings: 0, failures: 0 });
+        self.agents.insert(id, Agent { info, pool: key, workload, probation: Alarm::UNSET, readings: 0, failures: 0 });
         (pool.size == 1).then_some(&pool.hello)
     }
 
     pub fn remove(&mut self, id: AgentId) -> Option<Departure> {
         let mut agent = self.agents.remove(&id)?;
-        self.doubts.clear(&mut agent.doubt);
+        self.probations.clear(&mut agent.probation);
         let pool = self.pools.get_mut(&agent.pool)?;
         pool.size -= 1;
         let requests = pool.vacancies.remove(agent.workload).collect();
@@ -172,13 +172,13 @@ impl Fleet {
     pub fn count_failure(&mut self, id: AgentId, now: Micros) {
         let Some(agent) = self.agents.get_mut(&id) else { return };
         agent.failures += 1;
-        self.doubts.set(&mut agent.doubt, now + DOUBT, id);
+        self.probations.set(&mut agent.probation, now + PROBATION, id);
         self.change(id, |vacancies, workload| vacancies.set_doubted(workload, true));
     }
 
     /// Trusts again the agents whose last failure is long enough ago.
     pub fn forgive(&mut self, now: Micros) {
-        while let Some(id) = self.doubts.pop(now) {
+        while let Some(id) = self.probations.pop(now) {
             self.change(id, |vacancies, workload| vacancies.set_doubted(workload, false));
         }
     }
