@@ -38,8 +38,8 @@ fn exact_doubt(model: &Model, claim: &[usize], readings: &[(usize, Reading)]) ->
                 agreeing *= (0..states.len()).filter(agrees).map(weight).sum::<f64>();
             }
             let is_rival = touch == 0.0 && set.len() <= claim.len() && !claim.iter().all(|cause| set.contains(cause));
-            total = total + all;
-            holding = holding + if is_rival { 0.0 } else { agreeing };
+            total += all;
+            holding += if is_rival { 0.0 } else { agreeing };
         }
     }
     1.0 - holding / total

@@ -142,9 +142,9 @@ async fn incident(file: &AgentFile, probes: &[String], args: &Args) -> (Vec<Read
 
 impl Effort {
     fn add(&mut self, other: Self) {
-        self.runs = self.runs + other.runs;
-        self.seconds = self.seconds + other.seconds;
-        self.errors = self.errors + other.errors;
+        self.runs += other.runs;
+        self.seconds += other.seconds;
+        self.errors += other.errors;
         if other.errors > 0 {
             self.last_error = other.last_error;
         }

@@ -34,7 +34,7 @@ pub fn bearings(model: &Model, cause: usize, steps: &[Step]) -> Bearings {
             None => -(others.sum::<f64>() / (causes - 1) as f64).ln(),
         };
         let bearing = bearings.entry(probe).or_insert(Bearing { weight: -1.0, ..Bearing::default() });
-        bearing.lift = bearing.lift + lift;
+        bearing.lift += lift;
         bearing.distance = bearing.distance.max(distance);
         let weight = lift.abs().max(distance);
         if weight > bearing.weight {

@@ -156,7 +156,7 @@ impl OpenWorld {
         let mut product = 0.0;
         let mut single = 0.0;
         for cause in causes {
-            size = size + 1;
+            size += 1;
             single = self.priors[cause].alone;
             product += self.priors[cause].with_unlisted;
         }
