@@ -34,7 +34,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let inventory = if args.files.is_empty() {
         output::note(&format!("Watching this host's connections for {}.", humantime::format_duration(args.observe)));
-        discover::look_at_host(args.observe).await?
+        discover::look_at_host(args.observe, None).await?
     } else {
         discover::read_files(&args.files, &args.profile)?
     };

@@ -1,5 +1,6 @@
 //! `probewise demo`: a real daemon and real agents in one process, talking gRPC on loopback.
 
+mod outage;
 pub mod services;
 
 use std::collections::HashSet;
@@ -50,19 +51,16 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
-    let mut services = Services::start().await?;
-    let (daemon, agents) = start(&args, &services.map()).await?;
+    let mut services = Services::start_all().await?;
+    let map = outage::discover(&services).await?;
+    let (daemon, agents) = start(&args, &map).await?;
     let [grpc, http] = daemon.addresses;
     let show = async {
-        line(&format!("A daemon listens on {grpc}. Five small services run beside it, and it has a map of them."))?;
         let mut client = Incidents::new(Credentials::default().connect(&grpc.to_string()).await?);
-        for victim in ["api_2", "database"] {
-            services.kill(victim).await?;
-            let request = OpenIncidentRequest { model: "site".into(), component: "web".into(), ..Default::default() };
-            diagnose(&mut client, &format!("The process of {victim} is killed."), request).await?;
-        }
+        outage::kill_and_restart(&mut client, &mut services).await?;
         line("")?;
-        line("Next, a model of a web shop. Agents act out each incident's truth, at four times the speed.")?;
+        line("A model can also tell causes apart within a component. This one is of a web shop.")?;
+        line("Its agents are simulated: they act out each incident's truth, at four times the speed.")?;
         for ((cause, truth), shop) in SCENES.into_iter().zip(1..) {
             let target = format!("shop-{shop}");
             let labels = [("cause".to_owned(), cause.to_owned())].into();
@@ -126,10 +124,8 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
     let mut last = GetIncidentResponse::default();
     watch::follow(client, &id, async |client, _| {
         last = super::remote::get(client, &id).await?;
-        // A map is told by its tree instead.
-        let readings = if last.components.is_empty() { &last.readings[..] } else { &[] };
         let delta = last.incident.as_ref().map_or(0.0, |incident| incident.delta);
-        for reading in readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
+        for reading in last.readings.iter().filter(|reading| printed.insert(reading.probe.clone())) {
             let share = reading.ranking.first().map_or(0.0, |leader| leader.probability);
             let bar = "█".repeat((share * 10.0) as usize);
             let leaders = view::leaders(&reading.ranking, 2, delta);
@@ -138,9 +134,13 @@ async fn diagnose(client: &mut Incidents, story: &str, request: OpenIncidentRequ
         Ok(())
     })
     .await?;
-    let incident = last.incident.unwrap_or_default();
-    last.findings.retain(|finding| finding.status() != FindingStatus::Usual);
-    show::print_brief(&incident, &last.findings, &last.components)?;
+    print_ending(last)
+}
+
+fn print_ending(mut ending: GetIncidentResponse) -> Result<()> {
+    let incident = ending.incident.unwrap_or_default();
+    ending.findings.retain(|finding| finding.status() != FindingStatus::Usual);
+    show::print_brief(&incident, &ending.findings, &ending.components)?;
     let state = view::state(&incident);
     let took = brief::took(&incident).unwrap_or_default();
     Ok(line(&format!("  {state}: took {took}, and paid {}.", brief::paid(&incident)))?)

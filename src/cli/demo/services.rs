@@ -1,5 +1,7 @@
-//! Small web services for the demo's map, each a process of its own.
+//! Small web services for the demo, each a process of its own.
 
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
@@ -11,31 +13,31 @@ use tokio::process::{Child, Command};
 
 use crate::cli::output::line;
 
-/// A service, after those that it calls: its name, those of which it needs one, and its links in the map.
-const SERVICES: [(&str, &[&str], &str); 5] = [
-    ("database", &[], ""),
-    ("cache", &[], ""),
-    ("api_1", &["database"], "needs = ['database']\nuses = ['cache']"),
-    ("api_2", &["database"], "needs = ['database']\nuses = ['cache']"),
-    ("web", &["api_1", "api_2"], "needs = ['api']"),
-];
+/// Each service, after those that it needs, with their names.
+const SERVICES: [(&str, &[&str]); 5] =
+    [("database", &[]), ("cache", &[]), ("api", &["database", "cache"]), ("images", &[]), ("web", &["api", "images"])];
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// It answers well while one of these does
+    /// It answers well while all of these do
     upstreams: Vec<String>,
+    /// The port [default: a free one]
+    #[arg(long, default_value_t = 0)]
+    port: u16,
 }
 
-/// Serves on a free port, prints its URL, and ends when its standard input does.
-pub async fn serve(Args { upstreams }: Args) -> Result<()> {
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-    let client = crate::tls::ClientFiles::default().http_client()?.no_proxy().pool_max_idle_per_host(0).build()?;
-    line(&format!("http://{}/", listener.local_addr()?))?;
+/// Serves on loopback, prints its port, and ends when its standard input does.
+pub async fn serve(Args { upstreams, port }: Args) -> Result<()> {
+    let listener = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
+    let client = crate::tls::ClientFiles::default().http_client()?.no_proxy().build()?;
     let answer = async move || {
         let replies = join_all(upstreams.iter().map(|url| client.get(url).send())).await;
-        let works = replies.is_empty() || replies.iter().flatten().any(|reply| reply.status().is_success());
+        let works = replies.iter().all(|reply| reply.as_ref().is_ok_and(|reply| reply.status().is_success()));
         if works { StatusCode::OK } else { StatusCode::BAD_GATEWAY }
     };
+    // This fills its pool of connections, as traffic would.
+    answer().await;
+    line(&listener.local_addr()?.port().to_string())?;
     let mut input = tokio::io::stdin();
     let mut nowhere = tokio::io::sink();
     tokio::select! {
@@ -44,34 +46,45 @@ pub async fn serve(Args { upstreams }: Args) -> Result<()> {
     }
 }
 
+struct Service {
+    process: Child,
+    port: u16,
+}
+
+#[derive(Default)]
 pub struct Services {
-    processes: IndexMap<&'static str, (Child, String)>,
+    by_name: IndexMap<&'static str, Service>,
 }
 
 impl Services {
-    pub async fn start() -> Result<Self> {
-        let mut processes = IndexMap::<_, (Child, String)>::new();
-        for (name, upstreams, _) in SERVICES {
-            let mut command = Command::new(std::env::current_exe()?);
-            command.arg("demo-service").args(upstreams.iter().map(|upstream| &processes[upstream].1));
-            let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
-            let mut output = BufReader::new(child.stdout.take().context("no pipe")?).lines();
-            let url = output.next_line().await?.with_context(|| format!("the demo's {name} did not start"))?;
-            processes.insert(name, (child, url));
+    pub async fn start_all() -> Result<Self> {
+        let mut services = Self::default();
+        for (name, _) in SERVICES {
+            services.start(name).await?;
         }
-        Ok(Self { processes })
+        Ok(services)
     }
 
-    pub fn map(&self) -> String {
-        let component = |(name, _, links): (&str, _, &str)| {
-            let check = format!("{{ kind = 'http', url = '{}', deep = true }}", self.processes[name].1);
-            format!("[[components]]\nname = '{name}'\n{links}\nchecks = [{check}]\n")
-        };
-        let components: String = SERVICES.into_iter().rev().map(component).collect();
-        format!("name = 'site'\n{components}[[components]]\nname = 'api'\nreplicas = ['api_1', 'api_2']\n")
+    /// A service that has run before gets its port again.
+    pub async fn start(&mut self, name: &'static str) -> Result<()> {
+        let (_, needs) = SERVICES.into_iter().find(|(known, _)| *known == name).context("no such service")?;
+        let url = |need: &&str| format!("http://{}/", SocketAddr::from((Ipv4Addr::LOCALHOST, self.by_name[need].port)));
+        let port = self.by_name.get(name).map_or(0, |service| service.port);
+        let mut command = Command::new(std::env::current_exe()?);
+        // `ps` and `discover` know a process by its first argument.
+        command.arg0(name).arg("demo-service").arg(format!("--port={port}")).args(needs.iter().map(url));
+        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+        let mut output = BufReader::new(process.stdout.take().context("no pipe")?).lines();
+        let port = output.next_line().await?.with_context(|| format!("the demo's {name} did not start"))?;
+        self.by_name.insert(name, Service { process, port: port.parse()? });
+        Ok(())
     }
 
     pub async fn kill(&mut self, name: &str) -> Result<()> {
-        Ok(self.processes[name].0.kill().await?)
+        Ok(self.by_name[name].process.kill().await?)
+    }
+
+    pub fn ports(&self) -> BTreeSet<u16> {
+        self.by_name.values().map(|service| service.port).collect()
     }
 }

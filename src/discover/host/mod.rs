@@ -31,13 +31,16 @@ const PORTS_TRIED: usize = 3;
 const ENGINE_TIME: Duration = Duration::from_secs(5);
 
 /// Watches for `length`, and only then visits what listens, so that its own visits are not taken for calls.
-pub async fn look_at_host(length: Duration) -> Result<Inventory> {
+/// With `ports`, all others are left alone, and so is the container engine.
+pub async fn look_at_host(length: Duration, ports: Option<BTreeSet<u16>>) -> Result<Inventory> {
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let mut inventory = Inventory { source: format!("the host {host}"), name: host, ..Inventory::default() };
-    let containers = containers(&mut inventory.remarks).await;
+    let containers = if ports.is_none() { containers(&mut inventory.remarks).await } else { Vec::new() };
     let watching = tokio::task::spawn_blocking(move || {
         let mut sockets = Sockets::open()?;
-        let mut servers = Servers::gather(sockets.listening()?, &containers);
+        let mut listening = sockets.listening()?;
+        listening.retain(|entry| ports.as_ref().is_none_or(|ports| ports.contains(&entry.local.port())));
+        let mut servers = Servers::gather(listening, &containers);
         let calls = watch::calls(&mut servers, &mut sockets, length);
         std::io::Result::Ok((servers.list, calls))
     });
