@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::runtime::Builder;
 
-use measures::{checks, commands, discovery, fleets, maps, models, monitoring, wire};
+use measures::{checks, commands, discovery, fleets, http_probe, maps, models, monitoring, verdicts, wire};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -36,7 +36,7 @@ async fn measure() {
     let raised = rustix::process::Rlimit { current: descriptors.maximum, ..descriptors };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
 
-    let all: [(&str, LocalBoxFuture<()>); 14] = [
+    let all: [(&str, LocalBoxFuture<()>); 16] = [
         ("throughput", wire::throughput().boxed_local()),
         ("latency", wire::latency().boxed_local()),
         ("unlisted", wire::unlisted().boxed_local()),
@@ -47,6 +47,8 @@ async fn measure() {
         ("simulate", async { commands::simulate() }.boxed_local()),
         ("choosing", async { commands::choosing() }.boxed_local()),
         ("maps", maps::large().boxed_local()),
+        ("http", http_probe::against_blackbox_exporter().boxed_local()),
+        ("verdicts", verdicts::against_each_check_once().boxed_local()),
         ("postgres", async { checks::postgres() }.boxed_local()),
         ("discover", async { discovery::compose() }.boxed_local()),
         ("rounds", monitoring::rounds().boxed_local()),

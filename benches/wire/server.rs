@@ -6,12 +6,16 @@ use std::time::Duration;
 
 use tonic::transport::Channel;
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_probewise");
 pub const PAPER: &str = include_str!("../../tests/data/models/paper.toml");
+
+/// This commit's, unless `BENCH_BINARY` names another to compare it with.
+pub fn probewise() -> Command {
+    Command::new(std::env::var_os("BENCH_BINARY").unwrap_or(env!("CARGO_BIN_EXE_probewise").into()))
+}
 
 pub struct Server {
     child: Child,
-    address: String,
+    pub address: String,
     pub directory: tempfile::TempDir,
 }
 
@@ -28,7 +32,7 @@ impl Server {
             format!("models = 'models'\nhttp_listen = '127.0.0.1:0'\n{config}"),
         )
         .unwrap();
-        Self::start(Command::new(BINARY).args(["serve", "--config", "config.toml"]), directory).await
+        Self::start(probewise().args(["serve", "--config", "config.toml"]), directory).await
     }
 
     /// `probewise monitor`, on SQLite.
@@ -36,7 +40,7 @@ impl Server {
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         fs::write(directory.path().join("map.toml"), map).unwrap();
         let arguments = ["monitor", "map.toml", "--interval", interval, "--http-listen", "127.0.0.1:0"];
-        Self::start(Command::new(BINARY).args(arguments), directory).await
+        Self::start(probewise().args(arguments), directory).await
     }
 
     pub async fn echo() -> Self {
@@ -48,9 +52,14 @@ impl Server {
     }
 
     async fn start(command: &mut Command, directory: tempfile::TempDir) -> Self {
-        let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        let address = free_address();
+        Self::start_at(address.clone(), command.env("PROBEWISE_LISTEN", address), directory).await
+    }
+
+    /// Runs `command` in `directory`, and waits until something listens at `address`.
+    pub async fn start_at(address: String, command: &mut Command, directory: tempfile::TempDir) -> Self {
         let log = directory.path().join("log");
-        command.env("PROBEWISE_LISTEN", &address).current_dir(&directory).stderr(fs::File::create(&log).unwrap());
+        command.current_dir(&directory).stderr(fs::File::create(&log).unwrap());
         let mut server = Self { child: command.spawn().unwrap(), address, directory };
         while std::net::TcpStream::connect(&server.address).is_err() {
             assert!(server.child.try_wait().unwrap().is_none(), "{}", fs::read_to_string(&log).unwrap());
@@ -81,6 +90,10 @@ impl Server {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         status.split(field).nth(1).unwrap().split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
     }
+}
+
+pub fn free_address() -> String {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
 }
 
 impl Drop for Server {

@@ -1,10 +1,8 @@
 //! What a check costs the agent's host.
 
-use std::process::Command;
-
 use super::{TURNS, median};
 use crate::postgres::Postgres;
-use crate::server::BINARY;
+use crate::server::probewise;
 
 const RUNS: usize = 200;
 /// The unit of the times in /proc, on every common Linux.
@@ -29,7 +27,7 @@ pub fn postgres() {
         let checks = format!("{{ {keys}, slow = '30s' }},").repeat(RUNS);
         std::fs::write(&map, format!("name = 'm'\ncomponents = [{{ name = 'db', checks = [{checks}] }}]")).unwrap();
         let before = cpu_seconds_of_children();
-        let output = Command::new(BINARY).arg("try").arg(&map).output().unwrap();
+        let output = probewise().arg("try").arg(&map).output().unwrap();
         assert!(output.status.success(), "{output:?}");
         1e3 * (cpu_seconds_of_children() - before) / RUNS as f64
     };

@@ -11,7 +11,7 @@ use rand_distr::StandardNormal;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::{TURNS, maps, median};
-use crate::server::BINARY;
+use crate::server::probewise;
 
 /// The seconds that a command takes, and what it prints.
 fn time(command: &mut Command) -> (f64, Vec<u8>) {
@@ -22,7 +22,7 @@ fn time(command: &mut Command) -> (f64, Vec<u8>) {
 }
 
 fn simulation(model: impl AsRef<Path>, trials: u32) -> Command {
-    let mut command = Command::new(BINARY);
+    let mut command = probewise();
     command.arg("simulate").arg(model.as_ref()).args(["--json", &format!("--trials={trials}")]);
     command.env("RAYON_NUM_THREADS", "1");
     command
@@ -46,9 +46,7 @@ pub fn choosing() {
     let [map, history, fitted] = ["map.toml", "plant.csv", "plant.toml"].map(|name| directory.path().join(name));
     std::fs::write(&map, maps::text(&maps::tree(), |_| "http://a/".to_owned())).unwrap();
     std::fs::write(&history, plant()).unwrap();
-    time(
-        Command::new(BINARY).arg("fit").arg(history).args(["--delta=0.05", "--no-calibrate", "--output"]).arg(&fitted),
-    );
+    time(probewise().arg("fit").arg(history).args(["--delta=0.05", "--no-calibrate", "--output"]).arg(&fitted));
     println!("Weighing a reading and choosing the next probe, in `simulate`, start-up included");
     let own = std::env::var("BENCH_MODEL").ok().map(|path| ("BENCH_MODEL", path.into()));
     for (name, model) in
@@ -103,7 +101,7 @@ pub async fn diagnose() {
 
     let measure = move || {
         let turn = |_| {
-            let (ours, verdict) = time(Command::new(BINARY).arg("diagnose").arg(map.path()));
+            let (ours, verdict) = time(probewise().arg("diagnose").arg(map.path()));
             assert!(String::from_utf8(verdict).unwrap().contains("c7 is down"));
             let started = Instant::now();
             let passes =

@@ -1,10 +1,8 @@
 //! `discover` on large Compose files.
 
-use std::process::Command;
-
 use super::maps::{Usage, run_to_the_end};
 use super::{TURNS, median};
-use crate::server::BINARY;
+use crate::server::probewise;
 
 /// The second shows whether the time grows in proportion.
 const SIZES: [usize; 2] = [1_000, 4_000];
@@ -29,9 +27,7 @@ pub fn compose() {
             .unwrap();
         let run = |_| {
             let map = std::fs::File::create(directory.path().join("map.toml")).unwrap();
-            run_to_the_end(
-                Command::new(BINARY).arg("discover").arg(&file).stdout(map).stderr(std::process::Stdio::null()),
-            )
+            run_to_the_end(probewise().arg("discover").arg(&file).stdout(map).stderr(std::process::Stdio::null()))
         };
         let turns: Vec<Usage> = (0..TURNS).map(run).collect();
         assert!(turns.iter().all(|turn| turn.has_succeeded));

@@ -7,7 +7,7 @@ use axum::http::{StatusCode, Uri};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::server::BINARY;
+use crate::server::probewise;
 
 const SIZE: usize = 1_000;
 const REPLICAS: usize = 200;
@@ -92,7 +92,7 @@ fn diagnose(site: &str, shape: &Shape, dead: &[usize]) -> Run {
     let [map, output] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&map, text(shape, |it| format!("{site}/{}", if is_broken[it] { "down" } else { "up" }))).unwrap();
 
-    let mut command = Command::new(BINARY);
+    let mut command = probewise();
     command.arg("diagnose").arg(map.path()).arg("--json").stdout(Stdio::from(output.reopen().unwrap()));
     let Usage { seconds, peak_mib, .. } = run_to_the_end(&mut command);
     let ending: serde_json::Value = serde_json::from_reader(std::io::BufReader::new(output)).unwrap();

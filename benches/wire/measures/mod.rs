@@ -1,12 +1,14 @@
-//! The measures. `docs/performance.md` has their targets and latest results.
+//! The measures. `docs/performance.md` has their latest results.
 
 pub mod checks;
 pub mod commands;
 pub mod discovery;
 pub mod fleets;
+pub mod http_probe;
 pub mod maps;
 pub mod models;
 pub mod monitoring;
+pub mod verdicts;
 pub mod wire;
 
 use std::sync::atomic::Ordering::Relaxed;
