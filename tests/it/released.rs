@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::support::postgres::Postgres;
 use crate::support::*;
 
-const FORMATS: [u32; 2] = [1, 2];
+const FORMATS: [u32; 3] = [1, 2, 3];
 
 /// Every field that `expected` has must be in `actual`, which may have gained others.
 fn is_within(expected: &Json, actual: &Json) -> bool {
@@ -77,6 +77,13 @@ async fn maps_and_open_and_related_models_load_without_a_warning() {
     let report =
         probewise(&["check", "--json", repository("tests/data/released/models-2").to_str().unwrap()]).await.json();
     assert_eq!((report["valid"].as_array().unwrap().len(), &report["warnings"]), (3, &json!([])), "{report}");
+}
+
+#[tokio::test]
+async fn a_discovered_map_and_one_with_every_kind_of_check_load() {
+    let report =
+        probewise(&["check", "--json", repository("tests/data/released/models-3").to_str().unwrap()]).await.json();
+    assert_eq!((report["valid"].as_array().unwrap().len(), &report["errors"]), (2, &json!([])), "{report}");
 }
 
 #[tokio::test]
