@@ -5,14 +5,15 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 BINARY := $(TARGET)/release/probewise
 VENV := target/venv
 STUBS := target/python
-PYTHON := config/grafana examples/lab examples/python
+UNOPTIMISED := --config profile.dev.package.probewise.opt-level=0 --config profile.dev.package.probewise.incremental=false
+PYTHON := config/grafana examples/lab examples/python scripts/try_manual.py
 
 .PHONY: demo build test test-containers lint lab map-lab monitor-lab bench soak boot deb image dashboard test-tools
 
-# The demo runs the binary that the tests use, so that neither builds anything twice.
+# The demo shares its dependencies with the tests. It has no need of speed, and optimising this crate takes minutes.
 demo:
 	@scripts/install-tools build
-	cargo run --locked -- demo
+	cargo run --locked $(UNOPTIMISED) -- demo
 
 build:
 	@scripts/install-tools build
