@@ -12,6 +12,7 @@ mod history;
 mod incidents;
 mod layers;
 mod limits;
+mod manual;
 mod maps;
 mod notices;
 mod packaging;

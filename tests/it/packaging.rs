@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use crate::manual;
 use crate::support::*;
 
 #[tokio::test]
@@ -26,7 +27,11 @@ async fn the_package_installs_its_units_verify_and_its_binary_runs_the_demo() {
         assert!(root.join("usr/share").join(path).exists(), "{path}");
     }
     shell("root/usr/bin/probewise check root/etc/probewise").await;
+    run(&mut manual::first_diagnosis(&root.join("usr/bin/probewise"))).await.ok();
     let demo = shell("root/usr/bin/probewise demo --listen 127.0.0.1:0 --http-listen 127.0.0.1:0").await;
+    for expected in ["needs = [", "Cause found: database is down", "Recovered: database works again"] {
+        assert!(demo.contains(expected), "{expected}: {demo}");
+    }
     assert!(
         demo.matches("  decided: ").count() >= 3 && demo.contains("probewise_decision_latency_seconds_count"),
         "{demo}"

@@ -16,7 +16,7 @@ exec dockerd --host "unix://$PWD/docker.sock" --data-root "$PWD/data" --exec-roo
 "#;
 
 pub struct Docker {
-    _process: Process,
+    process: Process,
     pub directory: tempfile::TempDir,
 }
 
@@ -28,7 +28,7 @@ impl Docker {
         let mut command = Command::new("unshare");
         command.args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec", START]);
         command.arg(std::process::id().to_string()).current_dir(&directory);
-        let docker = Self { _process: Process::start(&mut command, directory.path().join("log")), directory };
+        let docker = Self { process: Process::start(&mut command, directory.path().join("log")), directory };
         until("the Docker engine", async || run(docker.command().arg("info")).await.code == Some(0)).await;
 
         let import = "mkdir -p root/bin root/tmp && cp /bin/busybox root/bin && chroot root /bin/busybox --install -s /bin \
@@ -46,6 +46,14 @@ impl Docker {
 
     pub fn host(&self) -> String {
         format!("unix://{}", self.socket().display())
+    }
+
+    /// The same command, in the network of the engine's host and with the engine's address.
+    pub fn on_its_host(&self, command: &Command) -> Command {
+        let mut entered = Command::new("nsenter");
+        entered.arg(format!("--net=/proc/{}/ns/net", self.process.pid().as_raw_nonzero()));
+        entered.arg(command.get_program()).args(command.get_args()).env("DOCKER_HOST", self.host());
+        entered
     }
 
     /// Runs the `docker` command, which must succeed.
