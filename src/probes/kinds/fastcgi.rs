@@ -81,7 +81,7 @@ impl FastCgi {
         let path = keys.path.as_ref().unwrap_or(&name);
         ensure!(path.starts_with('/'), "`path` must start with /");
         let url = format!("http://localhost{path}").parse().map_err(anyhow::Error::msg)?;
-        let read = if reader.read == Read::CertificateDays { net::Read::CertificateDays } else { net::Read::RunResult };
+        let read = if reader.read == Read::CertificateDays { net::Read::CertificateDays } else { net::Read::Outcome };
         Ok(Self { tls: tls.if_wanted(keys.tls, read), keys, url, headers, reader })
     }
 

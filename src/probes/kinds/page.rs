@@ -52,7 +52,7 @@ impl Statuses {
 #[serde(rename_all = "snake_case")]
 pub enum Read {
     #[default]
-    RunResult,
+    Outcome,
     Success,
     Status,
     Seconds,
@@ -94,7 +94,7 @@ impl Reader {
 
     pub fn yields(&self, may_use_tls: bool) -> Yield {
         match self.read {
-            Read::RunResult => {
+            Read::Outcome => {
                 let answers: &[&str] =
                     if self.statuses.is_some() { &["ok", "mismatch"] } else { &["2xx", "3xx", "4xx", "5xx"] };
                 Yield::Categories([answers, &[REFUSED], may_use_tls.then_some(BAD_CERTIFICATE).as_slice()].concat())
@@ -110,7 +110,7 @@ impl Reader {
     pub async fn reading(&self, answer: Result<Answer, Failure>, job: &Job<'_>) -> RunResult {
         async { self.measure(answer?, job).await }.await.or_else(|failure| {
             failure.read(job, |outcome| match self.read {
-                Read::RunResult => Value::Category(outcome.into()),
+                Read::Outcome => Value::Category(outcome.into()),
                 Read::Success | Read::Status | Read::Match => Value::Number(0.0),
                 _ => Value::TimedOut,
             })
@@ -130,12 +130,12 @@ impl Reader {
             job.note_at_least(&http1::status(status));
         }
         Ok(match (self.read, &self.pattern) {
-            (Read::RunResult, _) if self.statuses.is_some() => {
+            (Read::Outcome, _) if self.statuses.is_some() => {
                 Value::Category(if is_good { "ok" } else { "mismatch" }.into())
             }
             // A status outside the classes is a server's fault too.
-            (Read::RunResult, _) if !(200..600).contains(&status.as_u16()) => Value::Category("5xx".into()),
-            (Read::RunResult, _) => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
+            (Read::Outcome, _) if !(200..600).contains(&status.as_u16()) => Value::Category("5xx".into()),
+            (Read::Outcome, _) => Value::Category(format!("{}xx", status.as_u16() / 100).into()),
             (Read::Success, _) => Value::Number(is_good.into()),
             (Read::Status, _) => Value::Number(status.as_u16().into()),
             // The rest would be readings of a page that is not the one wanted.

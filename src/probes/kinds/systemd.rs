@@ -41,7 +41,7 @@ struct Systemd {
 
 impl Systemd {
     fn new(keys: Keys) -> Result<Self> {
-        ensure!(matches!(keys.read, Read::RunResult | Read::Success), "a unit reads `outcome` or `success`");
+        ensure!(matches!(keys.read, Read::Outcome | Read::Success), "a unit reads `outcome` or `success`");
         let words = SHOW.iter().filter_map(|word| word.parse().ok());
         Ok(Self { show: Program::new(words.chain([keys.unit.clone()]).collect(), BTreeMap::new())?, keys })
     }

@@ -139,7 +139,7 @@ impl From<io::Error> for Failure {
 #[serde(rename_all = "snake_case")]
 pub enum Read {
     #[default]
-    RunResult,
+    Outcome,
     Success,
     Seconds,
     CertificateDays,
@@ -151,7 +151,7 @@ impl Read {
     /// `outcomes` lists success first, which is what a map's check takes as passing.
     pub fn yields(self, outcomes: Vec<&'static str>) -> Yield {
         match self {
-            Self::RunResult => Yield::Categories(outcomes),
+            Self::Outcome => Yield::Categories(outcomes),
             Self::Success => Yield::Flag,
             Self::Seconds => Yield::Seconds,
             Self::CertificateDays | Self::Number => Yield::Number,
@@ -161,7 +161,7 @@ impl Read {
     /// The reading for an outcome, of which `success` is the good one.
     pub fn value(self, success: &str, found: Result<&'static str, Failure>, job: &Job) -> RunResult {
         let value = |outcome: &'static str| match self {
-            Self::RunResult => Value::Category(outcome.into()),
+            Self::Outcome => Value::Category(outcome.into()),
             Self::Success => Value::Number(f64::from(outcome == success)),
             // A refusal takes no time, but is the opposite of a quick answer.
             _ if [REFUSED, BAD_CERTIFICATE].contains(&outcome) => Value::TimedOut,
@@ -172,7 +172,7 @@ impl Read {
         match found {
             Ok(outcome) => {
                 // A number would hide what went wrong.
-                if self != Self::RunResult && outcome != success {
+                if self != Self::Outcome && outcome != success {
                     job.note_at_least(outcome);
                 }
                 if self == Self::Seconds && outcome != success {
