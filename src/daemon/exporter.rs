@@ -12,6 +12,8 @@ const COUNTERS: &[(&str, &str)] = &[
     ("inconclusive_total", "Inconclusive incidents, by reason."),
     ("confirmed_total", "Incidents with a confirmed cause, by whether the verdict was right, wrong or undecided."),
     ("incidents_resumed_total", "Incidents taken over from an earlier run or another replica."),
+    ("suspects_total", "Endings of a map that left a component suspect."),
+    ("confirmed_suspects_total", "First confirmations of incidents with suspects, by whether those held the truth."),
     ("probes_sent_total", "Probe requests sent to agents."),
     ("probes_shared_total", "Probe requests saved because incidents shared one."),
     ("probe_failures_total", "Probe requests that gave no reading, by kind."),
