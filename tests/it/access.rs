@@ -48,6 +48,7 @@ async fn every_rpc_and_route_admits_exactly_its_roles() {
         ("/probewise.v1.IncidentService/OpenIncident", &["operator"]),
         ("/probewise.v1.IncidentService/CancelIncident", &["operator"]),
         ("/probewise.v1.IncidentService/ConfirmIncident", &["operator"]),
+        ("/probewise.v1.IncidentService/MuteComponent", &["operator"]),
         ("/probewise.v1.IncidentService/GetIncident", readers),
         ("/probewise.v1.IncidentService/ListIncidents", readers),
         ("/probewise.v1.IncidentService/WatchIncidents", readers),
@@ -61,6 +62,7 @@ async fn every_rpc_and_route_admits_exactly_its_roles() {
         ("GET /metrics", readers),
         ("GET /", readers),
         ("GET /incidents/x", readers),
+        ("GET /maps/x", readers),
         ("GET /static/style.css", readers),
         ("POST /v1/alertmanager", &["operator"]),
     ];

@@ -70,7 +70,9 @@ async fn ten_lines_and_one_command_give_a_verdict() {
     database.set(DOWN);
     let ended = diagnose(&file, &["--component", "web"]).await;
     assert_eq!((&ended["causes"], &ended["advice"][0]["how"]), (&json!(["db"]), &json!("down")));
-    assert_eq!(ended["readings"][0]["probe"], "m/web");
+    // Readings are listed as they arrive, so the order of asking shows only when checks run one by one.
+    let one_by_one = write(&directory, "one-by-one.toml", format!("max_parallel = 1\n{map}"));
+    assert_eq!(diagnose(&one_by_one, &["--component", "web"]).await["readings"][0]["probe"], "m/web");
     let said = probewise(&["diagnose", &file, "--component", "web"]).await.ok();
     assert!(
         said.contains("503 Service Unavailable") && said.contains("! web  failing (alerted)\n┕━ ✕ db  cause: down"),
