@@ -27,19 +27,21 @@ struct Past {
 
 impl History {
     pub fn note(&mut self, components: Vec<String>, start: Timestamp, end: Timestamp) {
-        let overlaps = |past: &Past| past.components == components && past.start <= end && start <= past.end;
+        let overlaps = |past: &&mut Past| past.components == components && past.start <= end && start <= past.end;
         // Two incidents may tell of one outage, and a decision that was not stored is made again.
-        if self.0.iter().any(overlaps) {
+        if let Some(same) = self.0.iter_mut().find(overlaps) {
+            same.end = same.end.max(end);
             return;
         }
         self.0.push_back(Past { components, start, end });
         self.0.drain(..self.0.len().saturating_sub(REMEMBERED));
     }
 
-    /// When the latest outage of any of these components ended.
-    pub fn last_end(&self, components: &[String]) -> Option<Timestamp> {
+    /// When the latest outage of any of these components ended. An end after `now` is from a clock that has since
+    /// been set back, and must not hold up today's news.
+    pub fn last_end(&self, components: &[String], now: Timestamp) -> Option<Timestamp> {
         let shares_one = |past: &&Past| past.components.iter().any(|name| components.contains(name));
-        self.0.iter().filter(shares_one).map(|past| past.end).max()
+        self.0.iter().filter(shares_one).map(|past| past.end).filter(|&end| end <= now).max()
     }
 
     /// If an outage that begins at `start` is flapping: for how long it must be over before that is believed.
@@ -49,5 +51,22 @@ impl History {
         let next_starts = recent.iter().skip(1).map(|past| past.start).chain([start]);
         let calms = recent.iter().zip(next_starts).map(|(past, next)| next.since(past.end));
         (recent.len() >= RETURNS).then(|| (CAUTION * calms.fold(0.0, f64::max)).min(window))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outage_counts_once_and_its_end_not_before_it_has_come() {
+        let db = vec!["db".to_owned()];
+        let mut history = History::default();
+        history.note(db.clone(), Timestamp(10), Timestamp(20));
+        history.note(db.clone(), Timestamp(12), Timestamp(30));
+        assert_eq!(history.calm_needed(&db, Timestamp(40), 600.0), None);
+        assert_eq!(history.last_end(&db, Timestamp(40)), Some(Timestamp(30)));
+        assert_eq!(history.last_end(&db, Timestamp(5)), None);
+        assert_eq!(history.last_end(&["mail".to_owned()], Timestamp(40)), None);
     }
 }

@@ -20,7 +20,7 @@ const MOST_CALLERS: usize = 100;
 const LOOKS_PER_LENGTH: f64 = 20.0;
 /// In seconds. A failing server is not asked more often.
 const SHORTEST_PAUSE: u64 = 1;
-/// In seconds. A recovery is seen this soon at the latest.
+/// In seconds. A check that works again is run within this time.
 const LONGEST_PAUSE: u64 = 32;
 
 pub struct Followed {

@@ -101,7 +101,7 @@ impl Judge<'_> {
             candidate.faults(self.model).keys().all(|name| told.faults(self.model).contains_key(name))
         };
         // A diagnosis that a dead replica left unfinished may end after its outage has.
-        let last_recovery = self.history.last_end(&self.components(candidate));
+        let last_recovery = self.history.last_end(&self.components(candidate), self.now);
         let is_current = last_recovery.is_none_or(|end| candidate.has_lasted_until(end));
         let is_wanted = !is_muted || told.is_some_and(is_left_over);
         if is_current && is_wanted && (has_lasted || follow_up.flapping.is_some()) {
