@@ -16,10 +16,15 @@ pub fn choose(planner: &Planner, policy: Policy, belief: &Open, situation: &Situ
     let left = |probe: usize| {
         let prospect = belief.prospect(probe);
         let out = situation.pending.iter().filter(|&&p| p == probe).count();
-        if out == 0 || prospect.reach == 0.0 { 1.0 } else { (1.0 - prospect.relief / prospect.reach).powi(out as i32) }
+        if out == 0 || prospect.removable_doubt == 0.0 {
+            1.0
+        } else {
+            (1.0 - prospect.doubt_removed / prospect.removable_doubt).powi(out as i32)
+        }
     };
     let allowed = (-(situation.threshold)(belief.leader[0])).exp();
-    let unsettled = || situation.usable.iter().map(|probe| belief.prospect(probe).reach * left(probe)).sum::<f64>();
+    let unsettled =
+        || situation.usable.iter().map(|probe| belief.prospect(probe).removable_doubt * left(probe)).sum::<f64>();
     if !situation.pending.is_empty() && unsettled() < AMPLE * allowed {
         return None;
     }

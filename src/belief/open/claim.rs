@@ -7,13 +7,13 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::prospect::{Disagreement, Prospect};
-use super::search::{Explanation, Found, Ledger};
+use super::search::{Explanation, Ledger, SearchResult};
 use crate::belief::bayes::evidence::{Evidence, UNEXPLAINED};
 use crate::model::{Model, OpenWorld, ProbeSet, States};
 
 /// How the posterior divides. All are probabilities.
 #[derive(Debug, Clone, Default)]
-pub struct Shares {
+pub struct PosteriorSplit {
     /// That the claim is true.
     pub support: f64,
     /// That it is false, and only listed causes are present.
@@ -23,7 +23,7 @@ pub struct Shares {
     /// That it is false, and something unlisted is present.
     pub unlisted: f64,
     /// By hypothesis: that the claim is false and this cause present.
-    pub elsewhere: Vec<f64>,
+    pub against_by_cause: Vec<f64>,
     /// The probes whose readings the claim does not explain.
     pub unexplained: Vec<usize>,
     /// By probe.
@@ -31,7 +31,7 @@ pub struct Shares {
 }
 
 /// One probe as the claim sees it.
-struct View<'a> {
+struct ProbeUnderClaim<'a> {
     states: &'a States,
     evidence: &'a Evidence,
     /// The states that the leader's causes give it.
@@ -50,10 +50,17 @@ struct View<'a> {
     per_likelihood: f64,
 }
 
+/// One number for an explanation by itself, and one for it beside an unlisted fault.
+#[derive(Clone, Copy)]
+struct Pair {
+    alone: f64,
+    with_unlisted: f64,
+}
+
 struct Accumulator<'a> {
     model: &'a Model,
     world: &'a OpenWorld,
-    views: Vec<View<'a>>,
+    views: Vec<ProbeUnderClaim<'a>>,
     leader: &'a [usize],
     /// For each state of each probe: the weight that has it there, against the claim.
     disagreement: Vec<Disagreement>,
@@ -61,20 +68,20 @@ struct Accumulator<'a> {
     broken_elsewhere: f64,
     /// The whole weight of the explanations with an unlisted fault.
     with_unlisted: f64,
-    shares: Shares,
+    shares: PosteriorSplit,
 }
 
 pub fn weigh(
     model: &Model,
     world: &OpenWorld,
     ledger: &Ledger,
-    found: &Found,
+    found: &SearchResult,
     leader: &[usize],
     waived: &ProbeSet,
-) -> Shares {
+) -> PosteriorSplit {
     let mut accumulator = Accumulator::new(model, world, ledger, leader, waived);
-    let leaders: Vec<usize> = world.disturbed(model, leader).map(|(probe, _)| probe).collect();
-    found.explanations.iter().for_each(|explanation| accumulator.add(explanation, found.top, &leaders));
+    let leader_probes: Vec<usize> = world.disturbed(model, leader).map(|(probe, _)| probe).collect();
+    found.explanations.iter().for_each(|explanation| accumulator.add(explanation, found.best_weight, &leader_probes));
     accumulator.finish()
 }
 
@@ -86,7 +93,7 @@ impl<'a> Accumulator<'a> {
         for probe in 0..model.probes.len() {
             let states = model.states(probe);
             let evidence = ledger.evidence(probe);
-            let mut view = View {
+            let mut view = ProbeUnderClaim {
                 states,
                 evidence,
                 expected: model.expected_states(leader, probe),
@@ -105,45 +112,56 @@ impl<'a> Accumulator<'a> {
             offset += states.len();
             views.push(view);
         }
-        let shares = Shares { elsewhere: vec![0.0; model.hypotheses.len()], ..Shares::default() };
+        let shares =
+            PosteriorSplit { against_by_cause: vec![0.0; model.hypotheses.len()], ..PosteriorSplit::default() };
         let disagreement = vec![Disagreement::default(); offset];
         Self { model, world, views, leader, disagreement, broken_elsewhere, with_unlisted: 0.0, shares }
     }
 
     /// Adds one explanation to the sums. It is looked at on the probes where it departs, and on
-    /// `leaders`, where the leader does. On all others, both have the usual state.
-    fn add(&mut self, explanation: &Explanation, top: f64, leaders: &[usize]) {
-        let Explanation { causes, weights } = explanation;
-        let alone = (weights.alone - top).exp();
-        let with_unlisted = (weights.with_unlisted - top).exp();
+    /// `leader_probes`, where the leader does. On all others, both have the usual state.
+    fn add(&mut self, explanation: &Explanation, best_weight: f64, leader_probes: &[usize]) {
+        let causes = &explanation.causes;
+        let weights = Pair {
+            alone: (explanation.weights.alone - best_weight).exp(),
+            with_unlisted: (explanation.weights.with_unlisted - best_weight).exp(),
+        };
         let is_rival = causes.len() <= self.leader.len() && **causes != *self.leader;
         // An unlisted fault's chance to break the claim is counted twice on a probe where only this
         // explanation departs. That can only raise the doubt, and by very little.
-        let mut broken = (f64::from(is_rival), self.broken_elsewhere);
+        let mut chance_false = Pair { alone: f64::from(is_rival), with_unlisted: self.broken_elsewhere };
         let model = self.model;
         let mut disturbed = self.world.disturbed(self.model, causes).peekable();
-        let mut leaders = leaders.iter().copied().peekable();
-        while let Some(probe) = disturbed.peek().map(|next| next.0).into_iter().chain(leaders.peek().copied()).min() {
-            leaders.next_if_eq(&probe);
-            let own = disturbed.next_if(|next| next.0 == probe).map(|(_, states)| states);
+        let mut leader_probes = leader_probes.iter().copied().peekable();
+        // Both lists are in the order of the probes, and are walked together.
+        loop {
+            let next_own = disturbed.peek().map(|(probe, _)| *probe);
+            let next_of_leader = leader_probes.peek().copied();
+            let Some(probe) = next_own.into_iter().chain(next_of_leader).min() else { break };
+            leader_probes.next_if_eq(&probe);
+            let own = disturbed.next_if(|(next, _)| *next == probe).map(|(_, states)| states);
             let states = own.unwrap_or_else(|| smallvec![model.states(probe).usual()]);
-            let here = self.visit(probe, &states, (alone, with_unlisted), is_rival);
-            broken = (either(broken.0, here.0), either(broken.1, here.1));
+            let chance_here = self.visit(probe, &states, weights, is_rival);
+            chance_false.alone = either(chance_false.alone, chance_here.alone);
+            chance_false.with_unlisted = either(chance_false.with_unlisted, chance_here.with_unlisted);
         }
 
         let shares = &mut self.shares;
-        let against = (alone * broken.0, with_unlisted * broken.1);
-        shares.support += (alone - against.0) + (with_unlisted - against.1);
-        shares.rivals += against.0;
-        shares.single_rivals += if causes.len() == 1 { against.0 } else { 0.0 };
-        shares.unlisted += against.1;
-        causes.iter().for_each(|&cause| shares.elsewhere[cause] += against.0 + against.1);
-        self.with_unlisted += with_unlisted;
+        let against = Pair {
+            alone: weights.alone * chance_false.alone,
+            with_unlisted: weights.with_unlisted * chance_false.with_unlisted,
+        };
+        shares.support += (weights.alone - against.alone) + (weights.with_unlisted - against.with_unlisted);
+        shares.rivals += against.alone;
+        shares.single_rivals += if causes.len() == 1 { against.alone } else { 0.0 };
+        shares.unlisted += against.with_unlisted;
+        causes.iter().for_each(|&cause| shares.against_by_cause[cause] += against.alone + against.with_unlisted);
+        self.with_unlisted += weights.with_unlisted;
     }
 
     /// Records an explanation's disagreement on one probe, where it has any one of `states`. Returns the
     /// chances that the claim breaks there, without and with an unlisted fault.
-    fn visit(&mut self, probe: usize, states: &[usize], weights: (f64, f64), is_rival: bool) -> (f64, f64) {
+    fn visit(&mut self, probe: usize, states: &[usize], weights: Pair, is_rival: bool) -> Pair {
         let view = &mut self.views[probe];
         let touch = self.world.touch();
         let count = states.len() as f64;
@@ -157,24 +175,30 @@ impl<'a> Accumulator<'a> {
             let is_shared = view.expected.contains(&state) && (view.expected.len() == 1 || states.len() > 1);
             let admits = view.admits(state);
             if !admits || is_rival && !is_shared {
-                disagreement.listed += weights.0 * (likelihood / alone);
+                disagreement.listed += weights.alone * (likelihood / alone);
             }
             if !admits {
-                disagreement.unlisted += weights.1 * ((1.0 - touch) * likelihood / with_unlisted);
+                disagreement.unlisted += weights.with_unlisted * ((1.0 - touch) * likelihood / with_unlisted);
                 against += likelihood;
             }
         }
-        view.visited += weights.1;
-        view.per_likelihood += weights.1 / with_unlisted;
-        (against / alone, ((1.0 - touch) * against + touch * view.touched_against) / with_unlisted)
+        view.visited += weights.with_unlisted;
+        view.per_likelihood += weights.with_unlisted / with_unlisted;
+        Pair {
+            alone: against / alone,
+            with_unlisted: ((1.0 - touch) * against + touch * view.touched_against) / with_unlisted,
+        }
     }
 
-    fn finish(mut self) -> Shares {
+    fn finish(mut self) -> PosteriorSplit {
         let mut shares = self.shares;
         let touch = self.world.touch();
         let total = shares.support + shares.rivals + shares.unlisted;
-        let Shares { support, rivals, single_rivals, unlisted, elsewhere, .. } = &mut shares;
-        [support, rivals, single_rivals, unlisted].into_iter().chain(elsewhere).for_each(|weight| *weight /= total);
+        let PosteriorSplit { support, rivals, single_rivals, unlisted, against_by_cause, .. } = &mut shares;
+        [support, rivals, single_rivals, unlisted]
+            .into_iter()
+            .chain(against_by_cause)
+            .for_each(|weight| *weight /= total);
 
         shares.prospects.reserve(self.views.len());
         for (probe, view) in self.views.iter().enumerate() {
@@ -201,7 +225,7 @@ impl<'a> Accumulator<'a> {
     }
 }
 
-impl View<'_> {
+impl ProbeUnderClaim<'_> {
     fn is_left_alone(&self) -> bool {
         self.expected[0] == self.states.usual()
     }

@@ -12,7 +12,7 @@ use super::interface::{Finding, Odds};
 use crate::model::{Causes, Model, OpenWorld, Policy, ProbeSet};
 use crate::policy::{Choice, Planner, Situation};
 use crate::probing::{Step, Terms};
-use claim::Shares;
+use claim::PosteriorSplit;
 use prospect::Prospect;
 use search::Ledger;
 
@@ -28,7 +28,7 @@ pub struct Open {
     /// The leading claim's causes, the one that explains most first.
     leader: Causes,
     nearest: Causes,
-    shares: Shares,
+    shares: PosteriorSplit,
 }
 
 impl Open {
@@ -39,7 +39,7 @@ impl Open {
             unreadable: ProbeSet::none(model.probes.len()),
             leader: Causes::new(),
             nearest: Causes::new(),
-            shares: Shares::default(),
+            shares: PosteriorSplit::default(),
         };
         belief.update(model, steps);
         belief
@@ -62,7 +62,7 @@ impl Open {
     /// The chances that `hypothesis` is present and that it is not, each summed on its own.
     fn presence(&self, hypothesis: usize) -> (f64, f64) {
         let claimed = self.leader.contains(&hypothesis);
-        let elsewhere = self.shares.elsewhere[hypothesis];
+        let elsewhere = self.shares.against_by_cause[hypothesis];
         let support = self.shares.support;
         let neither = (self.doubt() - elsewhere).max(0.0);
         if claimed { ((support + elsewhere).min(1.0), neither) } else { (elsewhere, support + neither) }
@@ -74,14 +74,18 @@ impl Open {
         let none = ProbeSet::none(model.probes.len());
         let weigh = |leader: &Causes| {
             let waived = if model.is_all_clear(leader) { &none } else { &self.unreadable };
-            (claim::weigh(model, world(model), ledger, &found, leader, waived), leader.clone())
+            claim::weigh(model, world(model), ledger, &found, leader, waived)
         };
-        let mut best = weigh(&found.leader);
+        self.shares = weigh(&found.leader);
+        self.leader = found.leader.clone();
         // A cause whose entries are a little off fits badly on its own, and yet its claim may hold.
-        if best.0.unlisted > 0.5 && !found.nearest.is_empty() && found.nearest != found.leader {
-            best = Some(weigh(&found.nearest)).filter(|other| other.0.support > best.0.support).unwrap_or(best);
+        if self.shares.unlisted > 0.5 && !found.nearest.is_empty() && found.nearest != found.leader {
+            let of_nearest = weigh(&found.nearest);
+            if of_nearest.support > self.shares.support {
+                self.shares = of_nearest;
+                self.leader = found.nearest.clone();
+            }
         }
-        (self.shares, self.leader) = best;
         self.nearest = found.nearest;
         if self.leader.len() > 1 {
             self.leader.sort_by_cached_key(|&cause| std::cmp::Reverse(explained(model, ledger, cause)));
@@ -132,12 +136,12 @@ impl Posterior for Open {
     }
 
     fn nats_per_reading(&self, _: &Model, probe: usize) -> f64 {
-        -(-self.prospect(probe).relief / self.doubt()).ln_1p()
+        -(-self.prospect(probe).doubt_removed / self.doubt()).ln_1p()
     }
 
     /// A rival that several probes reach is counted for each, so this errs towards going on.
     fn reach(&self, _: &Model, probes: &ProbeSet) -> (f64, f64) {
-        let within = probes.iter().map(|probe| self.prospect(probe).reach).sum::<f64>().min(self.doubt());
+        let within = probes.iter().map(|probe| self.prospect(probe).removable_doubt).sum::<f64>().min(self.doubt());
         (within, self.doubt() - within)
     }
 
@@ -169,7 +173,7 @@ impl Posterior for Open {
     }
 
     fn relief(&self, probe: usize) -> f64 {
-        self.prospect(probe).relief
+        self.prospect(probe).doubt_removed
     }
 }
 

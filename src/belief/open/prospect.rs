@@ -8,7 +8,7 @@ use crate::model::{States, Turn};
 /// Listed states that are compared with each other. Work grows with the square of this.
 const COMPARED: usize = 32;
 /// A state with less than this share of the heaviest one's weight is not among them.
-const SLIGHT: f64 = 0.01;
+const LEAST_SHARE_TO_EXTEND: f64 = 0.01;
 
 /// Posterior weight that expects another state of a probe than the leader does.
 #[derive(Debug, Clone, Copy, Default)]
@@ -24,9 +24,9 @@ pub struct Prospect {
     /// Σ ρi ρj × contrast, over pairs of explanations that lead to different endings.
     pub information: f64,
     /// The doubt that one reading should remove, if the leader is right.
-    pub relief: f64,
+    pub doubt_removed: f64,
     /// The doubt that any number of readings could remove.
-    pub reach: f64,
+    pub removable_doubt: f64,
 }
 
 impl Prospect {
@@ -49,8 +49,8 @@ impl Prospect {
             for &own in expected.iter().filter(|&&own| own != state) {
                 let chance = evidence.likelihood(own) / total;
                 let contrast = chance * states.contrast(own, state, turn);
-                prospect.reach += weight.both() * chance;
-                prospect.relief += weight.both() * contrast;
+                prospect.removable_doubt += weight.both() * chance;
+                prospect.doubt_removed += weight.both() * contrast;
                 prospect.information +=
                     (agreeing.listed * weight.both() + agreeing.unlisted * weight.listed) * contrast;
             }
@@ -60,7 +60,7 @@ impl Prospect {
         let listed = disagreement[..states.listed()].iter().map(|weight| weight.listed);
         let others: SmallVec<[f64; 64]> =
             disagreement.iter().map(|other| other.listed / 2.0 + other.unlisted).collect();
-        let slight = SLIGHT * listed.clone().fold(0.0, f64::max);
+        let slight = LEAST_SHARE_TO_EXTEND * listed.clone().fold(0.0, f64::max);
         for (state, weight) in listed.enumerate().filter(|&(_, weight)| weight > slight).take(COMPARED) {
             prospect.information += weight * states.total_contrast(state, &others, turn);
         }

@@ -11,18 +11,18 @@ use crate::model::{Causes, Model, OpenWorld, Reading, Weights};
 /// `docs/method.md`.
 const WIDTH: usize = 8;
 /// A set with less than this share of δ is not extended for its weight alone.
-const SLIGHT: f64 = 0.02;
+const LEAST_SHARE_TO_EXTEND: f64 = 0.02;
 /// The sets that are dropped from one extension have less than this share of δ together.
-const DUST: f64 = 1e-3;
+const MOST_SHARE_DROPPED: f64 = 1e-3;
 /// The readings call for a cause if they are this many nats likelier with it.
-const CALLED_FOR: f64 = 1.0;
+const LEAST_GAIN_NATS: f64 = 1.0;
 
 /// All readings so far, with the sums that every search starts from.
 #[derive(Debug, Clone)]
 pub struct Ledger {
     probes: Vec<Evidence>,
     /// The log-likelihood with no listed cause.
-    nothing: Weights,
+    without_causes: Weights,
     /// What each hypothesis adds to that, on its own.
     gains: Vec<Weights>,
 }
@@ -34,7 +34,7 @@ pub struct Explanation {
     pub weights: Weights,
 }
 
-pub struct Found {
+pub struct SearchResult {
     /// All that matter, each once. The leader is among them.
     pub explanations: Vec<Explanation>,
     /// The best explanation without an unlisted fault. It has no cause that the readings do not call for.
@@ -42,7 +42,7 @@ pub struct Found {
     /// The causes of the best explanation of any kind.
     pub nearest: Causes,
     /// That one's log weight.
-    pub top: f64,
+    pub best_weight: f64,
 }
 
 /// A set that may be extended.
@@ -57,7 +57,7 @@ impl Ledger {
     pub fn new(model: &Model) -> Self {
         Self {
             probes: vec![Evidence::default(); model.probes.len()],
-            nothing: Weights::default(),
+            without_causes: Weights::default(),
             gains: vec![Weights::default(); model.hypotheses.len()],
         }
     }
@@ -75,23 +75,24 @@ impl Ledger {
             term(&self.probes[probe]) - term(&before)
         };
         let usual = change(states.usual());
-        self.nothing = self.nothing + usual;
+        self.without_causes = self.without_causes + usual;
         for (state, causes) in world.departing(probe) {
             add_to_each(&mut self.gains, causes, change(state) - usual);
         }
     }
 
     /// Explanations that weigh far less than `delta` of the best are left out.
-    pub fn search(&self, model: &Model, world: &OpenWorld, delta: f64) -> Found {
-        let slight = (SLIGHT * delta).ln();
-        let dust = (DUST * delta / self.gains.len() as f64).ln();
-        let none = Explanation { causes: Causes::new(), weights: self.nothing + world.prior([]) };
-        let mut top = none.weights.larger();
+    pub fn search(&self, model: &Model, world: &OpenWorld, delta: f64) -> SearchResult {
+        let ln_least_to_extend = (LEAST_SHARE_TO_EXTEND * delta).ln();
+        let ln_most_dropped = (MOST_SHARE_DROPPED * delta / self.gains.len() as f64).ln();
+        let none = Explanation { causes: Causes::new(), weights: self.without_causes + world.prior([]) };
+        let mut best_weight = none.weights.larger();
         let mut nearest = Causes::new();
         let mut best_alone = f64::NEG_INFINITY;
         let mut leader = Causes::new();
         let mut explanations = vec![none];
-        let mut bases = vec![Base { causes: Causes::new(), fit: self.nothing, weight: top, is_called_for: true }];
+        let mut bases =
+            vec![Base { causes: Causes::new(), fit: self.without_causes, weight: best_weight, is_called_for: true }];
         for _ in 0..world.most_causes() {
             let mut grown = Vec::new();
             for (place, base) in bases.iter().enumerate() {
@@ -108,30 +109,32 @@ impl Ledger {
                         best_alone = weights.alone;
                         leader = causes();
                     }
-                    if weight > top {
-                        top = weight;
+                    if weight > best_weight {
+                        best_weight = weight;
                         nearest = causes();
                     }
-                    if weight > top + dust {
+                    if weight > best_weight + ln_most_dropped {
                         explanations.push(Explanation { causes: causes(), weights });
                     }
-                    let is_called_for = gains[cause].alone > CALLED_FOR;
-                    if world.combines(cause) && (is_called_for || weight > top + slight) {
+                    let is_called_for = gains[cause].alone > LEAST_GAIN_NATS;
+                    if world.combines(cause) && (is_called_for || weight > best_weight + ln_least_to_extend) {
                         grown.push(Base { causes: causes(), fit, weight, is_called_for });
                     }
                 }
             }
-            grown.retain(|base| base.is_called_for || base.weight > top + slight);
+            grown.retain(|base| base.is_called_for || base.weight > best_weight + ln_least_to_extend);
             grown.sort_by(|a, b| b.weight.total_cmp(&a.weight));
             grown.truncate(WIDTH);
             bases = grown;
         }
         let leader = self.pruned(model, world, leader);
         let nearest = self.pruned(model, world, nearest);
-        explanations.retain(|explanation| explanation.weights.larger() > top + dust && explanation.causes != leader);
+        explanations.retain(|explanation| {
+            explanation.weights.larger() > best_weight + ln_most_dropped && explanation.causes != leader
+        });
         let weights = self.fit(model, world, &leader) + world.prior(leader.iter().copied());
         explanations.push(Explanation { causes: leader.clone(), weights });
-        Found { explanations, leader, nearest, top }
+        SearchResult { explanations, leader, nearest, best_weight }
     }
 
     /// What each hypothesis adds to the log-likelihood of `base`. That differs from what it adds on
@@ -156,9 +159,9 @@ impl Ledger {
     /// The log-likelihood of any set.
     fn fit(&self, model: &Model, world: &OpenWorld, causes: &[usize]) -> Weights {
         if let [cause] = *causes {
-            return self.nothing + self.gains[cause];
+            return self.without_causes + self.gains[cause];
         }
-        world.disturbed(model, causes).fold(self.nothing, |fit, (probe, states)| {
+        world.disturbed(model, causes).fold(self.without_causes, |fit, (probe, states)| {
             let evidence = &self.probes[probe];
             let usual = evidence.likelihood(model.states(probe).usual());
             fit + evidence.term(evidence.likelihood_of_any(&states), world.touch())
@@ -173,7 +176,7 @@ impl Ledger {
             let without = |cause: &usize| causes.iter().copied().filter(|other| other != cause).collect::<Causes>();
             let fits = causes.iter().map(without).map(|fewer| (self.fit(model, world, &fewer).alone, fewer));
             match fits.max_by(|a, b| a.0.total_cmp(&b.0)) {
-                Some((fit, fewer)) if self.fit(model, world, &causes).alone - fit < CALLED_FOR => causes = fewer,
+                Some((fit, fewer)) if self.fit(model, world, &causes).alone - fit < LEAST_GAIN_NATS => causes = fewer,
                 _ => break,
             }
         }

@@ -380,7 +380,8 @@ impl Likelihoods {
     /// Mixtures have no closed form, so this integrates over `a` and over the background. The
     /// result steers the choice of probes and never enters a posterior.
     fn divergence_with_outliers(&self, a: &Shape, b: &Shape) -> f64 {
-        /// The points of a numerical integral. Over twelve standard deviations, they lie a quarter of one apart.
+        /// The points of a numerical integral. Over twelve standard deviations, they lie a quarter of one apart, or at
+        /// least 1 for counts.
         const NODES: usize = 48;
         let log_ratio = |x: f64| {
             let mix = self.mixer(x);

@@ -46,7 +46,9 @@ impl Icmp {
 
 /// The types of message, from RFC 792 and RFC 4443.
 const ECHO_REQUEST_V4: u8 = 8;
+const ECHO_REPLY_V4: u8 = 0;
 const ECHO_REQUEST_V6: u8 = 128;
+const ECHO_REPLY_V6: u8 = 129;
 
 async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failure> {
     let (protocol, echo_request) =
@@ -85,7 +87,7 @@ async fn ping(address: SocketAddr, job: &Job<'_>) -> Result<&'static str, Failur
 /// header in front, and on loopback the request itself.
 async fn echo(socket: &UdpSocket, request: &[u8; 64]) -> Result<(), Failure> {
     let mut buffer = [0; 192];
-    let reply_type = if request[0] == 8 { 0 } else { 129 };
+    let reply_type = if request[0] == ECHO_REQUEST_V4 { ECHO_REPLY_V4 } else { ECHO_REPLY_V6 };
     loop {
         let length = net::receive(socket, &mut buffer).await?;
         if buffer[..length].last_chunk::<64>().is_some_and(|reply| reply[0] == reply_type && reply[8..] == request[8..])

@@ -11,11 +11,17 @@ use crate::model::plain_threshold;
 const FALLBACKS: [f64; 11] = [1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2];
 /// The search starts where a wrong verdict undoes so many right ones.
 const LEAST_PENALTY: f64 = 2.0;
+/// Small steps, so that the thresholds that are found are hardly stricter than they must be.
+const PENALTY_STEP: f64 = 1.1;
+/// A penalty of 1/δ would do if the model were exact. The search ends at this many times that.
+const MOST_PENALTY_TIMES_DELTA: f64 = 5.0;
 /// Without a promise, there are verdicts only if held-out incidents got this many, or half of them got
 /// the smaller number. A few clear cases among many unclear ones may be clear by chance.
-const LEAST_VERDICTS: [u64; 2] = [40, 10];
+const ENOUGH_VERDICTS: u64 = 40;
+const ENOUGH_IF_HALF_DECIDED: u64 = 10;
 /// Without a promise, thresholds are raised by so many times the nats that were needed, and so many more.
-const CAUTION: (f64, f64) = (1.5, 4.0);
+const RISE_FACTOR: f64 = 1.5;
+const EXTRA_NATS: f64 = 4.0;
 /// An incident gives up at the cost within which this share of the held-out verdicts came.
 const WITHIN: f64 = 0.99;
 /// That loses verdicts, and more on other incidents than on these, so it must save this share of the cost.
@@ -71,7 +77,7 @@ impl Calibrator<'_> {
         let lacking = |levels: Vec<usize>| {
             // A lucky verdict or two say nothing of what more incidents would give.
             let check = self.traces.check(&levels);
-            let is_telling = check.wrong.of >= LEAST_VERDICTS[1].min(check.incidents / 2);
+            let is_telling = check.wrong.of >= ENOUGH_IF_HALF_DECIDED.min(check.incidents / 2);
             check.incidents_lacking(hidden_errors(&levels), self.delta).filter(|_| is_telling)
         };
         let lacking = (0..NEVER)
@@ -84,8 +90,8 @@ impl Calibrator<'_> {
     /// Raises the penalty on wrong verdicts until a real replay shows `delta`.
     fn proven(&self, delta: f64) -> Option<(Rule, Validation)> {
         let mut last = None;
-        for penalty in std::iter::successors(Some(LEAST_PENALTY), |penalty| Some(penalty * 1.1))
-            .take_while(|penalty| penalty * delta < 5.0)
+        for penalty in std::iter::successors(Some(LEAST_PENALTY), |penalty| Some(penalty * PENALTY_STEP))
+            .take_while(|penalty| penalty * delta < MOST_PENALTY_TIMES_DELTA)
         {
             let levels = self.traces.guard_all_clear(self.traces.best_levels(penalty), delta);
             let hidden = hidden_errors(&levels);
@@ -121,7 +127,7 @@ impl Calibrator<'_> {
     fn unproven(&self, supported: Option<f64>) -> Option<(Rule, Validation)> {
         let clean =
             (0..NEVER).rfind(|&level| self.traces.misleads(level, self.delta / 2.0)).map_or(0, |level| level + 1);
-        let nats = CAUTION.0 * LEVELS.get(clean)? + CAUTION.1;
+        let nats = RISE_FACTOR * LEVELS.get(clean)? + EXTRA_NATS;
         let levels = self.traces.even_levels(LEVELS.iter().position(|&level| level >= nats)?);
         let mut rule = Rule { is_proven: false, ..self.rule(self.delta, &levels) };
         // Either way, it is stricter again by the ratio of the δ that it does show to the one that was asked for.
@@ -134,9 +140,9 @@ impl Calibrator<'_> {
             }
         }
         let check = self.trial.check(&rule, None);
-        let [many, few] = LEAST_VERDICTS;
         let verdicts = check.wrong.of;
-        let are_enough = verdicts >= many || verdicts >= few && 2 * verdicts >= check.incidents;
+        let are_enough =
+            verdicts >= ENOUGH_VERDICTS || verdicts >= ENOUGH_IF_HALF_DECIDED && 2 * verdicts >= check.incidents;
         (are_enough && check.promised().all(|errors| errors.share() <= self.delta / 2.0)).then_some((rule, check))
     }
 

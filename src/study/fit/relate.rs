@@ -16,7 +16,8 @@ const COLUMNS: usize = 96;
 const SCREENED_COLUMNS: usize = 400;
 const ROWS: usize = 5_000;
 /// A link must gain this many nats in all, and so many a row, to be worth its line in the file.
-const LEAST_GAIN: (f64, f64) = (5.0, 0.02);
+const LEAST_TOTAL_GAIN: f64 = 5.0;
+const LEAST_GAIN_PER_ROW: f64 = 0.02;
 
 /// `alone` with links, unless it has none worth having. With `as_gaussians`, related columns of fine
 /// numbers are taken as bell-shaped whatever suits them alone, since a histogram makes a coarse reference.
@@ -122,10 +123,11 @@ fn followed(plan: &Plan, deviations: &[Vec<f64>], column: usize, candidates: &[u
             let scored = gains.iter().map(|gain| gain.1).sum::<f64>();
             let total = cells.value() * cells.count();
             let error = (cells.variance() * cells.count()).sqrt();
-            // Most rows must still have all that the column follows, or its entries would rest on few.
-            let is_clear =
-                total > LEAST_GAIN.0.max(LEAST_GAIN.1 * scored).max(2.0 * error) && 3.0 * scored > rows.len() as f64;
-            is_clear.then_some((candidate, total))
+            let is_large = total > LEAST_TOTAL_GAIN.max(LEAST_GAIN_PER_ROW * scored);
+            let is_significant = total > 2.0 * error;
+            // A third of the rows must still have all that the column follows, or its entries would rest on few.
+            let has_enough_rows = 3.0 * scored > rows.len() as f64;
+            (is_large && is_significant && has_enough_rows).then_some((candidate, total))
         };
         let gains = candidates.iter().filter(|candidate| !followed.contains(*candidate)).filter_map(gain);
         let Some((best, _)) = gains.max_by(|a, b| a.1.total_cmp(&b.1)) else { break };
