@@ -1,7 +1,7 @@
 """Runs the commands of a page of the manual, and fails unless they print what the page shows.
 
-In a `console` block, a line that starts with "$ " is a command, and the lines after it are its output. Numbers and ids
-may differ, "…" stands for any text, and a line of only "…" for any lines. A block that follows the words
+In a `console` block, a line that starts with "$ " is a command, and the lines after it are its output. Times, ports and
+ids may differ, "…" stands for any text, and a line of only "…" for any lines. A block that follows the words
 "Save this as `NAME`" is written to that file. All commands run in one shell, with free ports in place of the page's.
 """
 
@@ -25,7 +25,10 @@ POLL_SECONDS = 0.05
 # The ports that the pages' own servers use.
 PAGE_PORTS = ("8098", "8099")
 END_OF_COMMAND = "\x1e\n"
-VARYING = re.compile(r"[0-9a-f]{8}-[0-9a-f-]{27}|\d+(\.\d+)? ?(µs|ms|s)\b|\d+(\.\d+)?")
+# Ids, timestamps, ports, measured times, and how often a check was run.
+VARYING = re.compile(
+    r"[0-9a-f]{8}-[0-9a-f-]{27}|[\d-]{10}T[\d:]{8}Z|(:|port )\d{4,5}|\d+\.\d+|after \d+ s|×\d+|\d+ times of \d+"
+)
 
 
 @dataclass

@@ -29,7 +29,9 @@ async fn the_package_installs_its_units_verify_and_its_binary_runs_the_demo() {
     shell("root/usr/bin/probewise check root/etc/probewise").await;
     run(&mut manual::first_diagnosis(&root.join("usr/bin/probewise"))).await.ok();
     let demo = shell("root/usr/bin/probewise demo --listen 127.0.0.1:0 --http-listen 127.0.0.1:0").await;
-    for expected in ["needs = [", "Cause found: database is down", "Recovered: database works again"] {
+    let needs_of_api = demo.split_once("name = \"api\"").unwrap().1.lines().nth(1).unwrap();
+    assert!(needs_of_api.contains("database") && needs_of_api.contains("cache"), "{demo}");
+    for expected in ["Cause found: database is down", "Recovered: database works again"] {
         assert!(demo.contains(expected), "{expected}: {demo}");
     }
     assert!(

@@ -19,6 +19,7 @@ const TURN: Duration = Duration::from_secs(2);
 /// A verdict at δ = 1e-6 takes ten readings, which is about what a real one does.
 const MODEL: &str = "
 name = 'site'
+delta = 1e-6
 hypotheses = [{ name = 'up' }, { name = 'down' }]
 [[probes]]
 name = 'page'
@@ -127,5 +128,5 @@ pub async fn against_blackbox_exporter() {
     let [in_daemon, in_agent, in_exporter, ratio] = [0, 1, 2, 3].map(|it| median(turns.iter().map(|turn| turn[it])));
     println!("CPU for one HTTP probe of nginx");
     println!("  {in_daemon:.0} µs in the daemon and {in_agent:.0} µs in the agent");
-    println!("  {in_exporter:.0} µs in blackbox_exporter: {ratio:.2} times that");
+    println!("  {in_exporter:.0} µs in blackbox_exporter. Probewise takes {ratio:.2} times that");
 }

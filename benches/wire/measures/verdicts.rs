@@ -21,8 +21,6 @@ const FAILING: [usize; 4] = [0, 1, 4, 9];
 const CAUSE: usize = FAILING[FAILING.len() - 1];
 /// The share of requests that a flaky component fails.
 const FLAKY_SHARE: f64 = 0.3;
-/// Enough to show how often one run of each check misses a flaky fault.
-const TRIALS: usize = 10;
 
 #[derive(Debug, Clone, Copy)]
 enum Fault {
@@ -33,6 +31,13 @@ enum Fault {
 
 /// Whether what a command printed is right.
 type Judge = fn(&serde_json::Value) -> bool;
+
+impl Fault {
+    /// Only a flaky fault gives results that vary.
+    fn trials(self) -> usize {
+        if matches!(self, Self::Flaky) { 30 } else { 3 }
+    }
+}
 
 struct Trial {
     seconds: f64,
@@ -76,7 +81,7 @@ fn shows_the_cause_failing(results: &serde_json::Value) -> bool {
 pub async fn against_each_check_once() {
     let needs = |component: usize| Vec::from_iter((2 * component + 1..=2 * component + 2).filter(|&it| it < SIZE));
     let shape = Shape::from_iter((0..SIZE).map(|component| ("needs", needs(component))));
-    println!("To a verdict on {SIZE} components: medians, and how often of {TRIALS} it is right");
+    println!("To a verdict on {SIZE} components: medians, and how often it is right");
     for fault in [Fault::Steady, Fault::Frozen, Fault::Flaky] {
         let (site, requests) = serve(fault).await;
         let map = tempfile::NamedTempFile::new().unwrap();
@@ -84,7 +89,7 @@ pub async fn against_each_check_once() {
         let contestants: [(&str, Judge); 2] = [("diagnose", names_the_cause), ("try", shows_the_cause_failing)];
         for (subcommand, judge) in contestants {
             let mut trials = Vec::new();
-            for _ in 0..TRIALS {
+            for _ in 0..fault.trials() {
                 let mut command = tokio::process::Command::from(probewise());
                 let started = Instant::now();
                 let output = command.args([subcommand, "--json"]).arg(map.path()).output().await.unwrap();
@@ -97,7 +102,10 @@ pub async fn against_each_check_once() {
             let seconds = median(trials.iter().map(|trial| trial.seconds));
             let probes = median(trials.iter().map(|trial| trial.probes));
             let right = trials.iter().filter(|trial| trial.is_right).count();
-            println!("  {fault:?}, `{subcommand}`: {seconds:.2} s, {probes} probes, {right} right");
+            println!(
+                "  {fault:?}, `{subcommand}`: {seconds:.2} s, {probes} probes, right in {right} of {}",
+                trials.len()
+            );
         }
     }
 }

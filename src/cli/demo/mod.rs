@@ -51,8 +51,16 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
-    let mut services = Services::start_all().await?;
-    let map = outage::discover(&services).await?;
+    let discovery = async {
+        let services = Services::start_all().await?;
+        let map = outage::discover(&services).await?;
+        anyhow::Ok((services, map))
+    };
+    let (mut services, map) = tokio::select! {
+        biased;
+        _ = signals.next() => return Ok(()),
+        discovered = discovery => discovered?,
+    };
     let (daemon, agents) = start(&args, &map).await?;
     let [grpc, http] = daemon.addresses;
     let show = async {
