@@ -48,11 +48,11 @@ fn edits(components: &[Component]) -> Vec<String> {
     let edits = [
         Some("Run `probewise try` on the map while all is well, and mend any check that does not pass.".to_owned()),
         those(&|it| it.needs.is_empty() && callers_of(it) == 0 && components.len() > 1)
-            .map(|names| format!("No dependency was found from or to {names}. Add any that you know to `needs`.")),
+            .map(|names| format!("No dependency was found from or to {names}. Add any that you know to `needs`, or a victim will be named as a cause.")),
         those(&|it| !it.needs.is_empty())
             .map(|names| format!("Give {names} a check that does real work, and mark it `deep = true`.")),
         those(&|it| !it.is_asked)
-            .map(|names| format!("Give {names} a check that asks something. A hang there may go unseen.")),
+            .map(|names| format!("Give {names} a check that sends a request and reads the answer. Without one, a hang there may go unseen.")),
     ];
     edits.into_iter().flatten().collect()
 }

@@ -27,6 +27,8 @@ use watch::Call;
 /// The servers that are visited at once, and the ports that are tried of each.
 const TOGETHER: usize = 8;
 const PORTS_TRIED: usize = 3;
+/// The servers that one remark names, so that it fits a few lines.
+const NAMED: usize = 10;
 /// A working container engine lists its containers well within this.
 const ENGINE_TIME: Duration = Duration::from_secs(5);
 
@@ -42,13 +44,15 @@ pub async fn look_at_host(length: Duration, ports: Option<BTreeSet<u16>>) -> Res
         listening.retain(|entry| ports.as_ref().is_none_or(|ports| ports.contains(&entry.local.port())));
         let mut servers = Servers::gather(listening, &containers);
         let calls = watch::calls(&mut servers, &mut sockets, length);
-        std::io::Result::Ok((servers.list, calls))
+        let used = watch::used_by_unseen_callers(&servers, &mut sockets, &calls);
+        std::io::Result::Ok((servers.list, calls, used))
     });
-    let (servers, calls) = watching.await?.context("cannot list this host's sockets")?;
+    let (servers, calls, used) = watching.await?.context("cannot list this host's sockets")?;
 
     let described = stream::iter(servers.iter().enumerate()).map(|(place, server)| describe(server, place, &calls));
     let mut components: Vec<Component> = described.buffered(TOGETHER).collect().await;
     add_dependencies(&mut components, &servers, &calls);
+    inventory.remarks.extend(point_out_unseen_callers(&mut components, &used));
     components.iter_mut().for_each(|component| point_out_replicas(component, &servers));
     let (checked, unchecked): (Vec<_>, Vec<_>) =
         components.into_iter().partition(|component| !component.checks.is_empty());
@@ -134,6 +138,23 @@ fn add_dependencies(components: &mut Vec<Component>, servers: &[Server], calls: 
     }
 }
 
+/// `used` are places in `components`. Returns a remark for the summary.
+fn point_out_unseen_callers(components: &mut [Component], used: &[usize]) -> Option<String> {
+    for &place in used {
+        components[place]
+            .comments
+            .push("Something on this host calls it. Add it to the `needs` of that caller".to_owned());
+    }
+    let names = Vec::from_iter(used.iter().map(|&place| &*components[place].name));
+    (!names.is_empty()).then(|| {
+        format!(
+            "Something on this host calls {}, but too briefly to see what. If the caller is in the map, add that to its `needs`, \
+             or it will be named as a cause when it is only a victim. A longer --observe may find it.",
+            some_of(&names, NAMED)
+        )
+    })
+}
+
 /// Several servers of one program may be replicas, or may each have a job of their own.
 fn point_out_replicas(caller: &mut Component, servers: &[Server]) {
     let mut by_program = BTreeMap::<&str, Vec<&str>>::new();
@@ -169,9 +190,31 @@ fn limits(servers: &[Server], length: Duration) -> Vec<String> {
             "Connections between containers cannot be seen from the host. Give their Compose file instead.".to_owned()
         }),
         Some(format!(
-            "Connections were watched for {watched}. Rare ones, Unix sockets and other hosts are not seen; see --observe."
+            "Connections were watched for {watched}. Rare or very short ones may be missed, and Unix sockets and other hosts are not seen; see --observe."
         )),
         Some("A worker that listens on no port is found only if it is a systemd unit.".to_owned()),
     ];
     remarks.into_iter().flatten().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_server_whose_callers_were_too_quick_to_see_is_pointed_out() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(axum::serve(listener, axum::Router::new().fallback(async || "ok")).into_future());
+        let is_pointed_out = async || {
+            let inventory = look_at_host(Duration::ZERO, Some([address.port()].into())).await.unwrap();
+            assert_eq!(inventory.components.len(), 1);
+            inventory.remarks.iter().any(|remark| remark.contains("too briefly to see"))
+        };
+        assert!(!is_pointed_out().await);
+        for _ in 0..30 {
+            tokio::net::TcpStream::connect(address).await.unwrap();
+        }
+        assert!(is_pointed_out().await);
+    }
 }

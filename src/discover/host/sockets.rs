@@ -22,6 +22,7 @@ const UDP: u8 = 17;
 /// Sets of states. A socket is connected from its first packet until its owner closes it.
 const LISTENING: u32 = 1 << 10;
 const CONNECTED: u32 = 1 << 1 | 1 << 2 | 1 << 8;
+const TIME_WAIT: u32 = 1 << 6;
 /// The kernel never sends more at once.
 const BUFFER_BYTES: usize = 32 << 10;
 
@@ -47,6 +48,11 @@ impl Sockets {
 
     pub fn listening(&mut self) -> io::Result<Vec<Entry>> {
         Ok([self.dump(IPV4, TCP, LISTENING)?, self.dump(IPV6, TCP, LISTENING).unwrap_or_default()].concat())
+    }
+
+    /// The TCP connections that were closed in the last minute. The kernel no longer knows whose they were.
+    pub fn closed(&mut self) -> Vec<Entry> {
+        [IPV4, IPV6].into_iter().flat_map(|family| self.dump(family, TCP, TIME_WAIT).unwrap_or_default()).collect()
     }
 
     /// Each `turn` takes one kind of socket, and most take the commonest.

@@ -12,6 +12,8 @@ use super::sockets::{Entry, Sockets};
 
 /// How often it looks for new processes, and forgets the sockets that it could not match.
 const REFRESH: Duration = Duration::from_millis(500);
+/// A server with this many closed connections is in use. Fewer may be left from someone's `try`.
+const CONNECTIONS_IF_USED: usize = 10;
 
 /// A caller, the server that it connects to, and the port.
 pub type Call = (Caller, usize, u16);
@@ -52,6 +54,20 @@ pub fn calls(servers: &mut Servers, sockets: &mut Sockets, length: Duration) -> 
             return calls;
         }
     }
+}
+
+/// The servers that have had many short connections, though none of `calls` leads to them.
+pub fn used_by_unseen_callers(servers: &Servers, sockets: &mut Sockets, calls: &BTreeSet<Call>) -> Vec<usize> {
+    let mut connections = vec![0; servers.list.len()];
+    for entry in sockets.closed() {
+        // Only the end that closed first is listed, and that may be either.
+        let is_local = entry.remote.ip().is_loopback() || entry.remote.ip() == entry.local.ip();
+        if let Some(server) = servers.at(entry.local, true).or(servers.at(entry.remote, true)).filter(|_| is_local) {
+            connections[server] += 1;
+        }
+    }
+    let has_known_caller = |server: usize| calls.iter().any(|(_, callee, _)| *callee == server);
+    (0..connections.len()).filter(|&it| connections[it] >= CONNECTIONS_IF_USED && !has_known_caller(it)).collect()
 }
 
 impl Sightings {
