@@ -42,7 +42,7 @@ pub fn length(incident: &Incident) -> Option<String> {
 pub fn context(incident: &Incident) -> Option<String> {
     let outage = incident.outage.as_ref()?;
     if outage.is_flapping {
-        return Some("It is flapping: it fails, works, and fails again. The next message is its recovery.".to_owned());
+        return Some("It is flapping: it fails, works, and fails again. No more is said of it until it has worked for a while, or something else fails.".to_owned());
     }
     let age = -view::age_at(incident, outage.started_at)?;
     let change = match &outage.mended[..] {
