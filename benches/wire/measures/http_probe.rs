@@ -11,8 +11,8 @@ use super::{TURNS, median};
 use crate::incidents::{self, Client};
 use crate::server::{Server, free_address, probewise};
 
-/// The incidents, or the scrapes, that are in flight.
-const IN_FLIGHT: usize = 16;
+/// The incidents, or the scrapes, that are in flight. With one, every message also pays for waking a thread.
+const IN_FLIGHT: [usize; 2] = [1, 16];
 /// Long enough for the hundredths of a second that /proc counts, and too short to use up the ports.
 const TURN: Duration = Duration::from_secs(2);
 
@@ -85,7 +85,7 @@ async fn cpu_for_each_request<const N: usize>(nginx: &Server, servers: [&Server;
     std::array::from_fn(|place| 1e6 * (cpu_after[place] - cpu_before[place]) / served)
 }
 
-async fn incidents_for(daemon: &Server) -> JoinSet<()> {
+async fn incidents_for(daemon: &Server, in_flight: usize) -> JoinSet<()> {
     let client = Client::new(daemon.connect().await);
     let keep_diagnosing = |number: usize| {
         let mut client = client.clone();
@@ -96,10 +96,10 @@ async fn incidents_for(daemon: &Server) -> JoinSet<()> {
             }
         }
     };
-    (0..IN_FLIGHT).map(keep_diagnosing).collect()
+    (0..in_flight).map(keep_diagnosing).collect()
 }
 
-fn scrapes_for(exporter: &Server, nginx: &Server) -> JoinSet<()> {
+fn scrapes_for(exporter: &Server, nginx: &Server, in_flight: usize) -> JoinSet<()> {
     let url = format!("http://{}/probe?module=http_2xx&target={}", exporter.address, nginx.address);
     let client = http_client();
     let keep_scraping = |_| {
@@ -111,7 +111,7 @@ fn scrapes_for(exporter: &Server, nginx: &Server) -> JoinSet<()> {
             }
         }
     };
-    (0..IN_FLIGHT).map(keep_scraping).collect()
+    (0..in_flight).map(keep_scraping).collect()
 }
 
 pub async fn against_blackbox_exporter() {
@@ -119,14 +119,19 @@ pub async fn against_blackbox_exporter() {
     let exporter = blackbox_exporter().await;
     let daemon = Server::daemon(&[MODEL], "").await;
     let agent = agent(&daemon, &nginx).await;
-    let mut turns = Vec::new();
-    for _ in 0..TURNS {
-        let [in_daemon, in_agent] = cpu_for_each_request(&nginx, [&daemon, &agent], incidents_for(&daemon).await).await;
-        let [in_exporter] = cpu_for_each_request(&nginx, [&exporter], scrapes_for(&exporter, &nginx)).await;
-        turns.push([in_daemon, in_agent, in_exporter, (in_daemon + in_agent) / in_exporter]);
-    }
-    let [in_daemon, in_agent, in_exporter, ratio] = [0, 1, 2, 3].map(|it| median(turns.iter().map(|turn| turn[it])));
     println!("CPU for one HTTP probe of nginx");
-    println!("  {in_daemon:.0} µs in the daemon and {in_agent:.0} µs in the agent");
-    println!("  {in_exporter:.0} µs in blackbox_exporter. Probewise takes {ratio:.2} times that");
+    for in_flight in IN_FLIGHT {
+        let mut turns = Vec::new();
+        for _ in 0..TURNS {
+            let incidents = incidents_for(&daemon, in_flight).await;
+            let [in_daemon, in_agent] = cpu_for_each_request(&nginx, [&daemon, &agent], incidents).await;
+            let scrapes = scrapes_for(&exporter, &nginx, in_flight);
+            let [in_exporter] = cpu_for_each_request(&nginx, [&exporter], scrapes).await;
+            turns.push([in_daemon, in_agent, in_exporter, (in_daemon + in_agent) / in_exporter]);
+        }
+        let [in_daemon, in_agent, in_exporter, ratio] =
+            [0, 1, 2, 3].map(|it| median(turns.iter().map(|turn| turn[it])));
+        println!("  {in_flight} at a time: {in_daemon:.0} µs in the daemon and {in_agent:.0} µs in the agent");
+        println!("    {in_exporter:.0} µs in blackbox_exporter. Probewise takes {ratio:.2} times that");
+    }
 }
