@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use thin_vec::ThinVec;
 use uuid::Uuid;
 
 use super::catalog::Loaded;
@@ -10,7 +11,7 @@ use super::settings::Settings;
 use crate::common::subject::Subject;
 use crate::incident::Terms;
 use crate::model::{Policy, check_delta};
-use crate::store::{Alert, FollowUp, Record, State, Thread, Timestamp};
+use crate::store::{Alert, Record, State, Thread, Timestamp};
 
 /// In bytes. Room for any host name, and for most URLs.
 const MAX_TEXT: usize = 1_024;
@@ -122,17 +123,17 @@ impl OpenRequest {
             is_map: model.as_map().is_some(),
             thread: self.thread,
             previous: self.previous,
-            muted: Vec::new(),
+            muted: ThinVec::new(),
             is_muted: false,
-            failing: Vec::new(),
-            follow_up: FollowUp::default(),
-            suspects: Vec::new(),
-            map_mistakes: Vec::new(),
-            further: Vec::new(),
-            also_confirmed: Vec::new(),
-            unreadable: Vec::new(),
-            unexplained: Vec::new(),
-            not_read: Vec::new(),
+            failing: ThinVec::new(),
+            follow_up: Default::default(),
+            suspects: ThinVec::new(),
+            map_mistakes: ThinVec::new(),
+            further: ThinVec::new(),
+            also_confirmed: ThinVec::new(),
+            unreadable: ThinVec::new(),
+            unexplained: ThinVec::new(),
+            not_read: ThinVec::new(),
             epoch: 0,
         }
     }

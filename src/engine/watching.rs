@@ -70,8 +70,8 @@ impl Engine {
             reason: Some(reason),
             detail: format!("{why} {}, so an outage there would go unseen", text::some_of(&names, NAMED)),
             ended_at: Some(self.now()),
-            not_read: names.clone(),
-            unreadable: names,
+            not_read: names.clone().into(),
+            unreadable: names.into(),
             failures,
             ..request.into_record(loaded, &self.settings, self.host.new_id(), since)
         });

@@ -67,7 +67,7 @@ impl Judge<'_> {
         let told = newest_first.iter().copied().find(|incident| incident.record.is_announced());
         let mut untold = newest_first.iter().copied().filter(|incident| !incident.record.is_announced());
         let mut candidate = untold.next();
-        let mut follow_up = candidate.map(|candidate| candidate.record.follow_up.clone()).unwrap_or_default();
+        let mut follow_up = candidate.map(|candidate| FollowUp::clone(&candidate.record.follow_up)).unwrap_or_default();
         if let Some(newest) = candidate {
             for older in untold {
                 self.close(older, Closure::GoesOnAs(newest.record.id), None);
@@ -121,7 +121,7 @@ impl Judge<'_> {
         match candidate.status(0.0, grace, self.map, self.now) {
             OutageStatus::Recovered(at) => self.close(candidate, Closure::Recovered, Some(at)),
             OutageStatus::Changed => self.diagnose_again(candidate),
-            OutageStatus::Failing if follow_up != candidate.record.follow_up => {
+            OutageStatus::Failing if follow_up != *candidate.record.follow_up => {
                 self.change(candidate, follow_up, Vec::new())
             }
             OutageStatus::Failing => {}
@@ -135,7 +135,7 @@ impl Judge<'_> {
     }
 
     fn judge_told(&mut self, told: &Followed, may_diagnose: bool) {
-        let follow_up = &told.record.follow_up;
+        let follow_up = &*told.record.follow_up;
         let calm = self.settings.recover_after.as_secs_f64().max(follow_up.flapping.unwrap_or(0.0));
         match told.status(calm, self.settings.grace.as_secs_f64(), self.map, self.now) {
             OutageStatus::Recovered(at) => return self.close(told, Closure::Recovered, Some(at)),
@@ -169,7 +169,7 @@ impl Judge<'_> {
         }
         self.change(
             incident,
-            FollowUp { closure: Some(closure), recovered_at, ..incident.record.follow_up.clone() },
+            FollowUp { closure: Some(closure), recovered_at, ..FollowUp::clone(&incident.record.follow_up) },
             topics,
         );
     }

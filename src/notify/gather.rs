@@ -58,7 +58,7 @@ impl Gathering {
         };
         let words = record.causes().chain(record.reason.map(|reason| reason.name())).map(str::to_owned);
         let mut words = Vec::from_iter(words);
-        let mut unexplained = record.unexplained.clone();
+        let mut unexplained = record.unexplained.to_vec();
         unexplained.extend(record.suspects.iter().map(|suspect| suspect.component.clone()));
         words.sort_unstable();
         unexplained.sort_unstable();

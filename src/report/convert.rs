@@ -103,7 +103,7 @@ pub fn incident(record: &Summary) -> protocol::Incident {
         unlisted: record.unlisted,
         drift: record.drift.map(|drift| drift.to_string()).unwrap_or_default(),
         suspects: record.suspects.iter().map(suspect).collect(),
-        map_mistakes: record.map_mistakes.clone(),
+        map_mistakes: record.map_mistakes.to_vec(),
         is_map: record.is_of_map(),
         recovered_at: record.follow_up.recovered_at.map(Into::into),
         outage: record.is_outage().then(|| outage(record)),

@@ -1,7 +1,8 @@
 //! What is stored for following a map's incident until it has recovered. The JSON forms are part of the store's format.
 
 use std::fmt;
-use std::sync::Arc;
+use std::ops::Deref;
+use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -52,6 +53,25 @@ pub struct FollowUp {
     /// Since when its causes have passed.
     pub recovered_at: Option<Timestamp>,
     pub closure: Option<Closure>,
+}
+
+/// A follow-up that takes no room while it is empty, as most are.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct LazyFollowUp(Option<Box<FollowUp>>);
+
+impl Deref for LazyFollowUp {
+    type Target = FollowUp;
+
+    fn deref(&self) -> &FollowUp {
+        static EMPTY: LazyLock<FollowUp> = LazyLock::new(FollowUp::default);
+        self.0.as_deref().unwrap_or(&EMPTY)
+    }
+}
+
+impl From<FollowUp> for LazyFollowUp {
+    fn from(follow_up: FollowUp) -> Self {
+        Self((follow_up != FollowUp::default()).then(|| Box::new(follow_up)))
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -5,15 +5,17 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use thin_vec::ThinVec;
 use uuid::Uuid;
 
-use super::follow_up::{FailingCheck, FollowUp, OutageStart, Thread};
+use super::follow_up::{FailingCheck, LazyFollowUp, OutageStart, Thread};
 use super::timestamp::Timestamp;
 use crate::common::subject::Subject;
 use crate::incident::{Reason, Seconds, Terms};
 use crate::model::map::{self, How};
 use crate::model::{Causes, Model, Promise, Qualifier, Value};
 
+/// A daemon may hold several copies of 100,000 of these, so a list that is usually empty is a `ThinVec`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     /// A version 7 UUID, so ids sort by the time of opening.
@@ -46,30 +48,30 @@ pub struct Record {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous: Option<Uuid>,
     /// The components that were muted when it opened.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub muted: Vec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub muted: ThinVec<Arc<str>>,
 
     pub state: State,
     /// The first cause that is named, and then the others.
     pub verdict: Option<Verdict>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub further: Vec<Verdict>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub further: ThinVec<Verdict>,
     /// These two are for a map. Suspects come likeliest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub suspects: Vec<Suspect>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub map_mistakes: Vec<String>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub suspects: ThinVec<Suspect>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub map_mistakes: ThinVec<String>,
     /// In a map: the checks that had shown a fault by the end.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub failing: Vec<FailingCheck>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub failing: ThinVec<FailingCheck>,
     /// Whether the components in `muted` account for those.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_muted: bool,
     pub reason: Option<Reason>,
     pub detail: String,
     pub confirmed: Option<Arc<str>>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub also_confirmed: Vec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub also_confirmed: ThinVec<Arc<str>>,
 
     pub doubt: f64,
     pub ranking: Vec<(Arc<str>, f64)>,
@@ -78,20 +80,20 @@ pub struct Record {
     pub readings: Vec<StoredReading>,
     pub failures: Vec<Failure>,
     /// Probes that an open model's claim leaves out, since they could not be read.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub unreadable: Vec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub unreadable: ThinVec<Arc<str>>,
     /// These two are filled in at the end, for lists. The second may be cut short.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub unexplained: Vec<Arc<str>>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub not_read: Vec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub unexplained: ThinVec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "ThinVec::is_empty")]
+    pub not_read: ThinVec<Arc<str>>,
 
     /// Rises with each change of owner and fences the writes of earlier ones. Kept in a column.
     #[serde(skip)]
     pub epoch: i64,
     /// What has happened since the ending. It has a column too, so that the ending never changes.
     #[serde(skip)]
-    pub follow_up: FollowUp,
+    pub follow_up: LazyFollowUp,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -41,7 +41,7 @@ impl<'a> Row<'a> {
     pub fn new(record: &'a Record) -> Self {
         let body = serde_json::to_string(record).expect("a record has no map with keys that are not text");
         let causes = record.cause().map(|_| record.causes().collect::<Vec<_>>().join("\n"));
-        let follow_up = (record.follow_up != FollowUp::default()).then(|| encode_follow_up(&record.follow_up));
+        let follow_up = (*record.follow_up != FollowUp::default()).then(|| encode_follow_up(&record.follow_up));
         Self { id: record.id.to_string(), record, causes, body, follow_up }
     }
 }
@@ -81,8 +81,8 @@ pub fn decode_summary(columns: Columns) -> Result<Summary, StoreError> {
 
 fn parse(Columns { body, epoch, follow_up }: Columns) -> Result<Record, StoreError> {
     let damaged = |error| StoreError::Damaged(format!("an incident: {error}"));
-    let follow_up = follow_up.map(serde_json::from_str).transpose().map_err(damaged)?.unwrap_or_default();
-    Ok(Record { epoch, follow_up, ..serde_json::from_str(body).map_err(damaged)? })
+    let follow_up: FollowUp = follow_up.map(serde_json::from_str).transpose().map_err(damaged)?.unwrap_or_default();
+    Ok(Record { epoch, follow_up: follow_up.into(), ..serde_json::from_str(body).map_err(damaged)? })
 }
 
 /// From the [`NOTICE_COLUMNS`].

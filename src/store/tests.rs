@@ -36,12 +36,12 @@ fn record(key: Option<&str>) -> Record {
         is_map: false,
         thread: None,
         previous: None,
-        muted: Vec::new(),
+        muted: ThinVec::new(),
         is_muted: false,
-        failing: Vec::new(),
-        follow_up: FollowUp::default(),
-        suspects: Vec::new(),
-        map_mistakes: Vec::new(),
+        failing: ThinVec::new(),
+        follow_up: Default::default(),
+        suspects: ThinVec::new(),
+        map_mistakes: ThinVec::new(),
         readings: vec![StoredReading {
             alone: true,
             qualifier: Some(crate::model::Qualifier::Cached),
@@ -54,11 +54,11 @@ fn record(key: Option<&str>) -> Record {
         failures: Vec::new(),
         unlisted: 0.1,
         alert: None,
-        further: Vec::new(),
-        also_confirmed: Vec::new(),
-        unreadable: Vec::new(),
-        unexplained: Vec::new(),
-        not_read: Vec::new(),
+        further: ThinVec::new(),
+        also_confirmed: ThinVec::new(),
+        unreadable: ThinVec::new(),
+        unexplained: ThinVec::new(),
+        not_read: ThinVec::new(),
         epoch: 0,
     }
 }
@@ -177,7 +177,7 @@ async fn follows_an_incident_and_keeps_its_notices_in_order(store: &dyn Store) {
         is_root: true,
         last_failure: 1.0,
     };
-    let ended = Record { failing: vec![check], ..decided(&running, "x") };
+    let ended = Record { failing: thin_vec![check], ..decided(&running, "x") };
     commit(store, [open(&running)]).await;
     commit(store, [advance(&ended)]).await;
     let prune = async || {
@@ -209,7 +209,7 @@ async fn follows_an_incident_and_keeps_its_notices_in_order(store: &dyn Store) {
     assert_eq!(store.update_watch(update).await.unwrap(), Refused);
     assert_eq!(commit(store, [advance(&ended)]).await, [Applied]);
     assert_eq!(commit(store, [Write::Confirm(Arc::new(ended.clone()))]).await, [Applied]);
-    assert_eq!(store.get(ended.id).await.unwrap().unwrap().follow_up, follow_up);
+    assert_eq!(*store.get(ended.id).await.unwrap().unwrap().follow_up, follow_up);
     assert_eq!((store.followed_models().await.unwrap(), store.waiting_sinks().await.unwrap()), (vec![], vec![]));
     assert_eq!(prune().await, 1);
     store.add_notices(vec![notice_of(&ended)]).await.unwrap();

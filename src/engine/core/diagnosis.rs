@@ -109,7 +109,7 @@ impl Diagnosis {
             reason,
             detail: statement.detail.unwrap_or(detail),
             suspects: statement.suspects.into_iter().map(suspect).collect(),
-            map_mistakes: statement.mistakes,
+            map_mistakes: statement.mistakes.into(),
             ended_at: Some(self.base.opened_at.plus(age)),
             ..self.record()
         };
@@ -117,12 +117,12 @@ impl Diagnosis {
         record.not_read = explain::not_read(model, &record, steps).into_iter().take(NOT_READ).collect();
         if let Some(map) = model.as_map().filter(|_| state != State::Cancelled) {
             let named = Vec::from_iter(record.causes().filter_map(|name| model.hypothesis(name)));
-            record.failing = failing_checks(model, map, &belief.findings(model, steps, &named, false), steps);
+            record.failing = failing_checks(model, map, &belief.findings(model, steps, &named, false), steps).into();
             record.is_muted = record.is_due_to(model, |component| record.muted.iter().any(|it| **it == *component));
         }
         if reason == Some(Reason::NoFit) {
             let findings = belief.findings(model, steps, &[], true);
-            record.unexplained = explain::unexplained(model, &findings);
+            record.unexplained = explain::unexplained(model, &findings).into();
             record.detail += &format!(" of {}", text::some_of(&record.unexplained, LISTED));
             let likely = Vec::from_iter(BTreeSet::from_iter(findings.into_iter().flat_map(|finding| finding.causes)));
             if !likely.is_empty() && model.has_usual_states {

@@ -66,7 +66,8 @@ pub enum Output<T> {
 
 /// What the daemon has to say to an agent.
 pub enum Order {
-    Probe(ProbeOrder),
+    /// In a box, since each agent's queue keeps room for 32 orders even while it is empty.
+    Probe(Box<ProbeOrder>),
     Cancel(RequestId),
 }
 

@@ -307,7 +307,7 @@ impl<T: Clone> Core<T> {
             match news {
                 News::Sent { agent, request, probe, timeout, start_within, mut sharers } => {
                     let order = self.order(sharers[0].0, request, probe, timeout, start_within);
-                    self.outputs.push_back(Output::Order(agent, Order::Probe(order)));
+                    self.outputs.push_back(Output::Order(agent, Order::Probe(Box::new(order))));
                     sharers.retain(|(key, _)| self.incidents.contains_key(*key));
                     if let Some(&(first, _)) = sharers.first() {
                         self.measure(first, Measure::Sent { probe, sharers: sharers.len() });

@@ -24,7 +24,7 @@ impl Watches for Memory {
         *board = update.board.clone().or(board.take());
         for (id, follow_up) in &update.follow_ups {
             if let Some(record) = tables.incidents.get_mut(id) {
-                Arc::make_mut(record).follow_up = follow_up.clone();
+                Arc::make_mut(record).follow_up = follow_up.clone().into();
             }
             if follow_up.closure.is_some() {
                 tables.followed.remove(id);

@@ -100,7 +100,7 @@ impl Rig {
             self.core.advance(self.now);
             while let Some(output) = self.core.next_output() {
                 match (output, &mut self.jobs) {
-                    (Output::Order(agent, Order::Probe(order)), _) => self.sent.push_back((agent.0, order)),
+                    (Output::Order(agent, Order::Probe(order)), _) => self.sent.push_back((agent.0, *order)),
                     (Output::Order(_, Order::Cancel(request)), _) => self.cancelled.push(request),
                     (Output::Save(record, ()), _) => self.ended.extend((!record.is_running()).then_some(record)),
                     (Output::Job(job), Some(jobs)) => jobs.push(job),
