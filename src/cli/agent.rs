@@ -46,6 +46,16 @@ pub struct Args {
     format: Format,
 }
 
+/// A probe mostly waits. With a second worker, each of its steps would wake that one in vain, which costs more than the
+/// step. tokio's own variable gives more workers.
+pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        builder.worker_threads(1);
+    }
+    builder.enable_all().build()
+}
+
 pub async fn run(args: Args) -> Result<()> {
     logging::start(&args.log, args.log_format)?;
     let mut signals = Signals::catch()?;

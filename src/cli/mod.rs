@@ -37,6 +37,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use tokio::runtime::Runtime;
 
 /// Finds the cause of an incident with the least probing.
 #[derive(Parser)]
@@ -142,7 +143,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Baseline(args) => block_on(baseline::run(args)),
         Command::DemoService(args) => block_on(demo::services::serve(args)),
         Command::Serve(args) => block_on(serve::run(args)),
-        Command::Agent(args) => block_on(agent::run(args)),
+        Command::Agent(args) => block_on_with(agent::runtime()?, agent::run(args)),
         Command::Demo(args) => block_on(demo::run(args)),
         Command::Open(args) => block_on(open::run(args)),
         Command::List(args) => block_on(list::run(args)),
@@ -164,7 +165,10 @@ fn dispatch(command: Command) -> Result<()> {
 }
 
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    block_on_with(Runtime::new()?, work)
+}
+
+fn block_on_with(runtime: Runtime, work: impl Future<Output = Result<()>>) -> Result<()> {
     let result = runtime.block_on(work);
     // An LP or a name lookup that is still running must not hold up the exit.
     runtime.shutdown_timeout(std::time::Duration::from_millis(500));
