@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::extract::Path;
 use parking_lot::Mutex;
@@ -15,21 +15,26 @@ const ROUNDS: usize = 30;
 const LONG_RUN: usize = 100_000;
 const REPORTS: usize = 5;
 
-/// By component: the rounds in which it was checked. A round is told by the check of the first, which each has.
+/// By component: the rounds in which it was checked.
 #[derive(Default)]
 struct Visits {
     round: usize,
     last_round: HashMap<usize, usize>,
     longest_gap: usize,
     count: usize,
+    latest: Option<Instant>,
 }
 
-async fn monitored(shape: &Shape, interval: &str) -> (Server, Arc<Mutex<Visits>>) {
+/// Whether a check of this component, after this pause, is the first of a round.
+type StartsRound = fn(usize, Duration) -> bool;
+
+async fn monitored(shape: &Shape, interval: &str, starts_round: StartsRound) -> (Server, Arc<Mutex<Visits>>) {
     let visits = Arc::<Mutex<Visits>>::default();
     let noted = visits.clone();
     let note = async move |Path(component): Path<usize>| {
         let visits = &mut *noted.lock();
-        visits.round += usize::from(component == 0);
+        let pause = visits.latest.replace(Instant::now()).map_or(Duration::MAX, |latest| latest.elapsed());
+        visits.round += usize::from(starts_round(component, pause));
         visits.count += 1;
         let before = visits.last_round.insert(component, visits.round).unwrap_or(0);
         visits.longest_gap = visits.longest_gap.max(visits.round - before);
@@ -52,7 +57,7 @@ async fn until_round(visits: &Mutex<Visits>, round: usize) {
 
 pub async fn rounds() {
     let shape = tree();
-    let (_server, visits) = monitored(&shape, "500ms").await;
+    let (_server, visits) = monitored(&shape, "1s", |_, pause| pause > Duration::from_millis(300)).await;
     until_round(&visits, ROUNDS).await;
     let Visits { round, last_round, longest_gap, count } = &*visits.lock();
     let share = *count as f64 / (round * shape.len()) as f64;
@@ -62,7 +67,8 @@ pub async fn rounds() {
 }
 
 pub async fn endurance() {
-    let (server, visits) = monitored(&vec![("needs", vec![1]), ("needs", Vec::new())], "1ms").await;
+    let (server, visits) =
+        monitored(&vec![("needs", vec![1]), ("needs", Vec::new())], "1ms", |component, _| component == 0).await;
     println!("`monitor` over {LONG_RUN} rounds");
     for round in (1..=REPORTS).map(|report| report * LONG_RUN / REPORTS) {
         until_round(&visits, round).await;
