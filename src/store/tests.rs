@@ -5,6 +5,8 @@ mod server;
 
 use parking_lot::Mutex;
 
+use thin_vec::{ThinVec, thin_vec};
+
 use super::WriteOutcome::{Applied, Refused};
 use super::*;
 use crate::common::subject::Subject;
