@@ -59,7 +59,7 @@ pub async fn rounds() {
     let shape = tree();
     let (_server, visits) = monitored(&shape, "1s", |_, pause| pause > Duration::from_millis(300)).await;
     until_round(&visits, ROUNDS).await;
-    let Visits { round, last_round, longest_gap, count } = &*visits.lock();
+    let Visits { round, last_round, longest_gap, count, .. } = &*visits.lock();
     let share = *count as f64 / (round * shape.len()) as f64;
     println!("Rounds of a healthy map of {} components", shape.len());
     println!("  {share:.2} of the probes of running every check each round");
