@@ -18,6 +18,8 @@ pub fn baseline_path(map: &Path) -> PathBuf {
 
 pub fn read(path: &Path) -> Result<String> {
     let source = text::read(path, MAX_FILE_BYTES)?;
+    // As a command that failed leaves it, when its output was sent there.
+    ensure!(!source.trim().is_empty(), "{} is empty; `probewise discover` can write a map", path.display());
     let beside = baseline_path(path);
     if !is_map(&source) || !beside.exists() {
         return Ok(source);

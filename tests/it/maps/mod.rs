@@ -278,3 +278,12 @@ async fn what_is_only_used_is_not_said_to_explain_a_failure() {
     );
     assert_eq!(find("components", "name", "db")["on_path"], true);
 }
+
+#[tokio::test]
+async fn an_empty_file_is_called_empty() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = write(&directory, "map.toml", "\n");
+    for command in ["check", "try", "diagnose", "monitor"] {
+        probewise(&[command, &file]).await.fails_with("map.toml is empty");
+    }
+}
