@@ -27,7 +27,7 @@ PAGE_PORTS = ("8098", "8099")
 END_OF_COMMAND = "\x1e\n"
 # Ids, timestamps, ports, measured times, and how often a check was run.
 VARYING = re.compile(
-    r"[0-9a-f]{8}-[0-9a-f-]{27}|[\d-]{10}T[\d:]{8}Z|(:|port )\d{4,5}|\d+\.\d+|after \d+ s|×\d+|\d+ times of \d+"
+    r"[0-9a-f]{8}-[0-9a-f-]{27}|[\d-]{10}T[\d:]{8}Z|(:|port )\d{4,5}|\d+\.\d+|least \d+ s|×\d+|\d+ times of \d+"
 )
 
 

@@ -17,14 +17,14 @@ pub fn farewell(incident: &Incident) -> (Tone, String) {
     }
 }
 
-/// Like `db works again, after 4 min 10 s`.
+/// Like `db works again, after at least 4 min 10 s`. The fault began some time before it was first seen.
 fn recovery(incident: &Incident) -> String {
     let what = match &incident.causes[..] {
         _ if incident.origin() == Origin::UnreadableChecks => "its checks can be run again".to_owned(),
         [] => "the checks that failed pass again".to_owned(),
         causes => work_again(causes),
     };
-    length(incident).map_or(what.clone(), |length| format!("{what}, after {length}"))
+    length(incident).map_or(what.clone(), |length| format!("{what}, after at least {length}"))
 }
 
 fn work_again(components: &[String]) -> String {
