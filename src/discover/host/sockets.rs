@@ -91,6 +91,11 @@ impl Sockets {
 }
 
 impl Entry {
+    /// Whether its other end is on this host too.
+    pub fn stays_on_host(&self) -> bool {
+        self.remote.ip().is_loopback() || self.remote.ip() == self.local.ip()
+    }
+
     /// `message` is an `inet_diag_msg`.
     fn parse(message: &[u8]) -> Option<Self> {
         let number = |at: usize| Some(u32::from_ne_bytes(*message.get(at..)?.first_chunk()?));

@@ -61,8 +61,9 @@ pub fn used_by_unseen_callers(servers: &Servers, sockets: &mut Sockets, calls: &
     let mut connections = vec![0; servers.list.len()];
     for entry in sockets.closed() {
         // Only the end that closed first is listed, and that may be either.
-        let is_local = entry.remote.ip().is_loopback() || entry.remote.ip() == entry.local.ip();
-        if let Some(server) = servers.at(entry.local, true).or(servers.at(entry.remote, true)).filter(|_| is_local) {
+        if let Some(server) =
+            servers.at(entry.local, true).or(servers.at(entry.remote, true)).filter(|_| entry.stays_on_host())
+        {
             connections[server] += 1;
         }
     }
@@ -72,9 +73,10 @@ pub fn used_by_unseen_callers(servers: &Servers, sockets: &mut Sockets, calls: &
 
 impl Sightings {
     fn note(&mut self, entry: &Entry, servers: &Servers, sole_users: &HashMap<u32, Caller>) {
-        let is_local = entry.remote.ip().is_loopback() || entry.remote.ip() == entry.local.ip();
         let is_accepted = servers.at(entry.local, true).is_some();
-        if let Some(server) = servers.at(entry.remote, is_local).filter(|_| !is_accepted && entry.inode != 0) {
+        if let Some(server) =
+            servers.at(entry.remote, entry.stays_on_host()).filter(|_| !is_accepted && entry.inode != 0)
+        {
             self.destinations.insert(entry.inode, (server, entry.remote.port()));
             self.owners.extend(sole_users.get(&entry.user).map(|caller| (entry.inode, caller.clone())));
         }
